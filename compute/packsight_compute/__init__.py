@@ -1,0 +1,1 @@
+"""Fleet analysis on Dask, and queries over its results."""

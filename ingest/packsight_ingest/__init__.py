@@ -1,0 +1,1 @@
+"""Readers and formats, the telemetry store and the catalog."""

@@ -1,0 +1,1 @@
+"""Battery science on arrays, and the types that cloud and vehicle share."""

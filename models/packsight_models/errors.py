@@ -1,0 +1,13 @@
+"""The two families of errors that are shown to users without a traceback."""
+
+
+class PacksightError(Exception):
+    """An error whose message names the cause and the fix."""
+
+
+class InputError(PacksightError):
+    """What the caller gave cannot be used. The command line exits with 2."""
+
+
+class StorageError(PacksightError):
+    """The fleet's files or catalog cannot be read or written. The command line exits with 1."""

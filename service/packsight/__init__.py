@@ -1,0 +1,1 @@
+"""Battery health for electric fleets."""

@@ -1,0 +1,6 @@
+"""`python -m packsight`."""
+
+from packsight.cli import main
+
+if __name__ == "__main__":
+    main()
