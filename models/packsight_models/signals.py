@@ -75,11 +75,13 @@ def concatenate(parts: Sequence[Telemetry]) -> Telemetry:
         return parts[0]
     time = np.concatenate([np.empty(0, TIME_DTYPE), *(part.time for part in parts)])
     signals: dict[str, Floats] = {}
-    for name, signal in SIGNALS.items():
-        shapes = [part.signals[name].shape[1:] for part in parts if name in part.signals]
-        if not shapes:
+    for name in dict.fromkeys(name for part in parts for name in part.signals):
+        held = [part.signals[name] for part in parts if name in part.signals]
+        shapes = {values.shape[1:] for values in held}
+        if len(held) == len(parts) and len(shapes) == 1:
+            signals[name] = np.concatenate(held)
             continue
-        signals[name] = joined = np.full((len(time), *max(shapes)), np.nan, signal.dtype)
+        signals[name] = joined = np.full((len(time), *max(shapes)), np.nan, held[0].dtype)
         row = 0
         for part in parts:
             if (values := part.signals.get(name)) is not None:

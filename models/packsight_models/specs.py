@@ -17,6 +17,13 @@ class Chemistry(StrEnum):
     LMO = "lmo"
 
 
+def parse_chemistry(name: str) -> Chemistry:
+    try:
+        return Chemistry(name.lower())
+    except ValueError:
+        raise InputError(f"The chemistry {name!r} is unknown. Give one of {', '.join(Chemistry)}.") from None
+
+
 @dataclass(frozen=True)
 class PackSpec:
     """A pack's nameplate. None means not stated: nothing here has a default.

@@ -1,0 +1,1 @@
+"""Capacity: the evidence of single charges, and its pooling over time."""

@@ -1,0 +1,59 @@
+"""What one charge says about a pack's capacity."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+from packsight_models.field.calibrate import Calibration
+from packsight_models.field.locate import locate
+from packsight_models.field.stretches import Stretch
+
+MIN_SOC_SPAN = 0.2
+_BMS_READING_STD = 0.007
+_WIDEST_STD_SHARE = 0.08
+
+
+class Method(StrEnum):
+    VOLTAGE = "voltage"
+    """Charge counted, over the SoC gained as the calibrated curve reads it."""
+    BMS_COUNT = "bms_count"
+    """Charge counted, over the SoC gained as the BMS tells it."""
+
+
+@dataclass(frozen=True)
+class CapacityEvidence:
+    """`std_ah` is this charge's own error; what all charges of a method share is added in pooling."""
+
+    time_s: float
+    capacity_ah: float
+    std_ah: float
+    method: Method
+    soc_start: float
+    soc_end: float
+
+
+def count_by_bms(charge: Stretch) -> CapacityEvidence | None:
+    """Capacity as charge taken in over the BMS's SoC gain; None if the gain is too small to trust."""
+    gain = charge.bms_end - charge.bms_start
+    if not gain >= MIN_SOC_SPAN:
+        return None
+    share = math.sqrt(2) * _BMS_READING_STD / gain
+    return _evidence(charge, Method.BMS_COUNT, charge.bms_start, gain, share)
+
+
+def count_by_voltage(charge: Stretch, calibration: Calibration) -> CapacityEvidence | None:
+    """The same with the SoC read from the voltage; None if the gain is small or the curve there is flat."""
+    found = locate(charge, calibration.profile, calibration.held_share, calibration.profile.capacity_ah)
+    if found is None or (gain := charge.charge_ah / found.capacity_ah) < MIN_SOC_SPAN:
+        return None
+    return _evidence(charge, Method.VOLTAGE, found.start_soc, gain, found.capacity_std_share)
+
+
+def _evidence(
+    charge: Stretch, method: Method, start: float, gain: float, gain_std_share: float
+) -> CapacityEvidence | None:
+    share = math.hypot(gain_std_share, math.sqrt(charge.charge_variance_ah2) / charge.charge_ah)
+    if share > _WIDEST_STD_SHARE:
+        return None
+    capacity_ah = charge.charge_ah / gain
+    return CapacityEvidence(charge.time_s, capacity_ah, share * capacity_ah, method, start, start + gain)

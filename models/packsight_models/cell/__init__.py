@@ -1,0 +1,1 @@
+"""Cell models: the profile, what it predicts, and how it is fitted."""

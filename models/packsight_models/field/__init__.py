@@ -1,0 +1,1 @@
+"""Field telemetry made ready for estimators: gaps, episodes, stretches and calibration."""

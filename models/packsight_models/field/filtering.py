@@ -1,0 +1,56 @@
+"""Turn a track into the steps that the per-cell filter takes."""
+
+import numpy as np
+
+from packsight_models.arrays import Floats
+from packsight_models.cell.profile import CellProfile
+from packsight_models.field.continuity import Link, filled
+from packsight_models.field.locate import point_variance_v2
+from packsight_models.field.track import Track
+from packsight_models.soc.cell_ekf import SharedSteps
+
+_UNEXPLAINED_S = 1800.0
+_CAPACITY_STD_PER_FULL_SWING = 0.02
+_DRIFT_STD_PER_DAY = 0.005
+_GAP_STD, _BLIND_GAP_STD = 0.03, 0.3
+
+
+def first_guess(track: Track, profile: CellProfile) -> Floats:
+    """A rough SoC for each row, good enough to look resistances up by."""
+    middle = np.full(len(track), 0.5)
+    by_voltage = profile.soc_at(
+        track.cell_v - profile.overpotential(middle, track.temperature_c, track.currents_a)
+    )
+    return np.nan_to_num(filled(np.where(np.isnan(track.bms_soc), by_voltage, track.bms_soc)), nan=0.5)
+
+
+def shared_steps(track: Track, profile: CellProfile, guess: Floats) -> SharedSteps:
+    """Where the count is lost, the SoC moves as the BMS's did, and the voltage then corrects it."""
+    overpotential_v = profile.overpotential(guess, track.temperature_c, track.currents_a)
+    overpotential_v *= _resistance_scale(track, overpotential_v)
+    step_s = np.diff(track.time_s, prepend=track.time_s[:1])
+    soc_step = np.diff(track.charge_ah, prepend=0.0) / profile.capacity_ah
+    variance = np.diff(track.charge_variance_ah2, prepend=0.0) / profile.capacity_ah**2
+    variance += _CAPACITY_STD_PER_FULL_SWING**2 * np.abs(soc_step) + _DRIFT_STD_PER_DAY**2 * step_s / 86400
+
+    broken, unlogged = track.link == Link.BROKEN, np.diff(guess, prepend=guess[:1])
+    gap_std = np.where(np.isnan(track.bms_soc), _BLIND_GAP_STD, _GAP_STD + 0.1 * np.abs(unlogged))
+    keep = np.exp(-step_s / _UNEXPLAINED_S)
+    error_v2 = point_variance_v2(profile, overpotential_v)
+    return SharedSteps(
+        np.where(broken, unlogged, soc_step),
+        np.where(broken, gap_std**2, variance),
+        keep,
+        (1 - keep**2) * error_v2,
+        overpotential_v + profile.hysteresis(guess) * track.hysteresis,
+        error_v2,
+    )
+
+
+def _resistance_scale(track: Track, overpotential_v: Floats) -> float:
+    """This pack's resistance over the profile's, from how its voltage follows steps in the current."""
+    measured, modelled = np.diff(track.cell_v), np.diff(overpotential_v)
+    usable = (track.link[1:] == Link.LOGGED) & np.isfinite(measured) & (np.abs(modelled) > 0.005)
+    if usable.sum() < 30:
+        return 1.0
+    return float(np.clip(np.median(measured[usable] / modelled[usable]), 0.4, 2.5))

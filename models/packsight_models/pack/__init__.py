@@ -1,0 +1,1 @@
+"""The cells of a pack, compared with each other."""

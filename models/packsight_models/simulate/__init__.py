@@ -1,0 +1,1 @@
+"""A fleet with a known truth, for the demo and for tests."""

@@ -1,0 +1,1 @@
+"""State-of-charge estimators."""
