@@ -1,0 +1,7 @@
+"""A fleet on disk: immutable zarr segments, and the SQL catalog that lists them."""
+
+from packsight_ingest.store.fleet import Store
+from packsight_ingest.store.records import Segment, StoredResult, Vehicle, WriteCounts, check_vehicle_id
+from packsight_ingest.store.transaction import Transaction
+
+__all__ = ["Segment", "Store", "StoredResult", "Transaction", "Vehicle", "WriteCounts", "check_vehicle_id"]

@@ -1,0 +1,131 @@
+"""The store's front: open a fleet, and read, write and remove its telemetry."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from packsight_ingest.store import schema
+from packsight_ingest.store.catalog import Catalog
+from packsight_ingest.store.files import SegmentFiles
+from packsight_ingest.store.listing import find_vehicle, list_segments, list_vehicles
+from packsight_ingest.store.records import Segment, Vehicle, WriteCounts
+from packsight_ingest.store.results import PackTypes, Results
+from packsight_ingest.store.revision import Revision
+from packsight_ingest.store.transaction import Transaction
+from packsight_models.errors import InputError
+from packsight_models.signals import Telemetry, concatenate
+from packsight_models.specs import PackSpec
+
+CATALOG_FILE = "catalog.sqlite"
+GRACE_S = 6 * 3600.0
+"""How long an unlisted segment is kept, for readers that listed it and writers that are about to."""
+
+
+class Store:
+    """Safe to use from many threads and processes at once. Time ranges include `start` and not `end`."""
+
+    def __init__(self, root: Path | str, *, create: bool = False) -> None:
+        self.root = Path(root).absolute()
+        try:
+            if create:
+                self.root.mkdir(parents=True, exist_ok=True)
+            elif not (self.root / CATALOG_FILE).is_file():
+                raise InputError(
+                    f"There is no fleet in {self.root}. Start one with `packsight import`, "
+                    "or name another folder with --fleet."
+                )
+        except OSError as error:
+            raise InputError(f"{self.root} cannot hold a fleet: {error.strerror}. Check --fleet.") from error
+        self._catalog, self._files = Catalog(self.root / CATALOG_FILE), SegmentFiles(self.root)
+        self._catalog.migrate()
+        self.results, self.pack_types = Results(self._catalog, self._files), PackTypes(self._catalog)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Store, (self.root,)
+
+    def __enter__(self) -> "Store":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._catalog.close()
+
+    def vehicles(self) -> list[Vehicle]:
+        with self._catalog.reading() as connection:
+            return list_vehicles(connection)
+
+    def vehicle(self, vehicle_id: str) -> Vehicle:
+        with self._catalog.reading() as connection:
+            vehicle = find_vehicle(connection, vehicle_id) if vehicle_id.isprintable() else None
+        if vehicle is None:
+            raise InputError(
+                f"The fleet has no vehicle {vehicle_id!r}. `packsight report` lists those it has."
+            )
+        return vehicle
+
+    def segments(self, vehicle_id: str) -> list[Segment]:
+        with self._catalog.reading() as connection:
+            segments = list_segments(connection, vehicle_id, "telemetry")
+        if not segments:
+            self.vehicle(vehicle_id)
+        return segments
+
+    def scan(
+        self,
+        vehicle_id: str,
+        start: np.datetime64 | None = None,
+        end: np.datetime64 | None = None,
+        signals: Sequence[str] | None = None,
+    ) -> Iterator[Telemetry]:
+        """The rows as they stood at this call, a segment at a time."""
+        return self._files.scan(self.segments(vehicle_id), start, end, signals)
+
+    def read(
+        self,
+        vehicle_id: str,
+        start: np.datetime64 | None = None,
+        end: np.datetime64 | None = None,
+        signals: Sequence[str] | None = None,
+    ) -> Telemetry:
+        return concatenate(list(self.scan(vehicle_id, start, end, signals)))
+
+    def transaction(self) -> Transaction:
+        return Transaction(self._catalog, self._files)
+
+    def write(
+        self,
+        vehicle_id: str,
+        parts: Iterable[Telemetry],
+        spec: PackSpec | None = None,
+        simulated: bool = False,
+    ) -> WriteCounts:
+        with self.transaction() as transaction:
+            for part in parts:
+                transaction.add(vehicle_id, part, spec, simulated)
+            return transaction.commit().get(vehicle_id, WriteCounts())
+
+    def remove(
+        self, vehicle_id: str, start: np.datetime64 | None = None, end: np.datetime64 | None = None
+    ) -> int:
+        """Remove rows, and count them. The vehicle goes with its last row."""
+        self.vehicle(vehicle_id)
+        while True:
+            with self._catalog.reading() as connection:
+                revision = Revision(connection, self._files, vehicle_id)
+            removed = revision.cut(start, end)
+            with self._catalog.writing() as connection:
+                if revision.is_current(connection):
+                    revision.commit(connection, PackSpec(), False)
+                    return removed
+            revision.abandon()
+
+    def sweep(self, grace_s: float = GRACE_S) -> None:
+        """Delete the segments that have been unlisted for `grace_s`: replaced, removed or left by a crash."""
+        with self._catalog.reading() as connection:
+            listed = set(connection.scalars(sa.select(schema.segments.c.id)))
+        self._files.sweep(listed, grace_s)

@@ -1,0 +1,91 @@
+"""Read and change the catalog's lists of vehicles and segments."""
+
+from collections.abc import Iterable
+from typing import Literal, TypeAlias
+
+import numpy as np
+import sqlalchemy as sa
+
+from packsight_ingest.store import schema
+from packsight_ingest.store.records import Segment, Vehicle
+from packsight_models.specs import Chemistry, PackSpec
+
+Kind: TypeAlias = Literal["telemetry", "traces"]
+
+
+def microseconds(time: np.datetime64) -> int:
+    return int(time.astype("datetime64[us]").astype(np.int64))
+
+
+def list_vehicles(connection: sa.Connection, only: str | None = None) -> list[Vehicle]:
+    vehicles, segments = schema.vehicles, schema.segments.c
+    query = (
+        sa.select(
+            vehicles,
+            sa.func.sum(segments.rows).label("rows"),
+            sa.func.max(segments.cells).label("cells"),
+            sa.func.min(segments.first_us).label("first_us"),
+            sa.func.max(segments.last_us).label("last_us"),
+        )
+        .join(schema.segments)
+        .where(segments.kind == "telemetry", sa.true() if only is None else vehicles.c.id == only)
+        .group_by(vehicles.c.id)
+        .order_by(vehicles.c.id)
+    )
+    return [
+        Vehicle(
+            row.id,
+            PackSpec(row.rated_ah, row.chemistry and Chemistry(row.chemistry), row.series, row.pack_type),
+            row.simulated,
+            int(row.rows),
+            row.cells,
+            np.datetime64(row.first_us, "us"),
+            np.datetime64(row.last_us, "us"),
+            row.data_version,
+        )
+        for row in connection.execute(query)
+    ]
+
+
+def find_vehicle(connection: sa.Connection, vehicle_id: str) -> Vehicle | None:
+    return next(iter(list_vehicles(connection, vehicle_id)), None)
+
+
+def list_segments(connection: sa.Connection, vehicle_id: str, kind: Kind) -> list[Segment]:
+    """In time order."""
+    table = schema.segments
+    query = (
+        sa.select(table)
+        .where(table.c.vehicle_id == vehicle_id, table.c.kind == kind)
+        .order_by(table.c.first_us)
+    )
+    return [
+        Segment(
+            row.id, np.datetime64(row.first_us, "us"), np.datetime64(row.last_us, "us"), row.rows, row.signals
+        )
+        for row in connection.execute(query)
+    ]
+
+
+def relist(
+    connection: sa.Connection,
+    vehicle_id: str,
+    kind: Kind,
+    dropped: Iterable[Segment],
+    added: Iterable[Segment],
+) -> None:
+    table = schema.segments
+    for segment in dropped:
+        connection.execute(sa.delete(table).where(table.c.id == segment.id))
+    for segment in added:
+        values = {
+            "id": segment.id,
+            "vehicle_id": vehicle_id,
+            "kind": kind,
+            "first_us": microseconds(segment.first_time),
+            "last_us": microseconds(segment.last_time),
+            "rows": segment.rows,
+            "cells": segment.signals.get("cell_voltage_v"),
+            "signals": dict(segment.signals),
+        }
+        connection.execute(sa.insert(table), values)

@@ -1,0 +1,1 @@
+"""Alembic migrations: each takes a catalog from one format version to the next."""

@@ -1,0 +1,47 @@
+"""Format version 1: vehicles, segments, results and profiles."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "1"
+down_revision = None
+
+
+def upgrade() -> None:
+    op.create_table(
+        "vehicles",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("rated_ah", sa.Double),
+        sa.Column("chemistry", sa.Text),
+        sa.Column("series", sa.Integer),
+        sa.Column("pack_type", sa.Text),
+        sa.Column("simulated", sa.Boolean, nullable=False),
+        sa.Column("data_version", sa.Text, nullable=False),
+    )
+    op.create_table(
+        "segments",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("vehicle_id", sa.Text, sa.ForeignKey("vehicles.id"), nullable=False),
+        sa.Column("kind", sa.Text, nullable=False),
+        sa.Column("first_us", sa.BigInteger, nullable=False),
+        sa.Column("last_us", sa.BigInteger, nullable=False),
+        sa.Column("rows", sa.Integer, nullable=False),
+        sa.Column("cells", sa.Integer),
+        sa.Column("signals", sa.JSON, nullable=False),
+        sa.Index("segments_by_vehicle", "vehicle_id", "kind", "first_us"),
+    )
+    op.create_table(
+        "results",
+        sa.Column("vehicle_id", sa.Text, sa.ForeignKey("vehicles.id"), primary_key=True),
+        sa.Column("key", sa.Text, nullable=False),
+        sa.Column("analysed_us", sa.BigInteger, nullable=False),
+        sa.Column("error", sa.Text),
+        sa.Column("summary", sa.JSON(none_as_null=True)),
+        sa.Column("detail", sa.JSON(none_as_null=True)),
+    )
+    op.create_table(
+        "profiles",
+        sa.Column("pack_type", sa.Text, primary_key=True),
+        sa.Column("key", sa.Text, nullable=False),
+        sa.Column("profile", sa.JSON, nullable=False),
+    )

@@ -1,0 +1,65 @@
+"""Store decimal measurements as small integers where that loses nothing, in the CF conventions' terms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from packsight_models.arrays import Floats, Times
+
+_MOST_DECIMALS = 6
+_TIME_UNITS_US = {"seconds": 1_000_000, "milliseconds": 1_000, "microseconds": 1}
+
+
+@dataclass(frozen=True)
+class Packed:
+    values: NDArray[Any]
+    attributes: dict[str, Any]
+
+
+def pack(values: Floats) -> Packed:
+    """The narrowest integers from which `unpack` gives every value back exactly, or else the floats."""
+    flat = values.reshape(-1)
+    sample = flat[:: 1 + len(flat) // 1000]
+    largest = float(max(np.fmax.reduce(flat), -np.fmin.reduce(flat)))
+    for decimals in range(_MOST_DECIMALS + 1):
+        # Beyond 2**24 a float32 no longer holds every integer.
+        if not largest * 10**decimals < (2**24 if values.dtype == np.float32 else 2**31 - 1):
+            break
+        if _scaled(sample, decimals) is not None and (whole := _scaled(values, decimals)) is not None:
+            dtype = np.int16 if largest * 10**decimals < 2**15 - 1 else np.int32
+            missing = int(np.iinfo(dtype).min)
+            attributes = {"scale_factor": 10.0**-decimals, "_FillValue": missing}
+            return Packed(np.fmax(whole, missing, out=whole).astype(dtype), attributes)
+    return Packed(values, {})
+
+
+def unpack(stored: NDArray[Any], attributes: dict[str, Any], dtype: type[np.floating[Any]]) -> Floats:
+    if "scale_factor" not in attributes:
+        return stored
+    # Dividing by 1000 is exact to the last bit, and multiplying by 0.001 is not.
+    values: Floats = np.divide(stored, dtype(round(1 / attributes["scale_factor"])), dtype=dtype)
+    if stored.min(initial=0) == attributes["_FillValue"]:
+        values[stored == attributes["_FillValue"]] = np.nan
+    return values
+
+
+def pack_time(time: Times) -> Packed:
+    """Counted from the first row's whole second, in the coarsest unit that is exact."""
+    origin = time[0].astype("datetime64[s]")
+    since_us = (time - origin).astype(np.int64)
+    unit = next(name for name, size in _TIME_UNITS_US.items() if not (since_us % size).any())
+    attributes = {"units": f"{unit} since {origin}", "calendar": "proleptic_gregorian"}
+    return Packed(since_us // _TIME_UNITS_US[unit], attributes)
+
+
+def unpack_time(stored: NDArray[Any], attributes: dict[str, Any]) -> Times:
+    unit, _, origin = attributes["units"].split()
+    return np.asarray(np.datetime64(origin, "us") + (stored * _TIME_UNITS_US[unit]).astype("timedelta64[us]"))
+
+
+def _scaled(values: Floats, decimals: int) -> Floats | None:
+    factor = values.dtype.type(10**decimals)
+    whole = np.rint(values * factor)
+    return whole if ((whole / factor == values) | np.isnan(values)).all() else None

@@ -1,0 +1,92 @@
+"""What the analysis leaves behind: each vehicle's result and traces, and each pack type's profile."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from packsight_ingest.store import schema
+from packsight_ingest.store.catalog import Catalog
+from packsight_ingest.store.files import SegmentFiles
+from packsight_ingest.store.listing import find_vehicle, list_segments, relist
+from packsight_ingest.store.records import Segment, StoredResult
+from packsight_models.arrays import Floats, Times
+from packsight_models.signals import Telemetry, concatenate
+
+
+class Results:
+    def __init__(self, catalog: Catalog, files: SegmentFiles) -> None:
+        self._catalog, self._files = catalog, files
+
+    def save(
+        self,
+        vehicle_id: str,
+        key: str,
+        summary: dict[str, Any] | None,
+        error: str | None = None,
+        traces: Sequence[Segment] = (),
+        detail: dict[str, Any] | None = None,
+    ) -> None:
+        """Replace the vehicle's result and traces in one step. A vehicle removed meanwhile stays removed."""
+        table, now_us = schema.results, round(datetime.now(UTC).timestamp() * 1e6)
+        with self._catalog.writing() as connection:
+            if find_vehicle(connection, vehicle_id) is None:
+                return
+            earlier = list_segments(connection, vehicle_id, "traces")
+            self._files.renew(traces, earlier)
+            relist(connection, vehicle_id, "traces", earlier, traces)
+            connection.execute(sa.delete(table).where(table.c.vehicle_id == vehicle_id))
+            values = {"key": key, "summary": summary, "detail": detail, "error": error, "analysed_us": now_us}
+            connection.execute(sa.insert(table), values | {"vehicle_id": vehicle_id})
+
+    def get(self, vehicle_id: str) -> StoredResult | None:
+        return self._select(schema.results.c.vehicle_id == vehicle_id).get(vehicle_id)
+
+    def all(self) -> dict[str, StoredResult]:
+        return self._select(sa.true())
+
+    def detail(self, vehicle_id: str) -> dict[str, Any] | None:
+        column = schema.results.c
+        with self._catalog.reading() as connection:
+            return connection.scalar(sa.select(column.detail).where(column.vehicle_id == vehicle_id))
+
+    def write_trace(self, vehicle_id: str, time: Times, values: Mapping[str, Floats]) -> Segment:
+        """A dense result, which readers see once it is given to `save`."""
+        return self._files.write("traces", vehicle_id, Telemetry(time, values))
+
+    def read_trace(
+        self, vehicle_id: str, start: np.datetime64 | None = None, end: np.datetime64 | None = None
+    ) -> Telemetry:
+        with self._catalog.reading() as connection:
+            segments = list_segments(connection, vehicle_id, "traces")
+        return concatenate(list(self._files.scan(segments, start, end)))
+
+    def _select(self, which: sa.ColumnElement[bool]) -> dict[str, StoredResult]:
+        query = sa.select(*(column for column in schema.results.c if column.name != "detail")).where(which)
+        with self._catalog.reading() as connection:
+            return {
+                row.vehicle_id: StoredResult(
+                    row.key, row.summary, row.error, datetime.fromtimestamp(row.analysed_us / 1e6, UTC)
+                )
+                for row in connection.execute(query)
+            }
+
+
+class PackTypes:
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+
+    def save_profile(self, name: str, key: str, profile: dict[str, Any]) -> None:
+        table = schema.profiles
+        with self._catalog.writing() as connection:
+            connection.execute(sa.delete(table).where(table.c.pack_type == name))
+            connection.execute(sa.insert(table), {"pack_type": name, "key": key, "profile": profile})
+
+    def profile(self, name: str) -> tuple[str, dict[str, Any]] | None:
+        """The key that the profile was saved with, and the profile."""
+        table = schema.profiles
+        with self._catalog.reading() as connection:
+            row = connection.execute(sa.select(table).where(table.c.pack_type == name)).first()
+        return (row.key, row.profile) if row else None

@@ -1,0 +1,121 @@
+"""A draft of one vehicle's segment list, which replaces the listed one if that has not changed meanwhile."""
+
+import math
+import uuid
+
+import numpy as np
+import sqlalchemy as sa
+
+from packsight_ingest.store import schema
+from packsight_ingest.store.files import SegmentFiles, overlaps
+from packsight_ingest.store.listing import find_vehicle, list_segments, relist
+from packsight_ingest.store.merging import in_order, merge, without_empty_signals
+from packsight_ingest.store.records import Segment, WriteCounts
+from packsight_ingest.store.staging import count_values
+from packsight_models.signals import Telemetry
+from packsight_models.specs import PackSpec
+
+_SEGMENT_VALUES = 8_000_000
+_SEGMENT_ROWS = 250_000
+# Rows that follow a small, young segment join it, so that frequent imports do not pile up tiny ones.
+_YOUNG = np.timedelta64(14, "D")
+_SMALL_VALUES = _SEGMENT_VALUES // 4
+
+
+class Revision:
+    def __init__(self, connection: sa.Connection, files: SegmentFiles, vehicle_id: str) -> None:
+        self._files, self._id = files, vehicle_id
+        self._listed = list_segments(connection, vehicle_id, "telemetry")
+        self._segments = list(self._listed)
+        self.counts = WriteCounts()
+
+    def add(self, rows: Telemetry) -> None:
+        rows, counts = in_order(rows)
+        self.counts.add(counts)
+        revised: list[Segment] = []
+        done = 0
+        for number, segment in enumerate(self._segments):
+            following = self._segments[number + 1 : number + 2]
+            reach = segment.last_time
+            if segment.rows * sum(width or 1 for width in segment.signals.values()) < _SMALL_VALUES:
+                reach = max(reach, segment.first_time + _YOUNG)
+            if following:
+                reach = min(reach, following[0].first_time - np.timedelta64(1, "us"))
+            start, stop = (
+                np.searchsorted(rows.time, segment.first_time),
+                np.searchsorted(rows.time, reach, "right"),
+            )
+            revised += self._write_new(rows.rows(slice(done, start)))
+            revised += self._merge_into(segment, rows.rows(slice(start, stop))) if stop > start else [segment]
+            done = int(stop)
+        self._segments = revised + self._write_new(rows.rows(slice(done, None)))
+
+    def cut(self, start: np.datetime64 | None, end: np.datetime64 | None) -> int:
+        """Drop the rows from `start` up to `end`, and count them. A segment wholly inside is not read."""
+        revised: list[Segment] = []
+        for segment in self._segments:
+            before = start is not None and segment.first_time < start
+            after = end is not None and segment.last_time >= end
+            if not overlaps(segment, start, end):
+                revised.append(segment)
+            elif before or after:
+                if not len(self._files.read(segment, start, end, [])):
+                    revised.append(segment)
+                    continue
+                revised += self._write(self._files.read(segment, None, start)) if before else []
+                revised += self._write(self._files.read(segment, end, None)) if after else []
+        removed = sum(segment.rows for segment in self._segments) - sum(segment.rows for segment in revised)
+        self._segments = revised
+        return removed
+
+    def is_current(self, connection: sa.Connection) -> bool:
+        return list_segments(connection, self._id, "telemetry") == self._listed
+
+    def commit(self, connection: sa.Connection, spec: PackSpec, simulated: bool) -> None:
+        """`spec` goes over what was stated before. A vehicle left with no rows is dropped, with its results."""
+        dropped, added = _only_in(self._listed, self._segments), _only_in(self._segments, self._listed)
+        earlier, table = find_vehicle(connection, self._id), schema.vehicles
+        values = vars(spec.over(earlier.spec) if earlier else spec) | {
+            "simulated": simulated or bool(earlier and earlier.simulated),
+            "data_version": earlier.data_version if earlier and not (dropped or added) else uuid.uuid4().hex,
+        }
+        if not self._segments:
+            dropped += list_segments(connection, self._id, "traces")
+        elif earlier:
+            connection.execute(sa.update(table).where(table.c.id == self._id).values(values))
+        else:
+            connection.execute(sa.insert(table).values(values | {"id": self._id}))
+        self._files.renew(added, dropped)
+        relist(connection, self._id, "telemetry", dropped, added)
+        if not self._segments:
+            connection.execute(sa.delete(schema.results).where(schema.results.c.vehicle_id == self._id))
+            connection.execute(sa.delete(table).where(table.c.id == self._id))
+
+    def abandon(self) -> None:
+        self._files.discard(_only_in(self._segments, self._listed))
+
+    def _merge_into(self, segment: Segment, rows: Telemetry) -> list[Segment]:
+        merged, counts = merge(self._files.read(segment), rows)
+        self.counts.add(counts)
+        if merged is None:
+            return [segment]
+        replacements = self._write(merged)
+        self._files.discard(_only_in([segment], self._listed))
+        return replacements
+
+    def _write_new(self, rows: Telemetry) -> list[Segment]:
+        self.counts.stored += len(rows)
+        return self._write(rows)
+
+    def _write(self, rows: Telemetry) -> list[Segment]:
+        if not len(rows):
+            return []
+        pieces = math.ceil(max(count_values(rows) / _SEGMENT_VALUES, len(rows) / _SEGMENT_ROWS))
+        step = math.ceil(len(rows) / pieces)
+        parts = (rows.rows(slice(first, first + step)) for first in range(0, len(rows), step))
+        return [self._files.write("telemetry", self._id, without_empty_signals(part)) for part in parts]
+
+
+def _only_in(segments: list[Segment], others: list[Segment]) -> list[Segment]:
+    other_ids = {segment.id for segment in others}
+    return [segment for segment in segments if segment.id not in other_ids]

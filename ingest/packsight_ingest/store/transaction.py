@@ -1,0 +1,69 @@
+"""Write to any number of vehicles, all or nothing."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from packsight_ingest.store.catalog import Catalog
+from packsight_ingest.store.files import SegmentFiles
+from packsight_ingest.store.records import WriteCounts, check_vehicle_id
+from packsight_ingest.store.revision import Revision
+from packsight_ingest.store.staging import Staging
+from packsight_models.signals import SIGNALS, TIME_DTYPE, Telemetry
+from packsight_models.specs import PackSpec
+
+
+class Transaction:
+    """Nothing is locked while segments are written. If another writer got there first, the merge is redone."""
+
+    def __init__(self, catalog: Catalog, files: SegmentFiles) -> None:
+        self._catalog, self._files = catalog, files
+        self._staging = Staging(files.root)
+        self._stated: dict[str, tuple[PackSpec, bool]] = {}
+        self._rows = 0
+
+    def __enter__(self) -> "Transaction":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._staging.close()
+
+    def add(
+        self, vehicle_id: str, rows: Telemetry, spec: PackSpec | None = None, simulated: bool = False
+    ) -> None:
+        """Rows may come in any order."""
+        check_vehicle_id(vehicle_id)
+        earlier, was_simulated = self._stated.get(vehicle_id, (PackSpec(), False))
+        self._stated[vehicle_id] = spec.over(earlier) if spec else earlier, simulated or was_simulated
+        if len(rows):
+            signals = {name: np.asarray(values, SIGNALS[name].dtype) for name, values in rows.signals.items()}
+            self._staging.add(vehicle_id, Telemetry(np.asarray(rows.time, TIME_DTYPE), signals))
+            self._rows += len(rows)
+
+    def commit(self, progress: Callable[[float], None] | None = None) -> dict[str, WriteCounts]:
+        revisions: dict[str, Revision] = {}
+        merged_rows = 0
+        while True:
+            try:
+                for vehicle_id in [name for name in self._stated if name not in revisions]:
+                    with self._catalog.reading() as connection:
+                        revisions[vehicle_id] = Revision(connection, self._files, vehicle_id)
+                    for batch in self._staging.batches(vehicle_id):
+                        revisions[vehicle_id].add(batch)
+                        merged_rows += len(batch)
+                        if progress:
+                            progress(min(1.0, merged_rows / self._rows))
+            except BaseException:
+                for revision in revisions.values():
+                    revision.abandon()
+                raise
+            with self._catalog.writing() as connection:
+                overtaken = [
+                    name for name, revision in revisions.items() if not revision.is_current(connection)
+                ]
+                if not overtaken:
+                    for vehicle_id, revision in revisions.items():
+                        revision.commit(connection, *self._stated[vehicle_id])
+                    return {vehicle_id: revisions[vehicle_id].counts for vehicle_id in self._stated}
+            for vehicle_id in overtaken:
+                revisions.pop(vehicle_id).abandon()

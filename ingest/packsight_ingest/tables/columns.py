@@ -1,0 +1,84 @@
+"""Named numeric columns from any table, for commands that work on one file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from packsight_ingest.tables.finding import find_table, open_sheets
+from packsight_ingest.tables.sheet import Header, TableOptions, name_key
+from packsight_ingest.tables.table import Table
+from packsight_models.arrays import Floats
+from packsight_models.errors import InputError
+
+# For the unit that ends a column's name, the units in a units row that contradict it.
+_RIVALS = {
+    "a": ("ma", "ka"),
+    "ah": ("mah",),
+    "c": ("f", "degf", "k"),
+    "s": ("ms", "min", "h"),
+    "v": ("mv", "kv"),
+}
+
+
+def read_numbers(
+    path: Path | str,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    options: TableOptions | None = None,
+) -> dict[str, NDArray[np.float64]]:
+    """The `required` columns and those `optional` ones that exist, with NaN for missing values.
+
+    A torn row or a value that is no number is an error, since the caller could not report it.
+    """
+    path, options = Path(path), options or TableOptions()
+    wanted = {name_key(name) for name in required}
+    any_of = wanted or {name_key(name) for name in optional}
+
+    def recognise(header: Header) -> tuple[Header, None] | None:
+        return (header, None) if wanted <= set(header.keys) and any_of & set(header.keys) else None
+
+    with open_sheets(path, options) as sheets:
+        found = find_table(sheets, recognise, options)
+        if found is None:
+            rows = [{name_key(name) for name in row} for sheet in sheets for row in sheet.head]
+            nearest = max(rows, key=lambda keys: len(wanted & keys), default=set())
+            missing = ", ".join(name for name in required or optional if name_key(name) not in nearest)
+            raise InputError(f"{path}: no column is named {missing}. Add or rename it in the header.")
+        return _read(found[0], [*required, *optional])
+
+
+def widened(values: Floats) -> NDArray[np.float64]:
+    """As float64, by the shortest decimal: a float32 3.712 becomes 3.712 and not 3.7119998931884766."""
+    if values.dtype == np.float32:
+        values = pl.Series(values).cast(pl.String).cast(pl.Float64).to_numpy()
+    return np.asarray(values, np.float64)
+
+
+def _read(table: Table, names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
+    columns = {name: column for name in names if (column := table.find(name)) is not None}
+    for name, column in columns.items():
+        if name_key(table.unit(column)) in _RIVALS.get(name.rpartition("_")[2], ()):
+            raise InputError(
+                f"{table.path}: the units row gives {table.unit(column)} for column {name!r}. "
+                "Convert it to the unit in its name."
+            )
+    parts: dict[str, list[NDArray[np.float64]]] = {name: [] for name in columns}
+    rows = 0
+    for batch in table.batches(list(columns.values())):
+        faults = [*batch.torn]
+        for column, junk in batch.junk.items():
+            faults += junk.faults(batch.rows, table.name(column))
+        if faults:
+            fault = min(faults, key=lambda fault: fault.row)
+            raise InputError(
+                f"{table.path}, {table.sheet.row_word} {fault.row}: {fault.reason}. Correct or remove it."
+            )
+        rows += len(batch.rows)
+        for name, column in columns.items():
+            parts[name].append(widened(batch.numbers[column]))
+    if not rows:
+        raise InputError(f"{table.path}: there are no rows below the header. Export it again.")
+    return {name: np.concatenate(values) for name, values in parts.items()}
