@@ -1,1 +1,19 @@
-"""Battery health for electric fleets."""
+"""Battery health for electric fleets. What is named here is the Python API; docs/python.md is its manual."""
+
+from typing import TYPE_CHECKING
+
+from packsight_models.errors import InputError, PacksightError, StorageError
+
+if TYPE_CHECKING:
+    from packsight.fleet import Fleet, open_fleet
+
+__all__ = ["Fleet", "InputError", "PacksightError", "StorageError", "open_fleet"]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that `packsight --help` need not wait for zarr and polars.
+    if name in ("Fleet", "open_fleet"):
+        from packsight import fleet
+
+        return getattr(fleet, name)
+    raise AttributeError(f"module 'packsight' has no attribute {name!r}")

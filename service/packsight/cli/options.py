@@ -10,3 +10,20 @@ DEFAULT_FLEET = Path("fleet")
 FleetOption = Annotated[
     Path, typer.Option("--fleet", envvar="PACKSIGHT_FLEET", metavar="DIR", help="The fleet's folder.")
 ]
+
+DEFAULT_PORT = 8050
+
+PortOption = Annotated[
+    int,
+    typer.Option("--port", min=0, max=65535, metavar="P", help="The dashboard's port; 0 takes any free one."),
+]
+
+VehicleArgument = Annotated[str, typer.Argument(metavar="ID", help="The vehicle.")]
+
+FromOption = Annotated[
+    str | None,
+    typer.Option("--from", "--start", metavar="TIME", help="The first instant; UTC unless it has an offset."),
+]
+ToOption = Annotated[
+    str | None, typer.Option("--to", "--end", metavar="TIME", help="The first instant after the range.")
+]

@@ -1,0 +1,1 @@
+"""The fleet analysis: from stored telemetry to stored results."""

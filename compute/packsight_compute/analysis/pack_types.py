@@ -1,0 +1,109 @@
+"""Group vehicles into pack types, and gather what each type's profile is calibrated from."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from packsight_compute.analysis.blocks import Block, blocks_of, read_pack_signals
+from packsight_ingest.store import Store, Vehicle
+from packsight_models.field.calibrate import Calibration, calibrate
+from packsight_models.field.episodes import split_episodes
+from packsight_models.field.layout import Layout, settle_layout
+from packsight_models.field.stretches import (
+    Stretch,
+    charge_spans,
+    charge_stretches,
+    running_stretches,
+    spread_evenly,
+)
+from packsight_models.field.track import build_track
+
+# A calibration reads this much, whatever the size of the fleet.
+_SAMPLE_BLOCKS = 64
+_SAMPLE_CHARGES, _SAMPLE_RUNS = 600, 1200
+_SETTLED_AFTER_BLOCKS = 3
+
+
+@dataclass(frozen=True)
+class Member:
+    vehicle: Vehicle
+    layout: Layout
+
+    @property
+    def pack_type(self) -> str:
+        """The name given, or the nameplate; a vehicle with neither is a type of its own."""
+        spec, layout = self.vehicle.spec, self.layout
+        if spec.pack_type:
+            name = spec.pack_type
+        elif spec.rated_ah and layout.chemistry and layout.series:
+            name = f"{layout.chemistry.upper()} {layout.series}s {spec.rated_ah:g} Ah"
+        else:
+            name = f"Pack of {self.vehicle.id}"
+        return f"{name} (simulated)" if self.vehicle.simulated else name
+
+    @property
+    def can_be_modelled(self) -> bool:
+        return bool(self.layout.series and self.layout.chemistry and self.layout.nominal_ah)
+
+
+@dataclass(frozen=True)
+class Source:
+    member: Member
+    block: Block
+
+
+def find_layout(store: Store, vehicle: Vehicle) -> Layout:
+    """The layout by the first block that settles it, so that later data does not unsettle it."""
+    best = Layout(None, vehicle.spec.chemistry, vehicle.spec.rated_ah)
+    for block in blocks_of(store.segments(vehicle.id)):
+        layout = settle_layout(read_pack_signals(store, vehicle.id, block), vehicle.spec)
+        if layout.series and layout.nominal_ah:
+            return layout
+        if layout.nominal_ah or not best.nominal_ah:
+            best = layout
+    return best
+
+
+def odd_ones_out(members: list[Member]) -> list[Member]:
+    """Members of a named type whose chemistry is not that of most: one profile cannot serve them."""
+    counts = Counter(member.layout.chemistry for member in members if member.can_be_modelled)
+    return [m for m in members if m.can_be_modelled and m.layout.chemistry != counts.most_common(1)[0][0]]
+
+
+def choose_sources(store: Store, members: list[Member]) -> list[Source]:
+    """Blocks spread over the type's vehicles and their histories.
+
+    The blocks that new data still reaches are left out once there are enough others, so the profile,
+    and with it every result of the type, is worked out again once a month and not once a day.
+    """
+    chosen = [members[k] for k in spread_evenly(len(members), _SAMPLE_BLOCKS)]
+    sources = []
+    for number, member in enumerate(chosen):
+        blocks = blocks_of(store.segments(member.vehicle.id))
+        if len(blocks) >= _SETTLED_AFTER_BLOCKS + 2:
+            blocks = blocks[:-2]
+        share = min(len(blocks), _SAMPLE_BLOCKS // len(chosen))
+        # Each vehicle starts at another point, so that the sample sees every season.
+        picks = (np.arange(share) * len(blocks) // share + number) % max(len(blocks), 1)
+        sources += [Source(member, blocks[k]) for k in sorted(picks)]
+    return sources
+
+
+def sample_stretches(store: Store, source: Source, sources: int) -> list[Stretch]:
+    """This source's share of a calibration that has `sources` of them."""
+    layout = source.member.layout
+    assert layout.nominal_ah
+    telemetry = read_pack_signals(store, source.member.vehicle.id, source.block)
+    track = build_track(telemetry, layout.series, layout.nominal_ah)
+    if not len(track):
+        return []
+    charges = charge_stretches(track, charge_spans(track, split_episodes(track)))
+    charges = [charges[k] for k in spread_evenly(len(charges), _SAMPLE_CHARGES // sources)]
+    stretches = charges + running_stretches(track, _SAMPLE_RUNS // sources)
+    return [stretch for stretch in stretches if source.block.holds(stretch.time_s)]
+
+
+def calibrate_type(samples: list[list[Stretch]], layout: Layout) -> Calibration | None:
+    assert layout.chemistry and layout.nominal_ah
+    return calibrate(samples, layout.chemistry, layout.nominal_ah)

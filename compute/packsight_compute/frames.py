@@ -1,0 +1,57 @@
+"""Results as data frames, with the same columns whether or not there are rows."""
+
+from typing import Any
+
+import polars as pl
+
+from packsight_compute.health import fleet_health, vehicle_detail
+from packsight_ingest.store import Store
+
+_TIME = pl.Datetime("us", "UTC")
+_INTERVAL = {"value": float, "low": float, "high": float}
+_DETAIL: dict[str, dict[str, Any]] = {
+    "charges": {
+        "time": _TIME,
+        "method": str,
+        "capacity_ah": float,
+        "std_ah": float,
+        "soc_start": float,
+        "soc_end": float,
+        "stray": bool,
+    },
+    "history": {"time": _TIME, **_INTERVAL},
+    "cells": {"number": int, "deviation_mv": float, "soc_offset": float},
+    "episodes": {"activity": str, "start": _TIME, "end": _TIME, "charge_ah": float},
+}
+
+
+def health_frame(store: Store) -> pl.DataFrame:
+    schema: dict[str, Any] = {
+        "id": str,
+        "pack_type": str,
+        "simulated": bool,
+        "rated_ah": float,
+        "capacity_ah": pl.Struct(_INTERVAL),
+        "soh": pl.Struct(_INTERVAL),
+        "why_unknown": str,
+        "weakest_cells": pl.List(int),
+        "charges_used": int,
+        "rows": int,
+        "last_time": str,
+    }
+    frame = pl.DataFrame([health.to_json() for health in fleet_health(store)], schema)
+    flat = [
+        pl.col(name).struct.field(part).alias(f"{name}_{part}".removesuffix("_value"))
+        for name in ("capacity_ah", "soh")
+        for part in _INTERVAL
+    ]
+    rest = pl.col("why_unknown", "weakest_cells", "charges_used", "rows")
+    last_time = pl.col("last_time").str.to_datetime(time_unit="us", time_zone="UTC")
+    return frame.select("id", "pack_type", "simulated", "rated_ah", *flat, rest, last_time)
+
+
+def detail_frame(store: Store, vehicle_id: str, part: str) -> pl.DataFrame:
+    """One of the lists in a vehicle's `Detail`."""
+    return pl.DataFrame(
+        [vars(record) for record in getattr(vehicle_detail(store, vehicle_id), part)], _DETAIL[part]
+    )

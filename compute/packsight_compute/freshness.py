@@ -1,0 +1,21 @@
+"""Keys that tell whether a stored result still follows from the fleet's data."""
+
+import hashlib
+
+from packsight_ingest.store import StoredResult, Vehicle
+
+MODEL_VERSION = 1
+"""Raise this when a change alters results: stored ones are then worked out again."""
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr((MODEL_VERSION, parts)).encode()).hexdigest()[:24]
+
+
+def inputs_key(vehicle: Vehicle) -> str:
+    return digest(vehicle.data_version, vehicle.spec, vehicle.simulated)
+
+
+def is_current(vehicle: Vehicle, result: StoredResult) -> bool:
+    """Whether the result was worked out from the vehicle's present data and nameplate."""
+    return result.key.startswith(inputs_key(vehicle))

@@ -1,0 +1,122 @@
+"""Each vehicle's health, from the stored results, as reports and pages show it."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from packsight_compute.freshness import is_current
+from packsight_compute.results import Detail, Estimate, Summary
+from packsight_ingest.store import Store, StoredResult, Vehicle
+from packsight_models.field.calibrate import Scale
+
+_NOT_ANALYSED = "Not analysed yet: run `packsight analyze`."
+_OUTDATED = "Its data, its nameplate or Packsight changed since it was analysed: run `packsight analyze`."
+_BASIS = {
+    Scale.BMS_AT_REST: "Counted charge over SoC read from voltage; empty and full are the BMS's after rest.",
+    Scale.BMS_COUNT: "Counted charge over SoC; the scale is the BMS's own count, which widens the interval.",
+    Scale.GENERIC_CURVE: "Counted charge over SoC read from a generic curve, since no BMS SoC fixes the scale.",
+    None: "Counted charge over the BMS's SoC alone, which widens the interval.",
+}
+
+
+@dataclass(frozen=True)
+class VehicleHealth:
+    """A vehicle and its result. An outdated result is withheld, since it may rest on removed data."""
+
+    vehicle: Vehicle
+    summary: Summary | None
+    why_unknown: str | None
+
+    @property
+    def capacity_ah(self) -> Estimate | None:
+        return self.summary.capacity_ah if self.summary else None
+
+    @property
+    def soh(self) -> Estimate | None:
+        """Capacity over rated capacity; None if either is unknown."""
+        rated_ah = self.vehicle.spec.rated_ah
+        return self.capacity_ah.over(rated_ah) if self.capacity_ah and rated_ah else None
+
+    @property
+    def basis(self) -> str | None:
+        """How the capacity was found, in a line."""
+        return _BASIS[self.summary.scale] if self.summary and self.capacity_ah else None
+
+    @property
+    def notes(self) -> list[str]:
+        """What is unknown or doubtful, and what would settle it."""
+        unrated = self.capacity_ah and not self.soh
+        notes = (
+            self.why_unknown,
+            "SoH needs the rated capacity: import again with --rated-ah." if unrated else None,
+            self.summary.layout.doubt if self.summary else None,
+        )
+        return [note for note in notes if note]
+
+    def to_json(self) -> dict[str, Any]:
+        vehicle, summary = self.vehicle, self.summary
+        return {
+            "id": vehicle.id,
+            "rows": vehicle.rows,
+            "cells": vehicle.cells,
+            "first_time": iso_time(vehicle.first_time),
+            "last_time": iso_time(vehicle.last_time),
+            "capacity_ah": _rounded(self.capacity_ah, 3),
+            "soh": _rounded(self.soh, 4),
+            "why_unknown": self.why_unknown,
+            "weakest_cells": summary.weakest_cells if summary else [],
+            "alerts": [],
+            "outlying_cells": summary.outlying_cells if summary else [],
+            "rated_ah": vehicle.spec.rated_ah,
+            "pack_type": summary.pack_type if summary else None,
+            "simulated": vehicle.simulated,
+            "basis": self.basis,
+            "charges_used": summary.charges_used if summary else 0,
+            "model_version": summary.model_version if summary else None,
+            "bms_soc_error": summary.bms_soc_error.model_dump()
+            if summary and summary.bms_soc_error
+            else None,
+            "notes": self.notes,
+        }
+
+
+def fleet_health(store: Store) -> list[VehicleHealth]:
+    results = store.results.all()
+    return [_health(vehicle, results.get(vehicle.id)) for vehicle in store.vehicles()]
+
+
+def fleet_report(store: Store) -> dict[str, Any]:
+    return {"vehicles": [health.to_json() for health in fleet_health(store)]}
+
+
+def vehicle_health(store: Store, vehicle_id: str) -> VehicleHealth:
+    return _health(store.vehicle(vehicle_id), store.results.get(vehicle_id))
+
+
+def vehicle_detail(store: Store, vehicle_id: str) -> Detail:
+    """The evidence behind the vehicle's figures; empty while they are withheld."""
+    if vehicle_health(store, vehicle_id).summary is None:
+        return Detail()
+    return Detail.model_validate(store.results.detail(vehicle_id) or {})
+
+
+def iso_time(time: np.datetime64) -> str:
+    moment: datetime = time.astype("datetime64[us]").item()
+    return moment.replace(tzinfo=UTC).isoformat().replace("+00:00", "Z")
+
+
+def _health(vehicle: Vehicle, result: StoredResult | None) -> VehicleHealth:
+    if result is None:
+        return VehicleHealth(vehicle, None, _NOT_ANALYSED)
+    if result.error:
+        return VehicleHealth(vehicle, None, f"The analysis failed. {result.error}")
+    if not is_current(vehicle, result):
+        return VehicleHealth(vehicle, None, _OUTDATED)
+    summary = Summary.model_validate(result.summary)
+    return VehicleHealth(vehicle, summary, summary.why_unknown)
+
+
+def _rounded(estimate: Estimate | None, digits: int) -> dict[str, float] | None:
+    return {name: round(value, digits) for name, value in estimate} if estimate else None

@@ -1,0 +1,97 @@
+"""Simulate a fleet into native files with their truth, or straight into a store."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from dask.system import CPU_COUNT
+from distributed import Client, as_completed
+
+from packsight_ingest.exporting import native_frame, write_frames
+from packsight_ingest.nameplate import nameplate_metadata
+from packsight_ingest.store import Store
+from packsight_models.invalid import without_invalid
+from packsight_models.simulate.plans import VehiclePlan
+from packsight_models.simulate.vehicle import Span, simulate_vehicle
+
+
+def simulate_to_files(
+    plans: Sequence[VehiclePlan],
+    start: np.datetime64,
+    days: int,
+    folder: Path,
+    progress: Callable[[float], None],
+) -> None:
+    """`folder` gets ID.parquet for each vehicle, and truth/ with ID.parquet, vehicles.csv and cells.csv."""
+    vehicles, cells = [], []
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        for vehicle, its_cells in pool.map(lambda plan: _write_files(plan, start, days, folder), plans):
+            vehicles.append(vehicle)
+            cells.append(its_cells)
+            progress(len(vehicles) / len(plans))
+    write_frames(vehicles, folder / "truth" / "vehicles.csv")
+    write_frames(cells, folder / "truth" / "cells.csv")
+
+
+def simulate_into(
+    store: Store,
+    client: Client,
+    plans: Sequence[VehiclePlan],
+    start: np.datetime64,
+    days: int,
+    progress: Callable[[float], None] = lambda share: None,
+) -> dict[str, float]:
+    """Store each vehicle as an import would, and return its true capacity at its last row."""
+    futures = {client.submit(_store_vehicle, store, plan, start, days, pure=False): plan.id for plan in plans}
+    truth = {}
+    for future in as_completed(list(futures), loop=client.loop):
+        truth[futures[future]] = future.result()
+        progress(len(truth) / len(plans))
+    return truth
+
+
+def _store_vehicle(store: Store, plan: VehiclePlan, start: np.datetime64, days: int) -> float:
+    with store.transaction() as transaction:
+        for span in simulate_vehicle(plan, start, days):
+            transaction.add(plan.id, without_invalid(span.telemetry), plan.spec, simulated=True)
+        transaction.commit()
+    return float(span.capacity_ah[-1])
+
+
+def _write_files(
+    plan: VehiclePlan, start: np.datetime64, days: int, folder: Path
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    traces: list[pl.DataFrame] = []
+    last: Span | None = None
+
+    def frames() -> Iterator[pl.DataFrame]:
+        nonlocal last
+        for last in simulate_vehicle(plan, start, days):
+            frame = native_frame(plan.id, last.telemetry)
+            traces.append(
+                pl.DataFrame({"time": frame["time"], "soc": last.soc, "capacity_ah": last.capacity_ah})
+            )
+            yield frame
+
+    write_frames(frames(), folder / f"{plan.id}.parquet", nameplate_metadata(plan.spec, simulated=True))
+    write_frames(traces, folder / "truth" / f"{plan.id}.parquet")
+    assert last is not None
+    design, capacity_ah = plan.design, float(last.capacity_ah[-1])
+    vehicle = {
+        "vehicle": plan.id,
+        "chemistry": design.chemistry.value,
+        "series": design.series,
+        "rated_ah": design.rated_ah,
+        "capacity_ah": round(capacity_ah, 3),
+        "soh": round(capacity_ah / design.rated_ah, 5),
+        "leaky_cell": plan.leaky_cell,
+    }
+    cells = {
+        "vehicle": plan.id,
+        "cell": np.arange(1, design.series + 1),
+        "capacity_ah": last.cell_capacity_ah.round(3),
+        "soc": last.cell_soc.round(5),
+    }
+    return pl.DataFrame([vehicle], schema_overrides={"leaky_cell": pl.Int64}), pl.DataFrame(cells)

@@ -1,0 +1,41 @@
+"""How figures are written and ordered, the same in the terminal and on pages."""
+
+import math
+
+from packsight_compute.health import VehicleHealth
+from packsight_compute.results import Estimate
+
+UNKNOWN = "unknown"
+
+
+def percent(estimate: Estimate | None) -> str:
+    return _with_interval(estimate.over(0.01), 1) if estimate else UNKNOWN
+
+
+def amp_hours(estimate: Estimate | None) -> str:
+    """To three significant figures, or whole ampere-hours."""
+    if estimate is None:
+        return UNKNOWN
+    return _with_interval(estimate, max(0, 2 - math.floor(math.log10(estimate.value))))
+
+
+def cell_list(health: VehicleHealth, most: int = 3) -> str:
+    """The weakest cells, with a star on those that stand out."""
+    if not health.vehicle.cells:
+        return "not reported"
+    if not (health.summary and health.summary.weakest_cells):
+        return UNKNOWN
+    outlying = health.summary.outlying_cells
+    return ", ".join(
+        f"{cell}*" if cell in outlying else str(cell) for cell in health.summary.weakest_cells[:most]
+    )
+
+
+def worst_first(vehicles: list[VehicleHealth]) -> list[VehicleHealth]:
+    return sorted(
+        vehicles, key=lambda health: (health.soh.value if health.soh else math.inf, health.vehicle.id)
+    )
+
+
+def _with_interval(estimate: Estimate, digits: int) -> str:
+    return f"{estimate.value:.{digits}f} ({estimate.low:.{digits}f}–{estimate.high:.{digits}f})"

@@ -1,0 +1,41 @@
+"""The Dash application: the frame around the pages, and which URL shows which."""
+
+from urllib.parse import parse_qs
+
+import dash_mantine_components as dmc
+from dash import Dash, Input, Output, dcc
+from dash.development.base_component import Component
+from fastapi import FastAPI
+
+from packsight_dashboard.pages import fleet, vehicle
+from packsight_dashboard.parts import notice
+from packsight_ingest.store import Store
+from packsight_models.errors import PacksightError
+
+
+def mount_dashboard(server: FastAPI, store: Store) -> None:
+    """Serve the pages on every path that `server` does not already answer."""
+    app = Dash(__name__, server=server, title="Packsight", update_title="", suppress_callback_exceptions=True)
+    header = dmc.Group(
+        [
+            dmc.Anchor("Packsight", href="/", fw=700, fz="xl", c="dark", underline="never"),
+            dmc.Anchor("Fleet", href="/"),
+        ],
+        py="md",
+        gap="xl",
+    )
+    page = dcc.Loading(
+        dmc.Box(id="page", mih=200, pb="xl"), delay_show=400, target_components={"page": "children"}
+    )
+    app.layout = dmc.MantineProvider([dcc.Location(id="url"), dmc.Container([header, page], size="xl")])
+
+    @app.callback(Output("page", "children"), Input("url", "pathname"), Input("url", "search"))
+    def show(path: str | None, query: str | None) -> Component:
+        try:
+            if path == "/vehicle":
+                return vehicle.layout(store, parse_qs((query or "").lstrip("?")).get("id", [""])[0])
+            return fleet.layout(store) if path == "/" else notice("There is no such page.")
+        except PacksightError as error:
+            return notice(str(error))
+
+    vehicle.add_callbacks(app, store)

@@ -1,0 +1,32 @@
+"""The `packsight` command. Each command imports what it needs when run, so that help is quick."""
+
+import sys
+
+import typer
+
+from packsight.cli import analyze, demo, export, importing, remove, report, simulate, up
+from packsight_models.errors import InputError, PacksightError
+
+app = typer.Typer(
+    help="Battery health for electric fleets, from the telemetry they already have.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.command("demo")(demo.run)
+app.command("import")(importing.run)
+app.command("analyze")(analyze.run)
+app.command("report")(report.run)
+app.command("up")(up.run)
+app.command("export")(export.run)
+app.command("remove")(remove.run)
+app.command("simulate")(simulate.run)
+
+
+def main() -> None:
+    """Run the command line, turning expected errors into one message and an exit code."""
+    try:
+        app()
+    except PacksightError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,26 @@
+"""`packsight analyze`."""
+
+from typing import Annotated
+
+import typer
+
+from packsight.cli.options import DEFAULT_FLEET, FleetOption
+from packsight.cli.progress import progress_bar
+
+
+def run(
+    full: Annotated[bool, typer.Option("--full", help="Work everything out again, changed or not.")] = False,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", envvar="PACKSIGHT_SCHEDULER", help="A Dask scheduler to work on."),
+    ] = None,
+    fleet: FleetOption = DEFAULT_FLEET,
+) -> None:
+    """Work out each vehicle's SoC, capacity and weakest cells."""
+    from packsight import open_fleet
+
+    with open_fleet(fleet) as opened, progress_bar("Analysing") as progress:
+        report = opened.analyze(full=full, scheduler=scheduler, processes=True, progress=progress)
+    typer.echo(str(report))
+    if report.failed:
+        raise typer.Exit(1)

@@ -1,0 +1,61 @@
+"""`packsight report`."""
+
+import json
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from packsight.cli.options import DEFAULT_FLEET, FleetOption
+
+if TYPE_CHECKING:
+    from packsight_compute.health import VehicleHealth
+
+
+def run(
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")] = False,
+    fleet: FleetOption = DEFAULT_FLEET,
+) -> None:
+    """Show each vehicle's health."""
+    from packsight_compute.health import fleet_health, fleet_report
+    from packsight_ingest.store import Store
+
+    with Store(fleet) as store:
+        if as_json:
+            typer.echo(json.dumps(fleet_report(store), indent=2, allow_nan=False))
+        else:
+            print_table(fleet_health(store))
+
+
+def print_table(vehicles: "list[VehicleHealth]") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    from packsight_compute.wording import amp_hours, cell_list, percent, worst_first
+
+    # Vehicle ids are users' text, so nothing here is read as markup.
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not vehicles:
+        console.print("The fleet has no vehicles yet: add some with `packsight import`.")
+        return
+    names = ("Vehicle", "SoH, %", "Capacity, Ah", "Charges", "Weakest cells", "Data to")
+    table = Table(*(Column(name, overflow="fold") for name in names), box=box.SIMPLE_HEAD, pad_edge=False)
+    vehicles = worst_first(vehicles)
+    for health in vehicles:
+        table.add_row(
+            health.vehicle.id + (" (simulated)" if health.vehicle.simulated else ""),
+            percent(health.soh),
+            amp_hours(health.capacity_ah),
+            str(health.summary.charges_used) if health.summary else "",
+            cell_list(health),
+            str(health.vehicle.last_time)[:10],
+        )
+    if not console.is_terminal:
+        console.width = 160
+    console.print(table)
+    console.print("Brackets hold 90% intervals. SoH is capacity over rated capacity.")
+    if any(health.summary and health.summary.outlying_cells for health in vehicles):
+        console.print("* This cell is lower than the pack's scatter explains.")
+    for health in vehicles:
+        for note in health.notes:
+            console.print(f"{health.vehicle.id}: {note}", soft_wrap=True)

@@ -1,0 +1,32 @@
+"""The demo's fleet."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from packsight_compute.analysis.fleet import AnalysisReport, analyse_fleet
+from packsight_compute.cluster import dask_client
+from packsight_compute.simulation import simulate_into
+from packsight_ingest.store import Store
+from packsight_models.errors import InputError
+from packsight_models.simulate.plans import plan_fleet
+
+_SEED = 0
+_SIMULATING_SHARE = 0.4
+
+
+def prepare_demo(store: Store, vehicles: int, days: int, progress: Callable[[float], None]) -> AnalysisReport:
+    """Simulate the vehicles that the store lacks, up to today, and analyse them."""
+    present = store.vehicles()
+    if not all(vehicle.simulated for vehicle in present):
+        raise InputError(f"{store.root} holds real vehicles. Give the demo a folder of its own with --fleet.")
+    ids = {vehicle.id for vehicle in present}
+    plans = [plan for plan in plan_fleet(vehicles, _SEED) if plan.id not in ids]
+    start = np.datetime64("today") - np.timedelta64(days, "D")
+    with dask_client(processes=bool(plans)) as client:
+        simulate_into(store, client, plans, start, days, lambda share: progress(_SIMULATING_SHARE * share))
+        return analyse_fleet(
+            store,
+            client,
+            progress=lambda share: progress(_SIMULATING_SHARE + (1 - _SIMULATING_SHARE) * share),
+        )

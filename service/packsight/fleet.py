@@ -1,0 +1,209 @@
+"""A fleet, from Python."""
+
+from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import polars as pl
+
+from packsight_ingest.exporting import export_vehicle, native_frame
+from packsight_ingest.formats import CurrentSign, DateOrder
+from packsight_ingest.importing import ImportOptions, ImportReport, import_files
+from packsight_ingest.importing.times import parse_instant
+from packsight_ingest.store import Store
+from packsight_ingest.tables import TableOptions
+from packsight_ingest.tables.sheet import DecimalMark
+from packsight_models.errors import InputError
+from packsight_models.signals import SIGNALS, Telemetry
+from packsight_models.specs import PackSpec, parse_chemistry
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from packsight_compute.analysis.fleet import AnalysisReport
+
+Instant: TypeAlias = str | datetime | np.datetime64
+Progress: TypeAlias = Callable[[float], None]
+
+# Worker processes take seconds to start, which a small fleet does not repay.
+_ROWS_FOR_PROCESSES = 1_000_000
+
+
+def _quiet(share: float) -> None:
+    """Show no progress."""
+
+
+def open_fleet(path: Path | str, *, create: bool = False) -> "Fleet":
+    """The fleet in a folder. With `create`, an empty one is made if there is none."""
+    return Fleet(Store(path, create=create))
+
+
+class Fleet:
+    """Made by `open_fleet`. Times without a zone are UTC, and a range includes `start` but not `end`."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def __enter__(self) -> "Fleet":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._store.close()
+
+    def vehicles(self) -> list[str]:
+        return [vehicle.id for vehicle in self._store.vehicles()]
+
+    def import_files(
+        self,
+        paths: Path | str | Iterable[Path | str],
+        *,
+        vehicle: str | None = None,
+        rated_ah: float | None = None,
+        chemistry: str | None = None,
+        series: int | None = None,
+        pack_type: str | None = None,
+        format: str | Path | None = None,
+        timezone: str | None = None,
+        year: int | None = None,
+        start: Instant | None = None,
+        date_order: DateOrder | None = None,
+        current_sign: CurrentSign | None = None,
+        decimal: DecimalMark | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+        progress: Progress = _quiet,
+    ) -> ImportReport:
+        """As `packsight import`: all of the files are stored or, on an `InputError`, none."""
+        options = ImportOptions(
+            vehicle,
+            PackSpec(rated_ah, parse_chemistry(chemistry) if chemistry else None, series, pack_type),
+            format,
+            timezone,
+            year,
+            None if start is None else str(start),
+            date_order,
+            current_sign,
+            TableOptions(encoding, decimal, sheet),
+        )
+        listed = [paths] if isinstance(paths, str | Path) else paths
+        return import_files(self._store, map(Path, listed), options, progress)
+
+    def export(
+        self,
+        vehicle: str,
+        path: Path | str,
+        *,
+        start: Instant | None = None,
+        end: Instant | None = None,
+        progress: Progress = _quiet,
+    ) -> int:
+        """As `packsight export`. Returns the number of rows."""
+        return export_vehicle(self._store, vehicle, Path(path), *_range(start, end), progress)
+
+    def remove(self, vehicle: str, *, start: Instant | None = None, end: Instant | None = None) -> int:
+        """Remove rows, and count them. With neither bound, the whole vehicle goes."""
+        removed = self._store.remove(vehicle, *_range(start, end))
+        self._store.sweep()
+        return removed
+
+    def analyze(
+        self,
+        *,
+        full: bool = False,
+        scheduler: str | None = None,
+        processes: bool = False,
+        progress: Progress = _quiet,
+    ) -> "AnalysisReport":
+        """As `packsight analyze`. `processes` is quicker on a large fleet, but a script then needs a main guard."""
+        from packsight_compute.analysis.fleet import analyse_fleet
+        from packsight_compute.cluster import dask_client
+
+        processes = (
+            processes and sum(vehicle.rows for vehicle in self._store.vehicles()) > _ROWS_FOR_PROCESSES
+        )
+        with dask_client(scheduler, processes=processes) as client:
+            return analyse_fleet(self._store, client, full=full, progress=progress)
+
+    def report(self) -> dict[str, Any]:
+        """What `packsight report --json` prints."""
+        from packsight_compute.health import fleet_report
+
+        return fleet_report(self._store)
+
+    def health(self) -> pl.DataFrame:
+        """A row for each vehicle: its capacity and SoH with their 90% intervals, or why they are unknown."""
+        from packsight_compute import frames
+
+        return frames.health_frame(self._store)
+
+    def charges(self, vehicle: str) -> pl.DataFrame:
+        """What each usable charge says about the capacity, by each method."""
+        return self._detail(vehicle, "charges")
+
+    def capacity_history(self, vehicle: str) -> pl.DataFrame:
+        """The pooled capacity in Ah, weekly, with its 90% interval."""
+        return self._detail(vehicle, "history")
+
+    def cells(self, vehicle: str) -> pl.DataFrame:
+        """Each cell against the pack's median cell."""
+        return self._detail(vehicle, "cells")
+
+    def episodes(self, vehicle: str) -> pl.DataFrame:
+        """Drives, charges and rests."""
+        return self._detail(vehicle, "episodes")
+
+    def soc(self, vehicle: str, *, start: Instant | None = None, end: Instant | None = None) -> "xr.Dataset":
+        """`soc` and `soc_std` as we estimate them, beside `bms_soc`."""
+        from packsight_compute.series import soc_series
+        from packsight_ingest.datasets import as_dataset
+
+        return as_dataset(vehicle, soc_series(self._store, vehicle, *_range(start, end)))
+
+    def telemetry(
+        self,
+        vehicle: str,
+        *,
+        start: Instant | None = None,
+        end: Instant | None = None,
+        signals: Sequence[str] | None = None,
+    ) -> "xr.Dataset":
+        """The stored signals, in memory, on the dimensions `time`, `cell` and `probe`."""
+        from packsight_ingest.datasets import as_dataset
+
+        return as_dataset(vehicle, self._read(vehicle, start, end, signals))
+
+    def telemetry_frame(
+        self,
+        vehicle: str,
+        *,
+        start: Instant | None = None,
+        end: Instant | None = None,
+        signals: Sequence[str] | None = None,
+    ) -> pl.DataFrame:
+        """The same in the native columns."""
+        return native_frame(vehicle, self._read(vehicle, start, end, signals))
+
+    def _read(
+        self, vehicle: str, start: Instant | None, end: Instant | None, signals: Sequence[str] | None
+    ) -> Telemetry:
+        if unknown := set(signals or ()) - set(SIGNALS):
+            raise InputError(f"There is no signal {min(unknown)!r}. Give a list from {', '.join(SIGNALS)}.")
+        return self._store.read(vehicle, *_range(start, end), signals)
+
+    def _detail(self, vehicle: str, part: str) -> pl.DataFrame:
+        from packsight_compute import frames
+
+        return frames.detail_frame(self._store, vehicle, part)
+
+
+def _range(start: Instant | None, end: Instant | None) -> tuple[np.datetime64 | None, np.datetime64 | None]:
+    first = None if start is None else parse_instant(str(start), "The start")
+    after = None if end is None else parse_instant(str(end), "The end")
+    if first is not None and after is not None and first >= after:
+        raise InputError(f"The start, {start}, must come before the end, {end}.")
+    return first, after
