@@ -8,7 +8,7 @@ from packsight_compute.health import fleet_health, vehicle_detail
 from packsight_ingest.store import Store
 
 _TIME = pl.Datetime("us", "UTC")
-_INTERVAL = {"value": float, "low": float, "high": float}
+_INTERVAL = dict.fromkeys(("value", "low", "high"), pl.Float64)
 _DETAIL: dict[str, dict[str, Any]] = {
     "charges": {
         "time": _TIME,

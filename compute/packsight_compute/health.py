@@ -9,14 +9,14 @@ import numpy as np
 from packsight_compute.freshness import is_current
 from packsight_compute.results import Detail, Estimate, Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
-from packsight_models.field.calibrate import Scale
+from packsight_models.field.calibration import Scale
 
 _NOT_ANALYSED = "Not analysed yet: run `packsight analyze`."
 _OUTDATED = "Its data, its nameplate or Packsight changed since it was analysed: run `packsight analyze`."
 _BASIS = {
     Scale.BMS_AT_REST: "Counted charge over SoC read from voltage; empty and full are the BMS's after rest.",
     Scale.BMS_COUNT: "Counted charge over SoC; the scale is the BMS's own count, which widens the interval.",
-    Scale.GENERIC_CURVE: "Counted charge over SoC read from a generic curve, since no BMS SoC fixes the scale.",
+    Scale.GENERIC_CURVE: "Counted charge over SoC read from a generic curve, for want of a BMS SoC.",
     None: "Counted charge over the BMS's SoC alone, which widens the interval.",
 }
 

@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict
 
 from packsight_models.capacity.evidence import Method
-from packsight_models.field.calibrate import Scale
+from packsight_models.field.calibration import Scale
 from packsight_models.field.episodes import Activity
 from packsight_models.field.layout import Layout
 

@@ -1,5 +1,6 @@
 """The Dash application: the frame around the pages, and which URL shows which."""
 
+from typing import Any, cast
 from urllib.parse import parse_qs
 
 import dash_mantine_components as dmc
@@ -15,7 +16,14 @@ from packsight_models.errors import PacksightError
 
 def mount_dashboard(server: FastAPI, store: Store) -> None:
     """Serve the pages on every path that `server` does not already answer."""
-    app = Dash(__name__, server=server, title="Packsight", update_title="", suppress_callback_exceptions=True)
+    # Dash's annotation knows only Flask.
+    app = Dash(
+        __name__,
+        server=cast(Any, server),
+        title="Packsight",
+        update_title="",
+        suppress_callback_exceptions=True,
+    )
     header = dmc.Group(
         [
             dmc.Anchor("Packsight", href="/", fw=700, fz="xl", c="dark", underline="never"),
@@ -24,9 +32,7 @@ def mount_dashboard(server: FastAPI, store: Store) -> None:
         py="md",
         gap="xl",
     )
-    page = dcc.Loading(
-        dmc.Box(id="page", mih=200, pb="xl"), delay_show=400, target_components={"page": "children"}
-    )
+    page = dcc.Loading(dmc.Box(id="page", mih=200, pb="xl"), delay_show=400)
     app.layout = dmc.MantineProvider([dcc.Location(id="url"), dmc.Container([header, page], size="xl")])
 
     @app.callback(Output("page", "children"), Input("url", "pathname"), Input("url", "search"))

@@ -49,7 +49,7 @@ def export_vehicle(
 
 
 def native_frame(vehicle_id: str, rows: Telemetry, widths: Mapping[str, int] | None = None) -> pl.DataFrame:
-    """`widths` names the signals to give, with their number of cells or probes; by default, those of `rows`."""
+    """`widths` names the signals to give, with their number of cells or probes; by default, all."""
     if widths is None:
         widths = {name: sum(rows.signals[name].shape[1:]) for name in SIGNALS if name in rows.signals}
     columns = {}

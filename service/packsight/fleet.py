@@ -119,7 +119,7 @@ class Fleet:
         processes: bool = False,
         progress: Progress = _quiet,
     ) -> "AnalysisReport":
-        """As `packsight analyze`. `processes` is quicker on a large fleet, but a script then needs a main guard."""
+        """As `packsight analyze`. `processes` is quicker, but a script then needs a main guard."""
         from packsight_compute.analysis.fleet import analyse_fleet
         from packsight_compute.cluster import dask_client
 

@@ -20,7 +20,7 @@ from packsight_compute.freshness import digest, inputs_key, is_current
 from packsight_compute.results import Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
 from packsight_models.errors import PacksightError
-from packsight_models.field.calibrate import Calibration
+from packsight_models.field.calibration import Calibration
 from packsight_models.field.stretches import Stretch
 
 

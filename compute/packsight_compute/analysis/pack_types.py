@@ -7,7 +7,8 @@ import numpy as np
 
 from packsight_compute.analysis.blocks import Block, blocks_of, read_pack_signals
 from packsight_ingest.store import Store, Vehicle
-from packsight_models.field.calibrate import Calibration, calibrate
+from packsight_models.field.calibrate import calibrate
+from packsight_models.field.calibration import Calibration
 from packsight_models.field.episodes import split_episodes
 from packsight_models.field.layout import Layout, settle_layout
 from packsight_models.field.stretches import (
@@ -105,5 +106,6 @@ def sample_stretches(store: Store, source: Source, sources: int) -> list[Stretch
 
 
 def calibrate_type(samples: list[list[Stretch]], layout: Layout) -> Calibration | None:
-    assert layout.chemistry and layout.nominal_ah
+    assert layout.chemistry
+    assert layout.nominal_ah
     return calibrate(samples, layout.chemistry, layout.nominal_ah)

@@ -23,9 +23,8 @@ from packsight_ingest.store import Segment, Store
 from packsight_models.arrays import Floats
 from packsight_models.capacity.evidence import CapacityEvidence, Method, count_by_bms, count_by_voltage
 from packsight_models.capacity.verdict import Unknown, judge_capacity
-from packsight_models.cell.ageing import aged_profile
 from packsight_models.cell.profile import CellProfile
-from packsight_models.field.calibrate import Calibration
+from packsight_models.field.calibration import Calibration
 from packsight_models.field.continuity import seconds
 from packsight_models.field.episodes import Activity, split_episodes
 from packsight_models.field.filtering import first_guess, shared_steps
@@ -110,7 +109,7 @@ class _Walk:
             -_RECENT_CHARGES:
         ]
         capacity_ah = float(np.median([*recent, calibration.profile.capacity_ah]))
-        profile = aged_profile(calibration.profile, capacity_ah, calibration.held_share)
+        profile = calibration.profile_at(capacity_ah)
         guess = first_guess(track, profile)
         steps = shared_steps(track, profile, guess).matrix()[own]
         if self.filter_state is None:
@@ -120,7 +119,7 @@ class _Walk:
             for values in filter_cells(profile.ocv_v, steps, track.cell_v[own, None], self.filter_state)
         )
         error = (track.bms_soc[own] - soc)[np.isfinite(track.bms_soc[own])]
-        self.bms_error_sums += len(error), error.sum(), error @ error
+        self.bms_error_sums += np.array([len(error), error.sum(), error @ error])
         time = np.round(track.time_s[own] * 1e6).astype(np.int64).astype(TIME_DTYPE)
         trace = {"soc": soc.astype(float).round(4), "soc_std": np.sqrt(variance, dtype=float).round(4)}
         self.traces.append(self.store.results.write_trace(self.member.vehicle.id, time, trace))
@@ -131,7 +130,9 @@ class _Walk:
         now_s = float(seconds(np.array([vehicle.last_time]))[0])
         since_s = self.evidence[0].time_s if self.evidence else now_s
         weeks_s = np.append(np.arange(since_s, now_s, _HISTORY_STEP_S), now_s)
-        verdict = judge_capacity(self.evidence, self.charges_seen, scale, vehicle.spec.rated_ah, weeks_s)
+        verdict = judge_capacity(
+            self.evidence, self.charges_seen, self.calibration, vehicle.spec.rated_ah, weeks_s
+        )
         if isinstance(verdict, Unknown):
             why_unknown = verdict.reason if self.member.layout.nominal_ah else _NO_SIZE
             history, stray = [], [False] * len(self.evidence)

@@ -32,7 +32,8 @@ def layout(store: Store, vehicle_id: str) -> Component:
 
     caption = "The end of the data. Gaps in the log are left empty."
     if summary and summary.bms_soc_error:
-        caption += f" Over the whole history the BMS differs from our estimate by {100 * summary.bms_soc_error.rms:.1f} points (RMS)."
+        points = 100 * summary.bms_soc_error.rms
+        caption += f" Over the whole history the BMS differs from our estimate by {points:.1f} points (RMS)."
     chooser = dmc.SegmentedControl(id="soc-span", data=list(_SPANS), value="Week", size="xs")
     soc = dmc.Box(
         [

@@ -147,7 +147,7 @@ class FileReader:
         if self._layout.format.name == "native" and (unread := self._layout.unread()):
             more = ", ..." * (len(unread) > _UNREAD_NAMED)
             report.notes.append(
-                f"Columns that are not native, and were left out: {', '.join(map(repr, unread[:_UNREAD_NAMED]))}{more}."
+                f"Left out, as not native: {', '.join(map(repr, unread[:_UNREAD_NAMED]))}{more}."
             )
         for name in sorted({"current_a", "voltage_v"} - self._has_values):
             self.warnings.append(f"{self._path}: {name} has no valid value. Check its unit.")
@@ -159,7 +159,8 @@ class FileReader:
             return
         sign = self._values.sign
         other = "charge-positive" if sign == "discharge-positive" else "discharge-positive"
-        finding = f"{self._path}: the current's sign is declared {sign}, but for {vehicle_id} {' and '.join(against)}."
+        seen = " and ".join(against)
+        finding = f"{self._path}: the current's sign is declared {sign}, but for {vehicle_id} {seen}."
         if check.is_reversed() and self._options.current_sign is None:
             raise InputError(
                 f"{finding} Import it with --current-sign {other}, or insist with --current-sign {sign}. "

@@ -25,7 +25,7 @@ def import_files(
     options: ImportOptions,
     progress: Callable[[float], None] = lambda share: None,
 ) -> ImportReport:
-    """Store all of the files or, on any error, none. In a folder, files that are not telemetry are skipped."""
+    """Store all of the files or, on any error, none. In a folder, what is not telemetry is skipped."""
     if options.vehicle is not None:
         check_vehicle_id(options.vehicle)
     formats = [load_format(options.format)] if options.format else list(builtin_formats().values())
@@ -57,7 +57,7 @@ def import_files(
         if not report.files:
             why = "".join(f" {path}: {reason}." for path, reason in list(report.skipped.items())[:1])
             raise InputError(
-                f"No telemetry was found in {', '.join(map(str, paths))}.{why} docs/formats.md lists what is read."
+                f"No telemetry is in {', '.join(map(str, paths))}.{why} docs/formats.md lists what is read."
             )
         report.vehicles = transaction.commit(
             lambda share: progress(_READING_SHARE + (1 - _READING_SHARE) * share)

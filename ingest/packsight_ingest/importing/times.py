@@ -148,7 +148,7 @@ class TimeReader:
         ):
             return "spreadsheet"
         raise InputError(
-            f"{self._path}: values like {typical:g} in column {self._name!r} are neither dates nor Unix time. "
+            f"{self._path}: values like {typical:g} in column {self._name!r} are not dates or Unix time. "
             "If they are seconds since a start, give it with --start; else state the spelling in a mapping."
         )
 

@@ -50,7 +50,10 @@ class Results:
     def detail(self, vehicle_id: str) -> dict[str, Any] | None:
         column = schema.results.c
         with self._catalog.reading() as connection:
-            return connection.scalar(sa.select(column.detail).where(column.vehicle_id == vehicle_id))
+            detail: dict[str, Any] | None = connection.scalar(
+                sa.select(column.detail).where(column.vehicle_id == vehicle_id)
+            )
+        return detail
 
     def write_trace(self, vehicle_id: str, time: Times, values: Mapping[str, Floats]) -> Segment:
         """A dense result, which readers see once it is given to `save`."""

@@ -72,7 +72,7 @@ class Revision:
         return list_segments(connection, self._id, "telemetry") == self._listed
 
     def commit(self, connection: sa.Connection, spec: PackSpec, simulated: bool) -> None:
-        """`spec` goes over what was stated before. A vehicle left with no rows is dropped, with its results."""
+        """`spec` goes over what was stated before. A vehicle left with no rows is dropped."""
         dropped, added = _only_in(self._listed, self._segments), _only_in(self._segments, self._listed)
         earlier, table = find_vehicle(connection, self._id), schema.vehicles
         values = vars(spec.over(earlier.spec) if earlier else spec) | {

@@ -36,7 +36,7 @@ class Staging:
                 self._spill()
             except OSError as error:
                 raise StorageError(
-                    f"Cannot write in {self._folder}: {error.strerror}. Free some space; the fleet is as it was."
+                    f"Cannot write in {self._folder}: {error.strerror}. Free some space; nothing changed."
                 ) from error
 
     def batches(self, vehicle_id: str) -> Iterator[Telemetry]:

@@ -9,12 +9,13 @@ from packsight_ingest.store.files import SegmentFiles
 from packsight_ingest.store.records import WriteCounts, check_vehicle_id
 from packsight_ingest.store.revision import Revision
 from packsight_ingest.store.staging import Staging
+from packsight_models.arrays import Floats
 from packsight_models.signals import SIGNALS, TIME_DTYPE, Telemetry
 from packsight_models.specs import PackSpec
 
 
 class Transaction:
-    """Nothing is locked while segments are written. If another writer got there first, the merge is redone."""
+    """Nothing is locked while segments are written. If another writer commits first, the merge is redone."""
 
     def __init__(self, catalog: Catalog, files: SegmentFiles) -> None:
         self._catalog, self._files = catalog, files
@@ -36,7 +37,9 @@ class Transaction:
         earlier, was_simulated = self._stated.get(vehicle_id, (PackSpec(), False))
         self._stated[vehicle_id] = spec.over(earlier) if spec else earlier, simulated or was_simulated
         if len(rows):
-            signals = {name: np.asarray(values, SIGNALS[name].dtype) for name, values in rows.signals.items()}
+            signals: dict[str, Floats] = {
+                name: np.asarray(values, SIGNALS[name].dtype) for name, values in rows.signals.items()
+            }
             self._staging.add(vehicle_id, Telemetry(np.asarray(rows.time, TIME_DTYPE), signals))
             self._rows += len(rows)
 

@@ -43,7 +43,7 @@ def _spelling(mark: DecimalMark) -> str:
 def tidy(text: pl.Series) -> pl.Series:
     """Without padding or a spreadsheet's guards, and null where a word says the value is missing."""
     text = text.str.strip_chars(" \t\u00a0\u200b\u3000\ufeff\"'=").str.replace("−", "-", literal=True)
-    return text.set(text.str.to_lowercase().is_in(MISSING_WORDS).fill_null(False), None)  # type: ignore[arg-type]
+    return text.set(text.str.to_lowercase().is_in(MISSING_WORDS).fill_null(False), None)
 
 
 def decimal_mark(columns: Iterable[pl.Series]) -> DecimalMark | None:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from enum import StrEnum
 
-from packsight_models.field.calibrate import Calibration
+from packsight_models.field.calibration import Calibration
 from packsight_models.field.locate import locate
 from packsight_models.field.stretches import Stretch
 
@@ -43,7 +43,7 @@ def count_by_bms(charge: Stretch) -> CapacityEvidence | None:
 
 def count_by_voltage(charge: Stretch, calibration: Calibration) -> CapacityEvidence | None:
     """The same with the SoC read from the voltage; None if the gain is small or the curve there is flat."""
-    found = locate(charge, calibration.profile, calibration.held_share, calibration.profile.capacity_ah)
+    found = locate(charge, calibration)
     if found is None or (gain := charge.charge_ah / found.capacity_ah) < MIN_SOC_SPAN:
         return None
     return _evidence(charge, Method.VOLTAGE, found.start_soc, gain, found.capacity_std_share)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
-from packsight_models.arrays import Floats
+from packsight_models.arrays import Floats, Mask
 from packsight_models.capacity.evidence import CapacityEvidence, Method
 
 Z_90 = 1.6449
@@ -75,7 +75,7 @@ def pool(
     return CapacityHistory(time_s, np.exp(mean), np.exp(mean - half), np.exp(mean + half), stray.tolist())
 
 
-def _weights(value: Floats, std: Floats) -> tuple[Floats, Floats]:
+def _weights(value: Floats, std: Floats) -> tuple[Floats, Mask]:
     """Inverse variances, scaled to the scatter seen and shrunk for charges far from their neighbours."""
     width = min(len(value), 2 * _NEIGHBOURS + 1)
     medians = np.median(sliding_window_view(value, width), axis=1)

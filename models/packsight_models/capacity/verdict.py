@@ -8,18 +8,17 @@ import numpy as np
 
 from packsight_models.arrays import Floats
 from packsight_models.capacity.evidence import MIN_SOC_SPAN, CapacityEvidence, Method
+from packsight_models.capacity.nameplate import echoes_nameplate
 from packsight_models.capacity.pooling import CapacityHistory, pool
-from packsight_models.field.calibrate import Scale
+from packsight_models.field.calibration import Calibration, Scale
 
 MIN_CHARGES = 3
 _WIDEST_HALF_INTERVAL = 0.15
 
 # Errors that no number of charges removes, as standard deviations of a share of capacity.
 _CURRENT_GAIN = 0.005
-_SCALE = {Scale.BMS_AT_REST: 0.007, Scale.BMS_COUNT: 0.03, Scale.GENERIC_CURVE: 0.06}
-_ONE_BMS = 0.05
-# A BMS whose count gives back the nameplate may never have learnt any other figure.
-_NAMEPLATE_WITHIN, _NAMEPLATE_BMS = 0.015, 0.08
+_MISFIT = {Scale.BMS_AT_REST: 0.009, Scale.BMS_COUNT: 0.007, Scale.GENERIC_CURVE: 0.01}
+_ONE_BMS, _NAMEPLATE_BMS = 0.05, 0.12
 # A vehicle charges in the same way each day, and so repeats this share of a voltage reading's error.
 _HABIT_SHARE = 0.5
 
@@ -33,11 +32,11 @@ class Unknown:
 def judge_capacity(
     evidence: Sequence[CapacityEvidence],
     charges_seen: int,
-    scale: Scale | None,
+    calibration: Calibration | None,
     rated_ah: float | None,
     time_s: Floats,
 ) -> CapacityHistory | Unknown:
-    """The capacity at each of `time_s`, the last of which is now. `scale` is None without a profile."""
+    """The capacity at each of `time_s`, the last of which is now."""
     usable = len({item.time_s for item in evidence})
     if usable < MIN_CHARGES:
         seen = f"Of {charges_seen} logged, {usable} could be used." if charges_seen else "None was logged."
@@ -47,10 +46,8 @@ def judge_capacity(
         )
     by_bms = [item.capacity_ah for item in evidence if item.method is Method.BMS_COUNT]
     voltage_stds = [item.std_ah / item.capacity_ah for item in evidence if item.method is Method.VOLTAGE]
-    echoes = bool(by_bms and rated_ah and abs(np.median(by_bms) / rated_ah - 1) < _NAMEPLATE_WITHIN)
-    scale_std = _SCALE[scale] if scale else 0.0
-    if echoes and scale is Scale.BMS_COUNT:
-        scale_std = _NAMEPLATE_BMS
+    echoes = bool(by_bms and rated_ah and echoes_nameplate(np.median(by_bms, keepdims=True), rated_ah))
+    scale_std = math.hypot(calibration.scale_std, _MISFIT[calibration.scale]) if calibration else 0.0
     bias_std = {
         Method.BMS_COUNT: _NAMEPLATE_BMS if echoes else _ONE_BMS,
         Method.VOLTAGE: _HABIT_SHARE * float(np.percentile(voltage_stds or [0.0], 25)),

@@ -10,12 +10,22 @@ from packsight_models.specs import Chemistry
 
 FORMAT_VERSION = 1
 OCV_SOC = np.linspace(0.0, 1.0, 101)
-_TABLES = ("ocv_v", "soc_knots", "temperature_knots_c", "lag_s", "resistance_ohm", "hysteresis_v")
+# The least rise from one point of SoC to the next, so that the curve can be inverted.
+MIN_RISE_V = 2e-5
+_TABLES = (
+    "lead_per_a",
+    "ocv_v",
+    "soc_knots",
+    "temperature_knots_c",
+    "lag_s",
+    "resistance_ohm",
+    "hysteresis_v",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class CellProfile:
-    """One cell, or one parallel group, as `v = ocv(s) + hysteresis(s) h + sum_k R_k(s, T) i_k`.
+    """One cell, or one parallel group, as `v = ocv(s + lead) + hysteresis(s) h + sum_k R_k(s, T) i_k`.
 
     `i_0` is the current and `i_k` is the current low-passed over `lag_s[k - 1]`: an RC pair.
     `h` runs from -1 after discharge to 1 after charge. Tables are linear between knots, flat beyond.
@@ -31,6 +41,8 @@ class CellProfile:
     lag_s: Floats
     resistance_ohm: Floats
     """Shaped (1 + lags, temperature knots or 1, SoC knots)."""
+    lead_per_a: Floats
+    """Diffusion: how far the particles' surface leads the SoC, for an ampere of each lagged current."""
     hysteresis_v: Floats
     """Half the gap between the charge and discharge branches, at each SoC knot."""
     hysteresis_soc: float
@@ -48,6 +60,8 @@ class CellProfile:
             raise ValueError("capacity_ah, hysteresis_soc, voltage_std_v and lag_s must be above 0")
         if self.ocv_v.shape != OCV_SOC.shape or self.hysteresis_v.shape != self.soc_knots.shape:
             raise ValueError(f"ocv_v needs {len(OCV_SOC)} values, and hysteresis_v one for each SoC knot")
+        if self.lead_per_a.shape != self.lag_s.shape:
+            raise ValueError("lead_per_a needs a value for each lag")
         if self.resistance_ohm.shape != shape or not len(self.soc_knots):
             raise ValueError(f"resistance_ohm must be shaped {shape}")
         if not all(table.ndim == 1 and (np.diff(table) > 0).all() for table in rising):
@@ -63,7 +77,14 @@ class CellProfile:
         return np.interp(soc, self.soc_knots, self.hysteresis_v)
 
     def overpotential(self, soc: Floats, temperature_c: Floats, currents_a: Floats) -> Floats:
-        """The voltage across all resistances, given `currents_a` shaped (rows, 1 + lags)."""
+        """What the current adds to the voltage, given `currents_a` shaped (rows, 1 + lags)."""
+        diffusion_v = self.ocv(soc + self.lead(currents_a)) - self.ocv(soc)
+        return diffusion_v + self.resistive_drop(soc, temperature_c, currents_a)
+
+    def lead(self, currents_a: Floats) -> Floats:
+        return currents_a[:, 1:] @ self.lead_per_a
+
+    def resistive_drop(self, soc: Floats, temperature_c: Floats, currents_a: Floats) -> Floats:
         by_soc = knot_weights(soc, self.soc_knots)
         by_temperature = knot_weights(temperature_c, self.temperature_knots_c)
         total = np.zeros(len(soc))
@@ -80,8 +101,9 @@ class CellProfile:
         values = dict(stored)
         if (version := values.pop("version", None)) != FORMAT_VERSION:
             raise ValueError(f"its version is {version}, and this release reads version {FORMAT_VERSION}")
-        tables = {name: np.array(values[name], dtype=float) for name in _TABLES}
-        return cls(**values | tables | {"chemistry": Chemistry(values["chemistry"])})
+        values |= {name: np.array(values[name], dtype=float) for name in _TABLES}
+        values["chemistry"] = Chemistry(values["chemistry"])
+        return cls(**values)
 
 
 def knot_weights(values: Floats, knots: Floats) -> Floats:

@@ -1,256 +1,272 @@
-"""Calibrate a pack type's cell profile from its vehicles' own telemetry.
+"""Calibrate a pack type's cells from its vehicles' own telemetry, in one least-squares problem.
 
-The count of charge gives the curve's shape. It cannot say where empty and full lie on it, so that
-scale is taken from the BMS, at the moments when the BMS is least likely to be repeating its own count.
+The count of charge gives the shape of the curve, and packs of different ages part it into its two
+electrodes. Neither says where empty and full lie. That scale comes from the BMS: from what it reads off
+its own table after a rest, and more loosely from the capacity that it counts with.
 """
 
-from dataclasses import dataclass, replace
-from enum import StrEnum
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from packsight_models.arrays import Floats
-from packsight_models.cell.ageing import aged_positions
-from packsight_models.cell.generic import generic_ocv
-from packsight_models.cell.profile import OCV_SOC, CellProfile
-from packsight_models.cell.table_fit import LabelledRows, Stiffness, fit_tables, residuals
-from packsight_models.field.locate import locate, point_variance_v2, soc_blur
+from packsight_models.arrays import Floats, Ints
+from packsight_models.capacity.nameplate import echoes_nameplate
+from packsight_models.cell.ageing import POSITION, SLIP_RANGE, ElectrodeCurves, generic_electrodes
+from packsight_models.field import priors
+from packsight_models.field.calibration import Calibration, Scale
+from packsight_models.field.locate import POINT_WEIGHT, SOC_BLUR, locate, point_variance_v2
+from packsight_models.field.sample import Sample
 from packsight_models.field.stretches import Stretch
-from packsight_models.field.track import HYSTERESIS_SOC, LAG_S
+from packsight_models.least_squares import NormalEquations, Term, brackets
 from packsight_models.specs import Chemistry
 
-FORMAT_VERSION = 1
-_ROUNDS = 6
 _MIN_POINTS = 30
-_MIN_CHARGES = 3
-_MIN_RESTS = 8
-_SOC_KNOTS = np.array([0.0, 0.15, 0.4, 0.7, 0.9, 1.0])
-# A typical traction cell's drop at 1C, across its resistance and each lag: a start for the fit.
-_PRIOR_DROP_V = np.array([0.06, 0.03, 0.02, 0.01])
-_STIFFNESS = Stiffness(ocv_bend_v=0.002, resistance_v=0.1, resistance_step_v=0.01)
+_ROUNDS = 12
+_FIRST_SLIP = 0.06
 _MIN_VOLTAGE_STD_V = 0.0015
-# A rest places the SoC only where the curve is steep enough to do so this closely.
-_TELLING_REST_SOC = 0.02
-_MIN_SHARE_CORRECTED = 0.25
-
-
-class Scale(StrEnum):
-    """What fixed empty and full on the curve, from best to worst."""
-
-    BMS_AT_REST = "bms_at_rest"
-    BMS_COUNT = "bms_count"
-    GENERIC_CURVE = "generic_curve"
-
-
-@dataclass(frozen=True)
-class Calibration:
-    profile: CellProfile
-    scale: Scale
-    held_share: float
-    """How the curve changes with capacity: see `aged_position`."""
-    charges: int
-    """The number of charges that shaped the curve."""
-
-    def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"version": FORMAT_VERSION, "profile": self.profile.to_dict()}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Calibration":
-        profile = CellProfile.from_dict(stored["profile"])
-        return cls(profile, Scale(stored["scale"]), stored["held_share"], stored["charges"])
-
-
-@dataclass
-class _Labels:
-    """The present belief about each stretch."""
-
-    start: Floats
-    start_std: Floats
-    capacity_ah: Floats
-    capacity_std_share: Floats
-    resistance_scale: Floats
-    misfit: float = 0.0
-
-
-@dataclass(frozen=True)
-class _Sample:
-    stretches: list[Stretch]
-    source: Floats
-    """Which vehicle and month each stretch is from: stretches of one source share a capacity."""
-    charge_ah: Floats
-    bms_start: Floats
-    bms_end: Floats
-    woke_correction: Floats
+# No step goes further than the curves stay roughly straight.
+_LONGEST_STEP = {"position": 0.03, "slip": 0.02, "log_span": 0.04, "resistance_scale": 0.3}
 
 
 def calibrate(sources: list[list[Stretch]], chemistry: Chemistry, nominal_ah: float) -> Calibration | None:
-    """The profile that best explains `sources`, each some weeks of one vehicle; None if they are too few."""
-    numbered = [(k, s) for k, source in enumerate(sources) for s in source if len(s.points.cell_v) >= 3]
-    stretches = [stretch for _, stretch in numbered]
-    if sum(len(stretch.points.cell_v) for stretch in stretches) < _MIN_POINTS:
+    """The cells that best explain `sources`, each some weeks of one vehicle; None if they are too few."""
+    sources = [kept for source in sources if (kept := [s for s in source if len(s.points.cell_v) >= 3])]
+    if sum(len(stretch.points.cell_v) for source in sources for stretch in source) < _MIN_POINTS:
         return None
-    names = ("charge_ah", "bms_start", "bms_end", "woke_correction")
-    columns = (np.array([getattr(stretch, name) for stretch in stretches]) for name in names)
-    sample = _Sample(stretches, np.array([float(k) for k, _ in numbered]), *columns)
-    prior = _prior(stretches, chemistry, nominal_ah)
-    if chemistry is not Chemistry.LFP:
-        return _alternate(sample, prior, 0.0)[0]
-    # Lost lithium is how LFP mostly ages, so the data must speak clearly against it.
-    held, held_misfit = _alternate(sample, prior, 1.0)
-    shrunk, shrunk_misfit = _alternate(sample, prior, 0.0)
-    return shrunk if shrunk_misfit < held_misfit - 20 else held
+    fit = _Fit(Sample.of(sources), chemistry, nominal_ah)
+    for number in range(_ROUNDS):
+        equations = fit.improve(number)
+    return fit.result(equations)
 
 
-def _prior(stretches: list[Stretch], chemistry: Chemistry, nominal_ah: float) -> CellProfile:
-    heat = np.concatenate([stretch.points.temperature_c for stretch in stretches])
-    knots = np.empty(0)
-    if np.isfinite(heat).any():
-        low, high = np.nanpercentile(heat, [1, 99])
-        knots = np.linspace(low - 1, high + 1, 2 + min(3, int((high - low) / 10)))
-    resistance = np.ones((1, max(1, len(knots)), len(_SOC_KNOTS))) * _PRIOR_DROP_V[:, None, None] / nominal_ah
-    hysteresis = np.full(len(_SOC_KNOTS), 0.005)
-    ocv = generic_ocv(chemistry)
-    return CellProfile(
-        chemistry, nominal_ah, ocv, _SOC_KNOTS, knots, LAG_S, resistance, hysteresis, HYSTERESIS_SOC, 0.02
-    )
+class _Fit:
+    """The unknowns are in `x`: tables, then figures of the type, of each source, and of each stretch."""
+
+    def __init__(self, sample: Sample, chemistry: Chemistry, nominal_ah: float) -> None:
+        self.sample, self.nominal_ah = sample, nominal_ah
+        self.generic = generic_electrodes(chemistry)
+        self.profile = self.prior = priors.generic_profile(chemistry, nominal_ah, sample.points.temperature_c)
+        self.bms_ah, self.corrected = sample.bms_capacity_ah(), sample.corrected()
+        self.has_bms = bool(np.isfinite(sample.bms_start).mean() > 0.5)
+        self.first_position, capacity_ah = self._first_guess()
+        slip = np.full(sample.sources, _FIRST_SLIP)
+        self.x: dict[str, Floats] = {
+            "cathode": self.generic.cathode_v.copy(),
+            "anode": self.generic.anode_v.copy(),
+            "hysteresis": self.prior.hysteresis_v.copy(),
+            "drop": self.prior.resistance_ohm * nominal_ah,
+            "lead": np.zeros(len(self.prior.lag_s)),
+            **{name: np.zeros(1) for name in ("slip_per_fade", "slip_offset", "count_bias")},
+            "table_bias": np.zeros(2),
+            "log_span": np.log(capacity_ah / (1 - slip)),
+            "slip": slip,
+            "resistance_scale": np.ones(sample.sources),
+            "bms_slope": 1 - slip,
+            "position": 1 - (1 - self.first_position) * (1 - slip[sample.source]),
+        }
+
+    def _first_guess(self) -> tuple[Floats, Floats]:
+        sample = self.sample
+        start, capacity_ah = sample.bms_start.copy(), np.full(len(sample.stretches), np.nan)
+        generic = Calibration(self.prior, self.generic, 0.0, 0.0, Scale.GENERIC_CURVE, 1.0, 0)
+        for k in np.flatnonzero(np.isnan(start)):
+            found = locate(sample.stretches[k], generic)
+            start[k] = found.start_soc if found else 0.5
+            capacity_ah[k] = found.capacity_ah if found and sample.charge_ah[k] else np.nan
+        by_source = np.where(np.isnan(self.bms_ah), sample.by_source(capacity_ah), self.bms_ah)
+        typical_ah = (
+            np.median(by_source[np.isfinite(by_source)]) if np.isfinite(by_source).any() else self.nominal_ah
+        )
+        return start, np.nan_to_num(by_source, nan=typical_ah)
+
+    @property
+    def electrodes(self) -> ElectrodeCurves:
+        return ElectrodeCurves(self.x["cathode"], self.x["anode"])
+
+    def log_capacity(self) -> Floats:
+        """Of each source."""
+        return self.x["log_span"] + np.log([np.ptp(self.electrodes.ends(slip)) for slip in self.x["slip"]])
+
+    def improve(self, number: int) -> NormalEquations:
+        equations = NormalEquations(self.x, "position")
+        # The first rounds blur the curve and keep to the BMS, so that no stretch falls into a wrong dip.
+        self._add_voltages(equations, SOC_BLUR + 0.02 * 0.6**number, robust=number > 1)
+        self._add_bms_positions(equations, 0.002 if number < 2 else priors.BMS_SOC)
+        if number >= 2:
+            self._add_corrections(equations)
+        self._add_full_charges(equations)
+        self._add_capacities(equations)
+        priors.add_table_priors(equations, self.generic, self.prior, self.has_bms)
+        for name, step in equations.solve().items():
+            longest = _LONGEST_STEP.get(name, np.inf)
+            self.x[name] = self.x[name] + np.clip(step, -longest, longest) * (
+                1.0 if number < _ROUNDS - 3 else 0.5
+            )
+        self.x["slip"] = np.clip(self.x["slip"], *SLIP_RANGE)
+        self.x["resistance_scale"] = np.clip(self.x["resistance_scale"], 0.3, 3.0)
+        for name in ("lead", "hysteresis"):
+            self.x[name] = np.maximum(self.x[name], 0.0)
+        self.profile = replace(
+            self.profile,
+            hysteresis_v=self.x["hysteresis"],
+            resistance_ohm=self.x["drop"] / self.nominal_ah,
+            lead_per_a=self.x["lead"] / self.nominal_ah,
+        )
+        return equations
+
+    def _open_circuit(
+        self, stretch: Ints, charge_ah: Floats, lead: Floats | float = 0.0
+    ) -> tuple[Floats, Floats, Floats, list[Term]]:
+        """At `charge_ah` into each stretch: the OCV, its slope, the SoC, and the OCV's derivatives."""
+        x, source = self.x, self.sample.source[stretch]
+        moved, slip = charge_ah / np.exp(x["log_span"][source]), x["slip"][source]
+        position = x["position"][stretch] + moved
+        surface = position + lead
+        cathode_slope = np.interp(surface, POSITION, np.gradient(x["cathode"], POSITION))
+        anode_slope = np.interp(surface - slip, POSITION, np.gradient(x["anode"], POSITION))
+        slope = cathode_slope - anode_slope
+        terms: list[Term] = [
+            ("position", stretch, slope),
+            ("log_span", source, -slope * moved),
+            ("slip", source, anode_slope),
+            *(("cathode", knot, weight) for knot, weight in brackets(surface, POSITION)),
+            *(("anode", knot, -weight) for knot, weight in brackets(surface - slip, POSITION)),
+        ]
+        return self.electrodes.at(surface, slip), slope, (position - slip) / (1 - slip), terms
+
+    def _add_voltages(self, equations: NormalEquations, blur: float, robust: bool) -> None:
+        x, points, stretch = self.x, self.sample.points, self.sample.stretch_of_point
+        source, c_rates = self.sample.source[stretch], points.currents_a / self.nominal_ah
+        ocv_v, slope, soc, terms = self._open_circuit(stretch, points.charge_ah, c_rates[:, 1:] @ x["lead"])
+        terms += [("lead", k, slope * c_rates[:, 1 + k]) for k in range(len(x["lead"]))]
+        drop_v, scale = (
+            self.profile.resistive_drop(soc, points.temperature_c, points.currents_a),
+            x["resistance_scale"][source],
+        )
+        terms.append(("resistance_scale", source, drop_v))
+        for knot, weight in brackets(soc, self.profile.soc_knots):
+            terms.append(("hysteresis", knot, weight * points.hysteresis))
+            for heat, heat_weight in brackets(points.temperature_c, self.profile.temperature_knots_c):
+                for k in range(c_rates.shape[1]):
+                    entry = (k * x["drop"].shape[1] + heat) * x["drop"].shape[2] + knot
+                    terms.append(("drop", entry, weight * heat_weight * scale * c_rates[:, k]))
+        residual = points.cell_v - ocv_v - self.profile.hysteresis(soc) * points.hysteresis - scale * drop_v
+        gentle = np.abs(drop_v) <= np.median(np.abs(drop_v))
+        std_v = max(1.4826 * float(np.median(np.abs(residual[gentle]))), _MIN_VOLTAGE_STD_V)
+        self.profile = replace(self.profile, voltage_std_v=std_v)
+        variance = point_variance_v2(self.profile, drop_v)
+        variance += slope**2 * (blur**2 + points.charge_variance_ah2 / self.nominal_ah**2)
+        std = np.sqrt(variance / POINT_WEIGHT * (1 + robust * residual**2 / variance / 6))
+        equations.add(residual, std, *terms)
+        equations.add_prior("resistance_scale", 1.0, priors.RESISTANCE_SCALE**-2)
+
+    def _add_bms_positions(self, equations: NormalEquations, std: float) -> None:
+        """The BMS's SoC orders a source's stretches. Its slope is left free, so it says nothing of the scale."""
+        x, source, every = self.x, self.sample.source, np.arange(len(self.sample.source))
+        known = np.isfinite(self.sample.bms_start)
+        below_full = 1 - self.first_position
+        residual = 1 - x["position"] - below_full * np.where(known, x["bms_slope"][source], 1.0)
+        terms: list[Term] = [("position", every, 1.0), ("bms_slope", source, below_full * known)]
+        equations.add(residual, np.where(known, _widened(std, residual), 0.1), *terms)
+        equations.add_prior("bms_slope", 1 - x["slip"], (10 * std) ** -2)
+
+    def _add_corrections(self, equations: NormalEquations) -> None:
+        """The BMS's table may be off by some millivolts, and may or may not allow for hysteresis."""
+        sample, stretch = self.sample, self.corrected
+        read = sample.bms_start[stretch]
+        branch = sample.points.hysteresis[np.searchsorted(sample.stretch_of_point, stretch)]
+        biases = np.array([np.ones(len(read)), self.profile.hysteresis(read) * branch])
+        self._add_readings(equations, stretch, np.zeros(len(read)), read, priors.TABLE_READING_SOC, biases)
+
+    def _add_full_charges(self, equations: NormalEquations) -> None:
+        sample, x = self.sample, self.x
+        std = np.array([stretch.full_std for stretch in sample.stretches])
+        filled = np.flatnonzero(np.isfinite(std))
+        charge_ah, read, source = sample.charge_ah[filled], sample.bms_end[filled], sample.source[filled]
+        if self.profile.chemistry is not Chemistry.LFP:
+            self._add_readings(equations, filled, charge_ah, read, std[filled], np.zeros((2, len(filled))))
+            return
+        # An LFP cell is full when its cathode is empty, however old it is.
+        moved = charge_ah / np.exp(x["log_span"][source])
+        residual = read - x["position"][filled] - moved
+        terms: list[Term] = [("position", filled, 1.0), ("log_span", source, -moved)]
+        equations.add(residual, _widened(std[filled], residual), *terms)
+
+    def _add_readings(
+        self,
+        equations: NormalEquations,
+        stretch: Ints,
+        charge_ah: Floats,
+        read: Floats,
+        read_std: Floats | float,
+        biases: Floats,
+    ) -> None:
+        """At `charge_ah` into each stretch, the pack has the OCV that a new cell has at the SoC `read`."""
+        ocv_v, slope, _, terms = self._open_circuit(stretch, charge_ah)
+        terms += [("table_bias", k, bias) for k, bias in enumerate(biases)]
+        for knot, weight in brackets(read, POSITION):
+            terms += [("cathode", knot, -weight), ("anode", knot, weight)]
+        residual = self.electrodes.at(read, 0.0) - ocv_v - self.x["table_bias"] @ biases
+        equations.add(
+            residual, _widened(np.hypot(priors.TABLE_READING_V, slope * read_std), residual), *terms
+        )
+
+    def _add_capacities(self, equations: NormalEquations) -> None:
+        x, every, log_ah = self.x, np.arange(self.sample.sources), self.log_capacity()
+        by_slip = -1 / (1 - x["slip"])
+        fade, share = np.log(self.nominal_ah) - log_ah, x["slip_per_fade"][0]
+        equations.add(
+            x["slip_offset"] + share * fade - x["slip"],
+            priors.OWN_SLIP,
+            ("slip", every, 1 + share * by_slip),
+            ("log_span", every, share),
+            ("slip_per_fade", 0, -fade),
+            ("slip_offset", 0, -1.0),
+        )
+        counted = np.isfinite(self.bms_ah)
+        residual = np.where(counted, np.log(self.bms_ah) - x["count_bias"], np.log(self.nominal_ah)) - log_ah
+        std = np.where(
+            echoes_nameplate(self.bms_ah, self.nominal_ah), priors.NAMEPLATE_COUNT, priors.OWN_COUNT
+        )
+        # With no better witness the count is followed, or the generic curve's shape would set the scale.
+        trust = 1.0 if len(self.corrected) else 0.1
+        equations.add_prior("count_bias", 0.0, (trust * priors.SHARED_COUNT) ** -2)
+        equations.add(
+            residual,
+            np.where(counted, trust * _widened(std, residual), priors.UNCOUNTED),
+            ("log_span", every, 1.0),
+            ("slip", every, by_slip),
+            ("count_bias", 0, 1.0 * counted),
+        )
+
+    def result(self, equations: NormalEquations) -> Calibration:
+        x, log_ah = self.x, self.log_capacity()
+        slip, charges = float(x["slip"].mean()), int(np.count_nonzero(self.sample.charge_ah))
+        profile = replace(
+            self.profile, capacity_ah=float(np.exp(log_ah.mean())), ocv_v=self.electrodes.ocv(slip)
+        )
+        scale = (
+            Scale.BMS_AT_REST
+            if len(self.corrected)
+            else Scale.BMS_COUNT
+            if self.has_bms
+            else Scale.GENERIC_CURVE
+        )
+        mean = np.full(len(log_ah), 1 / len(log_ah))
+        scale_std = equations.std({"log_span": mean, "slip": -mean / (1 - slip)})
+        if not len(self.corrected):
+            learnt = np.isfinite(self.bms_ah) & ~echoes_nameplate(self.bms_ah, self.nominal_ah)
+            scale_std = float(
+                np.hypot(scale_std, priors.SHARED_COUNT if learnt.any() else priors.NAMEPLATE_COUNT)
+            )
+        elif profile.chemistry is Chemistry.LFP:
+            # Readings off a flat curve err alike for weeks on end, however many there are.
+            witnesses = len(set(self.sample.source[self.corrected]))
+            scale_std = float(np.hypot(scale_std, priors.FLAT_READINGS / np.sqrt(witnesses)))
+        share = float(np.clip(x["slip_per_fade"][0], 0.0, 1.2))
+        return Calibration(profile, self.electrodes, slip, share, scale, scale_std, charges)
 
 
-def _alternate(sample: _Sample, prior: CellProfile, held_share: float) -> tuple[Calibration, float]:
-    """Fit the profile to the stretches' SoC, and their SoC to the profile, in turn."""
-    charges = int(np.count_nonzero(sample.charge_ah))
-    labels = _bms_labels(sample, prior.capacity_ah)
-    has_bms = np.isfinite(labels.start).mean() > 0.5
-    scale = Scale.BMS_COUNT if has_bms else Scale.GENERIC_CURVE
-    profile = prior
-    if not has_bms:
-        labels = _relabel(sample, labels, profile, held_share)
-        # With nothing else to fix the scale, a curve that could move would drift.
-        stiff = replace(_STIFFNESS, ocv_v=0.002)
-        for _ in range(_ROUNDS // 2):
-            profile = _refit(sample, labels, profile, prior, held_share, stiff)
-            labels = _relabel(sample, labels, profile, held_share)
-        return Calibration(profile, scale, held_share, charges), labels.misfit
-    for _ in range(2):
-        profile = _refit(sample, labels, profile, prior, held_share, _STIFFNESS)
-    for _ in range(_ROUNDS if charges >= _MIN_CHARGES else 0):
-        labels = _relabel(sample, labels, profile, held_share)
-        scale = _rescale(sample, labels)
-        profile = _refit(sample, labels, profile, prior, held_share, _STIFFNESS)
-    return Calibration(profile, scale, held_share, charges), labels.misfit
-
-
-def _bms_labels(sample: _Sample, nominal_ah: float) -> _Labels:
-    gain = sample.bms_end - sample.bms_start
-    counted = (sample.charge_ah > 0) & (gain > 0.1)
-    capacity_ah = np.where(counted, sample.charge_ah / np.where(counted, gain, 1.0), nominal_ah)
-    ones = np.ones(len(gain))
-    labels = _Labels(sample.bms_start.copy(), 0.02 * ones, capacity_ah, np.where(counted, 0.03, np.inf), ones)
-    _share_capacity(sample, labels)
-    return labels
-
-
-def _share_capacity(sample: _Sample, labels: _Labels) -> None:
-    """Give stretches that say little of the capacity that of their source's charges, keeping their end."""
-    telling = labels.capacity_std_share < 0.1
-    if not telling.any():
-        return
-    for source in np.unique(sample.source):
-        own = sample.source == source
-        typical_ah = np.median(labels.capacity_ah[own & telling if (own & telling).any() else telling])
-        vague = own & ~telling
-        labels.start[vague] += sample.charge_ah[vague] * (1 / labels.capacity_ah[vague] - 1 / typical_ah)
-        labels.capacity_ah[vague] = typical_ah
-
-
-def _relabel(sample: _Sample, earlier: _Labels, profile: CellProfile, held_share: float) -> _Labels:
-    count = len(sample.stretches)
-    labels = _Labels(*(np.full(count, value) for value in (np.nan, np.inf, profile.capacity_ah, np.inf, 1.0)))
-    for k, stretch in enumerate(sample.stretches):
-        if found := locate(stretch, profile, held_share, float(earlier.capacity_ah[k])):
-            labels.start[k], labels.start_std[k] = found.start_soc, found.start_std
-            labels.capacity_ah[k], labels.resistance_scale[k] = found.capacity_ah, found.resistance_scale
-            if stretch.charge_ah:
-                labels.capacity_std_share[k] = found.capacity_std_share
-                labels.misfit += found.misfit + 0.3 * len(stretch.points.cell_v) * np.log(
-                    profile.voltage_std_v**2
-                )
-    labels.resistance_scale = np.clip(labels.resistance_scale / np.median(labels.resistance_scale), 0.4, 2.5)
-    _share_capacity(sample, labels)
-    return labels
-
-
-def _rescale(sample: _Sample, labels: _Labels) -> Scale:
-    """Stretch and shift the labels, in place, onto the BMS's scale."""
-    rested = np.isfinite(sample.woke_correction) & (labels.start_std < _TELLING_REST_SOC)
-    low = rested & (labels.start < 0.8)
-    corrects = (
-        low.sum() >= _MIN_RESTS
-        and np.mean(np.abs(sample.woke_correction[low]) > 0.005) >= _MIN_SHARE_CORRECTED
-    )
-    end = labels.start + sample.charge_ah / labels.capacity_ah
-    full = (sample.charge_ah > 0) & (sample.bms_end >= 0.995) & np.isfinite(end)
-    if corrects and (full.any() or np.std(labels.start[rested]) > 0.1):
-        ours = np.concatenate([labels.start[rested], end[full]])
-        theirs = np.concatenate([sample.bms_start[rested], sample.bms_end[full]])
-        slope, shift = _robust_line(ours, theirs)
-        scale = Scale.BMS_AT_REST
-    else:
-        counted = (sample.charge_ah > 0) & (sample.bms_end - sample.bms_start > 0.1) & np.isfinite(end)
-        if not counted.any():
-            return Scale.GENERIC_CURVE
-        slope = float(np.median((sample.bms_end - sample.bms_start)[counted] / (end - labels.start)[counted]))
-        shift = float(np.median((sample.bms_end - slope * end)[counted]))
-        scale = Scale.BMS_COUNT
-    labels.start = shift + slope * labels.start
-    labels.capacity_ah = labels.capacity_ah / slope
-    return scale
-
-
-def _robust_line(x: Floats, y: Floats) -> tuple[float, float]:
-    weight = np.ones(len(x))
-    for _ in range(8):
-        slope, shift = np.polyfit(x, y, 1, w=np.sqrt(weight))
-        weight = 1 / (1 + ((y - shift - slope * x) / 0.03) ** 2)
-    return float(slope), float(shift)
-
-
-def _refit(
-    sample: _Sample,
-    labels: _Labels,
-    profile: CellProfile,
-    prior: CellProfile,
-    held_share: float,
-    stiffness: Stiffness,
-) -> CellProfile:
-    placed = np.flatnonzero(np.isfinite(labels.start))
-    capacity_ah = float(np.median(labels.capacity_ah[placed]))
-    soc, blur, currents_a = [], [], []
-    for k in placed:
-        stretch, own_ah = sample.stretches[k], labels.capacity_ah[k]
-        own_soc = labels.start[k] + stretch.points.charge_ah / own_ah
-        soc.append(aged_positions(own_soc, (own_ah / capacity_ah) ** held_share))
-        blur.append(soc_blur(stretch, own_ah) + (0.0 if stretch.charge_ah else labels.start_std[k] ** 2))
-        currents_a.append(stretch.points.currents_a * labels.resistance_scale[k])
-
-    def joined(name: str) -> Floats:
-        return np.concatenate([getattr(sample.stretches[k].points, name) for k in placed])
-
-    rows = LabelledRows(
-        np.concatenate(soc),
-        joined("temperature_c"),
-        np.concatenate(currents_a),
-        joined("hysteresis"),
-        joined("cell_v"),
-        np.empty(0),
-    )
-    slope = np.interp(rows.soc, OCV_SOC, np.gradient(profile.ocv_v, OCV_SOC))
-    overpotential_v = profile.overpotential(rows.soc, rows.temperature_c, rows.currents_a)
-    variance_v2 = point_variance_v2(profile, overpotential_v) + slope**2 * np.concatenate(blur)
-    # Cauchy weights, from the profile so far; the generic curve is too far off to judge outliers by.
-    surprise = 0.0 if profile is prior else residuals(rows, profile) ** 2 / variance_v2
-    rows = replace(rows, weight=0.3 / variance_v2 / (1 + surprise / 6))
-    fitted = fit_tables(rows, prior, stiffness)
-    gentle = np.abs(overpotential_v) <= np.median(np.abs(overpotential_v))
-    std_v = 1.4826 * float(np.median(np.abs(residuals(rows, fitted)[gentle])))
-    return replace(fitted, capacity_ah=capacity_ah, voltage_std_v=max(std_v, _MIN_VOLTAGE_STD_V))
+def _widened(std: Floats | float, residual: Floats) -> Floats:
+    """Cauchy's weights: a reading that is far off is taken to be a poor one."""
+    return np.sqrt(std**2 + residual**2 / 4)

@@ -16,6 +16,7 @@ _MARGIN_S = 900.0
 _LONG_REST_S = 2 * 3600.0
 _BIN_SHARE = 0.015
 _BIN_S = 240.0
+_NEARLY_FULL = 0.965
 _RESUMED_SHARE = 0.02
 
 
@@ -43,6 +44,15 @@ class Stretch:
     points: Points
     woke_correction: float = np.nan
     """If the stretch starts on waking from a long rest: how far the BMS then moved its SoC."""
+
+    @property
+    def full_std(self) -> float:
+        """How surely a charge ended at `bms_end`; infinite unless that is nearly full, where a BMS cannot drift."""
+        return (
+            0.005 + 0.3 * max(0.0, 1 - self.bms_end)
+            if self.charge_ah and self.bms_end >= _NEARLY_FULL
+            else np.inf
+        )
 
 
 def charge_spans(track: Track, episodes: list[Episode]) -> list[tuple[int, int]]:

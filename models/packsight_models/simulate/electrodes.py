@@ -41,7 +41,7 @@ class Electrodes:
 
 def _graphite_v(fill: Floats) -> Floats:
     steps = ((0.0909, 29.8538, 0.1234), (0.04478, 14.9159, 0.2769), (0.0205, 30.4444, 0.6103))
-    return 0.2482 + 1.9793 * np.exp(-39.3631 * fill) - _steps(fill, steps)
+    return np.asarray(0.2482 + 1.9793 * np.exp(-39.3631 * fill) - _steps(fill, steps))
 
 
 def _nmc_v(fill: Floats) -> Floats:

@@ -85,7 +85,7 @@ class VehiclePlan:
 
 
 def plan_fleet(vehicles: int, seed: int) -> list[VehiclePlan]:
-    """Each seed draws other cells too, so that no one curve can be learnt. More vehicles only add to the list."""
+    """Each seed draws other cells too, so that no one curve can be learnt. More vehicles only add to it."""
     cells = {
         name: _cell_type(d, np.random.default_rng([seed, 0, k]))
         for k, (name, d) in enumerate(DESIGNS.items())

@@ -1,0 +1,68 @@
+"""Capacity and SoC against the simulator's truth, through the store and the whole analysis."""
+
+import tempfile
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+from packsight_compute.analysis.fleet import analyse_fleet
+from packsight_compute.cluster import dask_client
+from packsight_compute.health import fleet_health
+from packsight_compute.simulation import simulate_into
+from packsight_ingest.store import Store
+from packsight_models.simulate.plans import plan_fleet
+
+# The estimators were developed on seeds below 100, and never on these.
+HELD_OUT_SEEDS = range(1000, 1012)
+
+
+def score_fleets(seeds: Iterable[int], vehicles: int, days: int) -> pl.DataFrame:
+    """A row for each vehicle. Each seed is a fleet of its own, with other cells and another season."""
+    rows = []
+    with dask_client(processes=True) as client:
+        for seed in seeds:
+            plans = plan_fleet(vehicles, seed)
+            start = np.datetime64("2024-01-01") + np.timedelta64(seed * 61 % 365, "D")
+            with tempfile.TemporaryDirectory() as folder, Store(folder, create=True) as store:
+                truth = simulate_into(store, client, plans, start, days)
+                report = analyse_fleet(store, client)
+                if report.failed:
+                    raise RuntimeError(str(report))
+                for health in fleet_health(store):
+                    spec, found, true_ah = health.vehicle.spec, health.capacity_ah, truth[health.vehicle.id]
+                    rows.append(
+                        {
+                            "seed": seed,
+                            "vehicle": health.vehicle.id,
+                            "chemistry": spec.chemistry.value,
+                            "scale": health.summary.scale,
+                            "soh": 100 * true_ah / spec.rated_ah,
+                            "error": found and 100 * (found.value - true_ah) / spec.rated_ah,
+                            "half_width": found and 50 * (found.high - found.low) / spec.rated_ah,
+                            "covered": found and found.low <= true_ah <= found.high,
+                        }
+                    )
+    return pl.DataFrame(rows)
+
+
+def summarise(scores: pl.DataFrame, by: tuple[str, ...] = ("chemistry",)) -> pl.DataFrame:
+    """Errors are in % of rated capacity."""
+    return (
+        scores.group_by(*by)
+        .agg(
+            vehicles=pl.len(),
+            unknown=pl.col("error").null_count(),
+            rmse=pl.col("error").pow(2).mean().sqrt().round(2),
+            bias=pl.col("error").mean().round(2),
+            half_width=pl.col("half_width").median().round(2),
+            covered=(100 * pl.col("covered").mean()).round(1),
+        )
+        .sort(*by)
+    )
+
+
+def run() -> None:
+    scores = score_fleets(HELD_OUT_SEEDS, vehicles=20, days=120)
+    print(summarise(scores))
+    print(f"The 90% intervals cover the truth for {scores['covered'].mean():.1%} of {len(scores)} vehicles.")
