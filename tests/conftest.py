@@ -8,6 +8,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from packsight import open_fleet
+from packsight_ingest.store import Store
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=40)
 settings.load_profile("seeded")
 
@@ -38,3 +41,27 @@ def packsight():
         return done
 
     return run
+
+
+@pytest.fixture
+def fleet(tmp_path):
+    with open_fleet(tmp_path / "fleet", create=True) as opened:
+        yield opened
+
+
+@pytest.fixture
+def store(tmp_path):
+    """The same folder as `fleet`."""
+    with Store(tmp_path / "fleet", create=True) as opened:
+        yield opened
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory, packsight):
+    """A folder with `files`, as simulate writes them, and `fleet`, which has them analysed. Do not change it."""
+    folder = tmp_path_factory.mktemp("simulated")
+    packsight("simulate", "--vehicles", 4, "--days", 60, "--seed", 7, "-o", folder / "files")
+    with open_fleet(folder / "fleet", create=True) as opened:
+        opened.import_files(folder / "files")
+        assert not opened.analyze().failed
+    return folder

@@ -4,12 +4,18 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from packsight_models.errors import InputError
 
 _CONNECT_TIMEOUT_S = 10
+# By default Dask has workers hand every freed array back to the system, and fault its pages in again.
+_ALLOCATOR = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+}
 
 
 @contextmanager
@@ -30,6 +36,7 @@ def dask_client(scheduler: str | None = None, *, processes: bool = False) -> Ite
             yield client
         return
     with (
+        dask.config.set(_ALLOCATOR),
         LocalCluster(
             n_workers=CPU_COUNT if processes else 1,
             threads_per_worker=1 if processes else CPU_COUNT,

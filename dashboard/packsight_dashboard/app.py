@@ -4,7 +4,7 @@ from typing import Any, cast
 from urllib.parse import parse_qs
 
 import dash_mantine_components as dmc
-from dash import Dash, Input, Output, dcc
+from dash import Dash, Input, Output, _dash_renderer, dcc
 from dash.development.base_component import Component
 from fastapi import FastAPI
 
@@ -16,6 +16,8 @@ from packsight_models.errors import PacksightError
 
 def mount_dashboard(server: FastAPI, store: Store) -> None:
     """Serve the pages on every path that `server` does not already answer."""
+    # Mantine 3 needs React 19, which Dash ships but does not choose by itself.
+    _dash_renderer._set_react_version("19.2.4")  # type: ignore[no-untyped-call]
     # Dash's annotation knows only Flask.
     app = Dash(
         __name__,

@@ -30,9 +30,8 @@ class ElectrodeCurves:
     anode_v: Floats
 
     def at(self, position: Floats, slip: Floats | float) -> Floats:
-        return np.interp(position, POSITION, self.cathode_v) - np.interp(
-            position - slip, POSITION, self.anode_v
-        )
+        cathode_v: Floats = np.interp(position, POSITION, self.cathode_v)
+        return cathode_v - np.interp(position - slip, POSITION, self.anode_v)
 
     def ends(self, slip: float) -> tuple[float, float]:
         """The positions at which the voltage is that of the new cell when empty and when full."""

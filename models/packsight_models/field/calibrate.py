@@ -161,7 +161,7 @@ class _Fit:
         equations.add_prior("resistance_scale", 1.0, priors.RESISTANCE_SCALE**-2)
 
     def _add_bms_positions(self, equations: NormalEquations, std: float) -> None:
-        """The BMS's SoC orders a source's stretches. Its slope is left free, so it says nothing of the scale."""
+        """The BMS's SoC orders a source's stretches. Its slope is free, so it says nothing of the scale."""
         x, source, every = self.x, self.sample.source, np.arange(len(self.sample.source))
         known = np.isfinite(self.sample.bms_start)
         below_full = 1 - self.first_position

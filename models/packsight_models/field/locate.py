@@ -38,7 +38,7 @@ def point_variance_v2(profile: CellProfile, overpotential_v: Floats) -> Floats:
 
 
 def locate(stretch: Stretch, calibration: Calibration) -> Placement | None:
-    """The posterior of a stretch's SoC, and of the capacity if it is a charge; None if it has few voltages."""
+    """The posterior of a stretch's SoC, and of a charge's capacity; None if it has few voltages."""
     points, profile = stretch.points, calibration.profile
     if len(points.cell_v) < (8 if stretch.charge_ah else 3):
         return None

@@ -47,7 +47,7 @@ class Stretch:
 
     @property
     def full_std(self) -> float:
-        """How surely a charge ended at `bms_end`; infinite unless that is nearly full, where a BMS cannot drift."""
+        """How surely a charge ended at `bms_end`: not at all, unless nearly full, where no BMS drifts."""
         return (
             0.005 + 0.3 * max(0.0, 1 - self.bms_end)
             if self.charge_ah and self.bms_end >= _NEARLY_FULL

@@ -1,0 +1,89 @@
+"""Public field data, against the facts in its manifest."""
+
+import json
+
+import numpy as np
+import pytest
+
+from packsight import open_fleet
+
+VEHICLES = {
+    "scut1": ("scut_fleet/vehicle#1.xlsx", {"rated_ah": 150, "chemistry": "nmc", "year": 2021}),
+    "scut8": ("scut_fleet/vehicle#8.xlsx", {"rated_ah": 645, "chemistry": "lfp", "year": 2021}),
+    "scut9": ("scut_fleet/vehicle#9.xlsx", {"rated_ah": 645, "chemistry": "lfp", "year": 2021}),
+    "car1": ("cloud_cell_faults/car1.csv.gz", {}),
+    "car2": ("cloud_cell_faults/car2.csv.gz", {}),
+    "car4": ("cloud_cell_faults/car4.csv.gz", {}),
+    "leaf24": ("leafspy_24kwh", {"rated_ah": 66, "chemistry": "lmo"}),
+    "leaf30": ("leafspy_30kwh", {}),
+    "leaf62": ("leafspy_62kwh", {}),
+    "baic": ("baic_eu500_sample", {}),
+    **{
+        trip: (f"bmw_i3/Trip{trip}.csv.gz", {"start": "2019-06-25T12:00:00Z"})
+        for trip in ("A01", "A04", "B02", "B13", "B38")
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def real(data_dir, tmp_path_factory):
+    with open_fleet(tmp_path_factory.mktemp("real"), create=True) as fleet:
+        imports = {
+            name: fleet.import_files(data_dir / "field" / path, vehicle=name, **options)
+            for name, (path, options) in VEHICLES.items()
+        }
+        assert not fleet.analyze().failed
+        yield fleet, imports, {vehicle["id"]: vehicle for vehicle in fleet.report()["vehicles"]}
+
+
+@pytest.mark.parametrize("name", VEHICLES)
+def test_rows_and_extremes_agree_with_the_manifest(real, data_dir, name):
+    fleet, imports, _ = real
+    path, report = VEHICLES[name][0], imports[name]
+    source = json.loads((data_dir / "field" / "manifest.json").read_text())["sources"][path.split("/")[0]]
+    facts = [file["facts"] for file in source["files"] if file["file"].startswith(path)]
+    assert report.stored + report.vehicles[name].repeated + report.unreadable == sum(f["rows"] for f in facts)
+    assert not report.warnings
+
+    found = fleet.telemetry(name, signals=["current_a", "voltage_v"])
+    current_a = found.current_a * (1 if path.startswith("bmw") else -1)
+    ours = {"i_min": current_a.min(), "i_max": current_a.max()}
+    ours |= {"pack_v_min": found.voltage_v.min(), "pack_v_max": found.voltage_v.max()}
+    for fact, value in ours.items():
+        listed = (min if fact.endswith("min") else max)(f[fact] for f in facts)
+        if listed in (0.0, -800.0, 1310.7):
+            assert 0.1 < abs(value - listed), "an invalid code was kept"
+        else:
+            assert float(value) == pytest.approx(listed, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "low", "high"), [("scut1", 137, 140), ("scut8", 585, 619), ("scut9", 461, 500)]
+)
+def test_capacity_is_near_the_plain_count(real, name, low, high):
+    assert 0.97 * low <= real[2][name]["capacity_ah"]["value"] <= 1.03 * high
+
+
+def test_the_leaf_imports_whole_but_for_its_torn_row(real):
+    fleet, imports, health = real
+    assert (len(imports["leaf24"].files), imports["leaf24"].unreadable, health["leaf24"]["cells"]) == (
+        169,
+        1,
+        96,
+    )
+    found = fleet.telemetry("leaf24", end="2017-03-31")
+    assert found.balancing.sum() == 338
+    assert found.cell_voltage_v.min() > 3.5
+    assert health["leaf24"]["capacity_ah"] is None
+    assert "charges" in health["leaf24"]["why_unknown"]
+
+
+def test_the_low_cells_are_found(real):
+    assert real[2]["car2"]["weakest_cells"][0] == 83
+    assert real[2]["car1"]["weakest_cells"][0] == 10
+
+
+def test_the_thermal_event_survives_masking(real):
+    event = real[0].telemetry("car4").sel(time="2019-07-09T14:14:40")
+    assert (event.temperature_max_c, event.cell_voltage_min_v) == (109, 1.995)
+    assert np.isnan(event.probe_temperature_c[0])

@@ -1,0 +1,50 @@
+"""A real server and a real browser, on loopback."""
+
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser(lacking):
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if path is None:
+        lacking("Chromium is not installed: apt-get install chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test on a console error, or on a request that would leave the machine."""
+    page, faults = browser.new_page(), []
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.route(
+        re.compile(r"^(?!http://127\.0\.0\.1:)"),
+        lambda route: (faults.append(route.request.url), route.abort()),
+    )
+    yield page
+    page.close()
+    assert faults == []
+
+
+@pytest.fixture
+def serve():
+    with ExitStack() as stack:
+
+        def start(folder):
+            command = [sys.executable, "-m", "packsight", "up", "--port", "0", "--fleet", folder]
+            server = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+            stack.callback(server.send_signal, signal.SIGTERM)
+            return re.search(r"http\S+", server.stdout.readline())[0]
+
+        yield start
