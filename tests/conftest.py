@@ -58,7 +58,7 @@ def store(tmp_path):
 
 @pytest.fixture(scope="session")
 def simulated(tmp_path_factory, packsight):
-    """A folder with `files`, as simulate writes them, and `fleet`, which has them analysed. Do not change it."""
+    """A folder with simulated `files`, and a `fleet` that has them analysed. Do not change it."""
     folder = tmp_path_factory.mktemp("simulated")
     packsight("simulate", "--vehicles", 4, "--days", 60, "--seed", 7, "-o", folder / "files")
     with open_fleet(folder / "fleet", create=True) as opened:

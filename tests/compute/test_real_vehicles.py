@@ -52,7 +52,7 @@ def test_rows_and_extremes_agree_with_the_manifest(real, data_dir, name):
     for fact, value in ours.items():
         listed = (min if fact.endswith("min") else max)(f[fact] for f in facts)
         if listed in (0.0, -800.0, 1310.7):
-            assert 0.1 < abs(value - listed), "an invalid code was kept"
+            assert abs(value - listed) > 0.1, "an invalid code was kept"
         else:
             assert float(value) == pytest.approx(listed, abs=1e-3)
 

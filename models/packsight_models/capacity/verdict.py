@@ -55,6 +55,12 @@ def judge_capacity(
     history = pool(evidence, bias_std, math.hypot(_CURRENT_GAIN, scale_std), time_s)
     half = (history.high_ah[-1] - history.low_ah[-1]) / 2 / history.value_ah[-1]
     if half > _WIDEST_HALF_INTERVAL:
+        if calibration and calibration.scale is Scale.GENERIC_CURVE:
+            return Unknown(
+                f"With no BMS SoC, only a generic curve places the {usable} usable charges, which leaves the "
+                f"capacity unsure by {half:.0%}. A bms_soc column, or charges from nearly empty to full, "
+                "would settle it."
+            )
         days = (time_s[-1] - evidence[-1].time_s) / 86400
         return Unknown(
             f"The {usable} usable charges, the last {days:.0f} days before the data ends, leave the capacity "

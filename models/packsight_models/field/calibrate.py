@@ -14,14 +14,17 @@ from packsight_models.capacity.nameplate import echoes_nameplate
 from packsight_models.cell.ageing import POSITION, SLIP_RANGE, ElectrodeCurves, generic_electrodes
 from packsight_models.field import priors
 from packsight_models.field.calibration import Calibration, Scale
-from packsight_models.field.locate import POINT_WEIGHT, SOC_BLUR, locate, point_variance_v2
+from packsight_models.field.generic_scale import read_generic
+from packsight_models.field.locate import SOC_BLUR, point_variance_v2
 from packsight_models.field.sample import Sample
 from packsight_models.field.stretches import Stretch
 from packsight_models.least_squares import NormalEquations, Term, brackets
 from packsight_models.specs import Chemistry
 
 _MIN_POINTS = 30
-_ROUNDS = 12
+# The model errs alike in many charges, so each point counts for this much of an independent one.
+_POINT_WEIGHT = 0.1
+_ROUNDS = 14
 _FIRST_SLIP = 0.06
 _MIN_VOLTAGE_STD_V = 0.0015
 # No step goes further than the curves stay roughly straight.
@@ -48,7 +51,15 @@ class _Fit:
         self.profile = self.prior = priors.generic_profile(chemistry, nominal_ah, sample.points.temperature_c)
         self.bms_ah, self.corrected = sample.bms_capacity_ah(), sample.corrected()
         self.has_bms = bool(np.isfinite(sample.bms_start).mean() > 0.5)
-        self.first_position, capacity_ah = self._first_guess()
+        self.by_generic = read_generic(sample.stretches, self.prior)
+        self.first_position = np.where(
+            np.isnan(sample.bms_start), self.by_generic.start_soc, sample.bms_start
+        )
+        if not self.has_bms:
+            # The generic curve's reading stands in for the count; left free, the scale drifts.
+            self.bms_ah = sample.by_source(self.by_generic.capacity_ah)
+        counted_ah = self.bms_ah[np.isfinite(self.bms_ah)]
+        capacity_ah = np.nan_to_num(self.bms_ah, nan=np.median(counted_ah) if len(counted_ah) else nominal_ah)
         slip = np.full(sample.sources, _FIRST_SLIP)
         self.x: dict[str, Floats] = {
             "cathode": self.generic.cathode_v.copy(),
@@ -64,20 +75,6 @@ class _Fit:
             "bms_slope": 1 - slip,
             "position": 1 - (1 - self.first_position) * (1 - slip[sample.source]),
         }
-
-    def _first_guess(self) -> tuple[Floats, Floats]:
-        sample = self.sample
-        start, capacity_ah = sample.bms_start.copy(), np.full(len(sample.stretches), np.nan)
-        generic = Calibration(self.prior, self.generic, 0.0, 0.0, Scale.GENERIC_CURVE, 1.0, 0)
-        for k in np.flatnonzero(np.isnan(start)):
-            found = locate(sample.stretches[k], generic)
-            start[k] = found.start_soc if found else 0.5
-            capacity_ah[k] = found.capacity_ah if found and sample.charge_ah[k] else np.nan
-        by_source = np.where(np.isnan(self.bms_ah), sample.by_source(capacity_ah), self.bms_ah)
-        typical_ah = (
-            np.median(by_source[np.isfinite(by_source)]) if np.isfinite(by_source).any() else self.nominal_ah
-        )
-        return start, np.nan_to_num(by_source, nan=typical_ah)
 
     @property
     def electrodes(self) -> ElectrodeCurves:
@@ -156,7 +153,7 @@ class _Fit:
         self.profile = replace(self.profile, voltage_std_v=std_v)
         variance = point_variance_v2(self.profile, drop_v)
         variance += slope**2 * (blur**2 + points.charge_variance_ah2 / self.nominal_ah**2)
-        std = np.sqrt(variance / POINT_WEIGHT * (1 + robust * residual**2 / variance / 6))
+        std = np.sqrt(variance / _POINT_WEIGHT * (1 + robust * residual**2 / variance / 6))
         equations.add(residual, std, *terms)
         equations.add_prior("resistance_scale", 1.0, priors.RESISTANCE_SCALE**-2)
 
@@ -254,7 +251,9 @@ class _Fit:
         )
         mean = np.full(len(log_ah), 1 / len(log_ah))
         scale_std = equations.std({"log_span": mean, "slip": -mean / (1 - slip)})
-        if not len(self.corrected):
+        if not self.has_bms:
+            scale_std = self.by_generic.std_share
+        elif not len(self.corrected):
             learnt = np.isfinite(self.bms_ah) & ~echoes_nameplate(self.bms_ah, self.nominal_ah)
             scale_std = float(
                 np.hypot(scale_std, priors.SHARED_COUNT if learnt.any() else priors.NAMEPLATE_COUNT)

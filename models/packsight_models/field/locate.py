@@ -17,7 +17,7 @@ _RESISTANCE_SCALE = 0.3
 _OFFSET_V = 0.002
 SOC_BLUR = 0.005
 # Neighbouring points share their errors, so each counts for this much of an independent one.
-POINT_WEIGHT = 0.3
+_POINT_WEIGHT = 0.3
 # The BMS's figures only centre the search; within this distance of them, every SoC is as likely.
 _BMS_REACH = 0.25
 _PAST_FULL = 0.01
@@ -140,7 +140,7 @@ def _cost(start: float, gain: float, coarse: float, rows: Floats, ocv_v: Floats)
         widening *= variance / own_variance
         if widening > 1e100:
             log_widening, widening = log_widening + math.log(widening), 1.0
-        weight = POINT_WEIGHT / variance
+        weight = _POINT_WEIGHT / variance
         oo += weight
         oe += weight * drop_v
         ee += weight * drop_v**2
@@ -150,6 +150,6 @@ def _cost(start: float, gain: float, coarse: float, rows: Floats, ocv_v: Floats)
     determinant = oo * ee - oe * oe
     offset, extra = (ee * o_r - oe * e_r) / determinant, (oo * e_r - oe * o_r) / determinant
     # The errors' size is itself uncertain: a stretch that fits badly gets a wide posterior.
-    freedom = POINT_WEIGHT * len(rows) + 4.0
+    freedom = _POINT_WEIGHT * len(rows) + 4.0
     unexplained = rr - offset * o_r - extra * e_r
-    return freedom * math.log(4.0 + unexplained) + POINT_WEIGHT * (log_widening + math.log(widening))
+    return freedom * math.log(4.0 + unexplained) + _POINT_WEIGHT * (log_widening + math.log(widening))

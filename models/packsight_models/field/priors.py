@@ -14,7 +14,7 @@ BMS_SOC = 0.05
 TABLE_READING_V, TABLE_READING_SOC = 0.003, 0.008
 FLAT_READINGS = 0.025
 RESISTANCE_SCALE = 0.2
-OWN_SLIP = 0.01
+OWN_SLIP = 0.005
 # The capacity that one BMS counts with, as a share of the truth; and a pack's about its nominal one.
 OWN_COUNT, NAMEPLATE_COUNT, UNCOUNTED = 0.03, 0.08, 0.3
 SHARED_COUNT = 0.03
@@ -85,6 +85,7 @@ def add_table_priors(
         "hysteresis", profile.hysteresis_v, np.eye(socs) / 0.02**2 + roughness(np.full(socs - 1, 0.002), 1)
     )
 
-    equations.add_prior("slip_per_fade", 0.7 if is_lfp else 0.3, 0.35**-2)
-    equations.add_prior("slip_offset", 0.0, 0.02**-2)
+    # Graphite cells age mostly by losing lithium, and one that still holds its rating has lost little.
+    equations.add_prior("slip_per_fade", 0.7 if is_lfp else 0.6, 0.3**-2)
+    equations.add_prior("slip_offset", 0.0, 0.007**-2)
     equations.add_prior("table_bias", np.array([0.0, 0.5]), np.diag([_TABLE_BIAS_V**-2, 0.5**-2]))
