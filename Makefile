@@ -25,8 +25,10 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY)
+	@# This peer pins an older pandas, which the part that we measure does not use.
+	$(BIN)/pip install --quiet --no-deps autotwin-bselib==0.1.2
 	$(BIN)/python -m benchmarks
 
 # Pins what is installed. A local suffix such as +cpu would tie the file to one package index.
 constraints:
-	$(BIN)/pip freeze --exclude-editable | sed 's/+.*//' > constraints.txt
+	$(BIN)/pip freeze --exclude-editable --exclude autotwin-bselib | sed 's/+.*//' > constraints.txt

@@ -78,6 +78,7 @@ class VehicleHealth:
             "bms_soc_error": summary.bms_soc_error.model_dump()
             if summary and summary.bms_soc_error
             else None,
+            "soc_method": summary.soc_method if summary else None,
             "notes": self.notes,
         }
 

@@ -31,6 +31,8 @@ class SocComparison(Record):
 
     mean: float
     rms: float
+    p95: float
+    """The size that 95% of the differences stay within."""
 
 
 class Cell(Record):
@@ -56,6 +58,7 @@ class Summary(Record):
     hours: dict[Activity, float] = {}
     odometer_km: float | None = None
     bms_soc_error: SocComparison | None = None
+    soc_method: str | None = None
     weakest_cells: list[int] = []
     outlying_cells: list[int] = []
 

@@ -19,6 +19,12 @@ def amp_hours(estimate: Estimate | None) -> str:
     return _with_interval(estimate, max(0, 2 - math.floor(math.log10(estimate.value))))
 
 
+def bms_error(health: VehicleHealth) -> str:
+    """The RMS of the BMS's SoC less ours."""
+    error = health.summary.bms_soc_error if health.summary else None
+    return f"{100 * error.rms:.1f} points" if error else UNKNOWN
+
+
 def cell_list(health: VehicleHealth, most: int = 3) -> str:
     """The weakest cells, with a star on those that stand out."""
     if not health.vehicle.cells:

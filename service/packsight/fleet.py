@@ -129,6 +129,24 @@ class Fleet:
         with dask_client(scheduler, processes=processes) as client:
             return analyse_fleet(self._store, client, full=full, progress=progress)
 
+    def pack_types(self) -> dict[str, dict[str, Any]]:
+        """Each pack type's settings, by its name."""
+        from packsight_compute.pack_settings import pack_type_names, read_settings
+
+        hidden = {"version", "soc_model"}
+        return {
+            n: read_settings(self._store, n).model_dump(exclude=hidden) for n in pack_type_names(self._store)
+        }
+
+    def set_pack_type(
+        self, name: str, *, soc_method: str | None = None, soc_model: Path | str | None = None
+    ) -> None:
+        """As `packsight pack-type`. The next analysis applies the change."""
+        from packsight.soc import load_model
+        from packsight_compute.pack_settings import change_settings
+
+        change_settings(self._store, name, soc_method, load_model(soc_model) if soc_model else None)
+
     def report(self) -> dict[str, Any]:
         """What `packsight report --json` prints."""
         from packsight_compute.health import fleet_report

@@ -161,7 +161,7 @@ probe_temperature_c = { run_from = "T", unit = "degC", offset = -40 }
 
 def test_a_users_mapping_gives_units_sign_codes_lists_and_runs(load, fleet, tmp_path):
     log = 'Stamp,I,U,Cells,T,\n01.02.2024 10:00,1500,3501,"[3712, 3700]",60,61\n'
-    log += '01.02.2024 10:01,9999,3500,,60,\n'
+    log += "01.02.2024 10:01,9999,3500,,60,\n"
     (tmp_path / "map.toml").write_text(MAPPING)
     load(log, format=tmp_path / "map.toml")
     found = fleet.telemetry("v")

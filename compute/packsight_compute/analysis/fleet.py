@@ -17,6 +17,7 @@ from packsight_compute.analysis.pack_types import (
 )
 from packsight_compute.analysis.vehicle import analyse_vehicle
 from packsight_compute.freshness import digest, inputs_key, is_current
+from packsight_compute.pack_settings import PackSettings, read_settings
 from packsight_compute.results import Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
 from packsight_models.errors import PacksightError
@@ -71,13 +72,16 @@ def analyse_fleet(
                 f"Its chemistry is not that of the rest of {name}: give it its own --pack-type.",
             )
         profile_key, calibration = _calibration(store, client, name, members, full)
+        settings = read_settings(store, name)
         for member in members:
-            vehicle, key = member.vehicle, f"{inputs_key(member.vehicle)}:{profile_key}"
+            vehicle, key = member.vehicle, f"{inputs_key(member.vehicle)}:{digest(profile_key, settings)}"
             if vehicle.id in earlier and earlier[vehicle.id].key == key:
                 report.unchanged.append(vehicle.id)
                 continue
             usable = calibration if member.can_be_modelled else None
-            running[client.submit(_analyse_and_save, store, member, usable, key, pure=False)] = vehicle
+            running[client.submit(_analyse_and_save, store, member, usable, settings, key, pure=False)] = (
+                vehicle
+            )
 
     total = len(running)
     for future in as_completed(list(running), loop=client.loop):
@@ -135,8 +139,10 @@ def _calibrate_and_save(
     return calibration
 
 
-def _analyse_and_save(store: Store, member: Member, calibration: Calibration | None, key: str) -> None:
-    analysis = analyse_vehicle(store, member, calibration)
+def _analyse_and_save(
+    store: Store, member: Member, calibration: Calibration | None, settings: PackSettings, key: str
+) -> None:
+    analysis = analyse_vehicle(store, member, calibration, settings)
     store.results.save(
         member.vehicle.id,
         key,

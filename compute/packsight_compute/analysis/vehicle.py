@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from packsight_compute.analysis.blocks import Block, blocks_of, read_pack_signals, scan_cells
+from packsight_compute.analysis.bms_errors import BmsErrors
 from packsight_compute.analysis.cells import CellWatch
 from packsight_compute.analysis.pack_types import Member
 from packsight_compute.freshness import MODEL_VERSION
+from packsight_compute.pack_settings import PackSettings
 from packsight_compute.results import (
     CapacityPoint,
     Charge,
     Detail,
     EpisodeRecord,
     Estimate,
-    SocComparison,
     Summary,
     utc,
 )
@@ -28,10 +29,10 @@ from packsight_models.field.calibration import Calibration
 from packsight_models.field.continuity import seconds
 from packsight_models.field.episodes import Activity, split_episodes
 from packsight_models.field.filtering import first_guess, shared_steps
+from packsight_models.field.pack_soc import estimate_soc
 from packsight_models.field.stretches import charge_spans, charge_stretches
 from packsight_models.field.track import Track, build_track
 from packsight_models.signals import TIME_DTYPE
-from packsight_models.soc.cell_ekf import filter_cells, initial_state
 
 _HISTORY_STEP_S = 7 * 86400
 _RECENT_CHARGES = 30
@@ -45,8 +46,10 @@ class Analysis:
     traces: list[Segment]
 
 
-def analyse_vehicle(store: Store, member: Member, calibration: Calibration | None) -> Analysis:
-    walk = _Walk(store, member, calibration)
+def analyse_vehicle(
+    store: Store, member: Member, calibration: Calibration | None, settings: PackSettings
+) -> Analysis:
+    walk = _Walk(store, member, calibration, settings)
     if member.layout.nominal_ah:
         for block in blocks_of(store.segments(member.vehicle.id)):
             walk.add(block, member.layout.nominal_ah)
@@ -56,14 +59,15 @@ def analyse_vehicle(store: Store, member: Member, calibration: Calibration | Non
 class _Walk:
     """What is carried from one block to the next."""
 
-    def __init__(self, store: Store, member: Member, calibration: Calibration | None) -> None:
-        self.store, self.member, self.calibration = store, member, calibration
+    def __init__(
+        self, store: Store, member: Member, calibration: Calibration | None, settings: PackSettings
+    ) -> None:
+        self.store, self.member, self.calibration, self.settings = store, member, calibration, settings
         self.episodes: list[EpisodeRecord] = []
         self.evidence: list[CapacityEvidence] = []
         self.charges_seen = 0
         self.odometer_km: float | None = None
-        self.filter_state: Floats | None = None
-        self.bms_error_sums = np.zeros(3)
+        self.bms_errors = BmsErrors()
         self.traces: list[Segment] = []
         self.cells = CellWatch(member.vehicle.cells) if member.vehicle.cells else None
 
@@ -112,16 +116,12 @@ class _Walk:
         profile = calibration.profile_at(capacity_ah)
         guess = first_guess(track, profile)
         steps = shared_steps(track, profile, guess).matrix()[own]
-        if self.filter_state is None:
-            self.filter_state = initial_state(guess[own][:1], 0.1, profile.voltage_std_v)
-        soc, variance = (
-            values[:, 0]
-            for values in filter_cells(profile.ocv_v, steps, track.cell_v[own, None], self.filter_state)
-        )
-        error = (track.bms_soc[own] - soc)[np.isfinite(track.bms_soc[own])]
-        self.bms_error_sums += np.array([len(error), error.sum(), error @ error])
+        found = estimate_soc(track, profile, guess, self.settings.soc_method, self.settings.trained)
+        soc, std = found.soc[own], found.soc_std[own]
+        self.bms_errors.add(track.bms_soc[own] - soc)
         time = np.round(track.time_s[own] * 1e6).astype(np.int64).astype(TIME_DTYPE)
-        trace = {"soc": soc.astype(float).round(4), "soc_std": np.sqrt(variance, dtype=float).round(4)}
+        trace = {"soc": soc.round(4), "soc_std": std.round(4)}
+        trace = {name: values for name, values in trace.items() if np.isfinite(values).any()}
         self.traces.append(self.store.results.write_trace(self.member.vehicle.id, time, trace))
         return profile, steps, soc
 
@@ -148,7 +148,6 @@ class _Walk:
         for episode in self.episodes:
             hours[episode.activity] += int((episode.end - episode.start).total_seconds())
         ranking, cells = (self.cells and self.cells.result()) or (None, [])
-        count, total, squares = self.bms_error_sums
         summary = Summary(
             model_version=MODEL_VERSION,
             layout=self.member.layout,
@@ -160,7 +159,8 @@ class _Walk:
             charges_used=len({charge.time for charge in charges if not charge.stray}),
             hours={activity: round(total_s / 3600, 2) for activity, total_s in hours.items()},
             odometer_km=self.odometer_km,
-            bms_soc_error=SocComparison(mean=total / count, rms=np.sqrt(squares / count)) if count else None,
+            bms_soc_error=self.bms_errors.result(),
+            soc_method=self.settings.soc_method if self.calibration else None,
             weakest_cells=ranking.weakest if ranking else [],
             outlying_cells=ranking.standing_out if ranking else [],
         )

@@ -93,3 +93,17 @@ class PackTypes:
         with self._catalog.reading() as connection:
             row = connection.execute(sa.select(table).where(table.c.pack_type == name)).first()
         return (row.key, row.profile) if row else None
+
+    def save_settings(self, name: str, settings: dict[str, Any]) -> None:
+        table = schema.pack_settings
+        with self._catalog.writing() as connection:
+            connection.execute(sa.delete(table).where(table.c.pack_type == name))
+            connection.execute(sa.insert(table), {"pack_type": name, "settings": settings})
+
+    def settings(self, name: str) -> dict[str, Any] | None:
+        column = schema.pack_settings.c
+        with self._catalog.reading() as connection:
+            found: dict[str, Any] | None = connection.scalar(
+                sa.select(column.settings).where(column.pack_type == name)
+            )
+        return found

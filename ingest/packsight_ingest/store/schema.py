@@ -51,3 +51,10 @@ profiles = sa.Table(
     sa.Column("key", sa.Text, nullable=False),
     sa.Column("profile", sa.JSON, nullable=False),
 )
+
+pack_settings = sa.Table(
+    "pack_settings",
+    metadata,
+    sa.Column("pack_type", sa.Text, primary_key=True),
+    sa.Column("settings", sa.JSON, nullable=False),
+)

@@ -31,7 +31,7 @@ class ElectrodeCurves:
 
     def at(self, position: Floats, slip: Floats | float) -> Floats:
         cathode_v: Floats = np.interp(position, POSITION, self.cathode_v)
-        return cathode_v - np.interp(position - slip, POSITION, self.anode_v)
+        return np.asarray(cathode_v - np.interp(position - slip, POSITION, self.anode_v))
 
     def ends(self, slip: float) -> tuple[float, float]:
         """The positions at which the voltage is that of the new cell when empty and when full."""

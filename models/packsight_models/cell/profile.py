@@ -1,6 +1,6 @@
 """The cell profile: an equivalent circuit as tables, and its JSON form."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,27 @@ _TABLES = (
     "lag_s",
     "resistance_ohm",
     "hysteresis_v",
+    "transfer_v",
+    "ocv_shift_v",
+    "error_v",
+    "capacity_polynomial",
 )
+_SURFACES = ("transfer_v", "ocv_shift_v", "error_v")
+TRANSFER_C_RATE = 0.3
+"""Charge transfer is linear in the current below this, and logarithmic above (Butler and Volmer)."""
+ERROR_DOUBLES_AT_V = 0.25
+"""The overpotential at which the model's error is twice that near rest."""
+
+
+def _no_table() -> Floats:
+    return np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
 class CellProfile:
-    """One cell, or one parallel group, as `v = ocv(s + lead) + hysteresis(s) h + sum_k R_k(s, T) i_k`.
+    """One cell, or one parallel group, whose voltage is
+
+        ocv(s + lead) + shift(s, T) + hysteresis(s) h + transfer(s, T) asinh(i_0 / 0.3C) + sum_k R_k(s, T) i_k
 
     `i_0` is the current and `i_k` is the current low-passed over `lag_s[k - 1]`: an RC pair.
     `h` runs from -1 after discharge to 1 after charge. Tables are linear between knots, flat beyond.
@@ -49,21 +64,35 @@ class CellProfile:
     """The change of SoC that moves `h` 63% of the way to the other branch."""
     voltage_std_v: float
     """The model's error near rest."""
+    transfer_v: Floats = field(default_factory=_no_table)
+    """This and the next two are shaped (temperature knots or 1, SoC knots), or empty if not fitted."""
+    ocv_shift_v: Floats = field(default_factory=_no_table)
+    error_v: Floats = field(default_factory=_no_table)
+    """`voltage_std_v` by temperature and SoC. It is large where the fit had no data."""
+    resistance_std_share: float = 0.3
+    """How far one run's resistances stray from the tables."""
+    capacity_polynomial: Floats = field(default_factory=_no_table)
+    """Ampere-hours from full to the cut-off under load, by degC (Shu et al., eq. 16), lowest power first."""
+    coefficients: dict[str, float] = field(default_factory=dict)
+    """Of the formula that the tables were sampled from, if any, by term."""
 
     def __post_init__(self) -> None:
         shape = (1 + len(self.lag_s), max(1, len(self.temperature_knots_c)), len(self.soc_knots))
-        numbers = (self.capacity_ah, self.hysteresis_soc, self.voltage_std_v, *self.lag_s)
+        numbers = [self.capacity_ah, self.hysteresis_soc, self.voltage_std_v, self.resistance_std_share]
+        numbers += [*self.lag_s, *self.error_v.ravel()]
         rising = (self.ocv_v, self.soc_knots, self.temperature_knots_c)
         if not all(np.isfinite(getattr(self, name)).all() for name in _TABLES):
             raise ValueError("a table holds a value that is not a number")
         if not all(0 < number < np.inf for number in numbers):
-            raise ValueError("capacity_ah, hysteresis_soc, voltage_std_v and lag_s must be above 0")
+            raise ValueError("the capacity, hysteresis_soc, the lags and the errors must be above 0")
         if self.ocv_v.shape != OCV_SOC.shape or self.hysteresis_v.shape != self.soc_knots.shape:
             raise ValueError(f"ocv_v needs {len(OCV_SOC)} values, and hysteresis_v one for each SoC knot")
         if self.lead_per_a.shape != self.lag_s.shape:
             raise ValueError("lead_per_a needs a value for each lag")
         if self.resistance_ohm.shape != shape or not len(self.soc_knots):
             raise ValueError(f"resistance_ohm must be shaped {shape}")
+        if any(getattr(self, name).shape not in (shape[1:], (0,)) for name in _SURFACES):
+            raise ValueError(f"{', '.join(_SURFACES)} must be shaped {shape[1:]}, or be empty")
         if not all(table.ndim == 1 and (np.diff(table) > 0).all() for table in rising):
             raise ValueError("ocv_v and the knots must rise")
 
@@ -92,8 +121,33 @@ class CellProfile:
             total += np.einsum("ns,ns->n", by_temperature @ table, by_soc) * currents_a[:, k]
         return total
 
+    def voltage(self, soc: Floats, temperature_c: Floats, currents_a: Floats, hysteresis: Floats) -> Floats:
+        transfer = np.arcsinh(currents_a[:, 0] / (TRANSFER_C_RATE * self.capacity_ah))
+        return np.asarray(
+            self.ocv(soc)
+            + self.look_up(self.ocv_shift_v, soc, temperature_c)
+            + self.hysteresis(soc) * hysteresis
+            + self.look_up(self.transfer_v, soc, temperature_c) * transfer
+            + self.overpotential(soc, temperature_c, currents_a)
+        )
+
+    def look_up(self, table: Floats, soc: Floats, temperature_c: Floats) -> Floats:
+        """A table by temperature and SoC, at each row. An empty one is 0."""
+        if not table.size:
+            return np.zeros(len(soc))
+        by_temperature = knot_weights(temperature_c, self.temperature_knots_c)
+        return np.asarray(np.einsum("ns,ns->n", by_temperature @ table, knot_weights(soc, self.soc_knots)))
+
+    def usable_ah(self, temperature_c: float) -> float | None:
+        """The charge that a full cell gives under load at this temperature; None if that was not measured."""
+        if not self.capacity_polynomial.size:
+            return None
+        knots = self.temperature_knots_c
+        held_c = np.clip(temperature_c, knots[0], knots[-1]) if len(knots) else 0.0
+        return float(np.polynomial.polynomial.polyval(held_c, self.capacity_polynomial))
+
     def to_dict(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
         return {"version": FORMAT_VERSION} | values | {name: values[name].tolist() for name in _TABLES}
 
     @classmethod

@@ -25,21 +25,19 @@ def first_guess(track: Track, profile: CellProfile) -> Floats:
 
 
 def shared_steps(track: Track, profile: CellProfile, guess: Floats) -> SharedSteps:
-    """Where the count is lost, the SoC moves as the BMS's did, and the voltage then corrects it."""
     overpotential_v = profile.overpotential(guess, track.temperature_c, track.currents_a)
-    overpotential_v *= _resistance_scale(track, overpotential_v)
+    overpotential_v *= resistance_scale(track, overpotential_v)
     step_s = np.diff(track.time_s, prepend=track.time_s[:1])
     soc_step = np.diff(track.charge_ah, prepend=0.0) / profile.capacity_ah
     variance = np.diff(track.charge_variance_ah2, prepend=0.0) / profile.capacity_ah**2
     variance += _CAPACITY_STD_PER_FULL_SWING**2 * np.abs(soc_step) + _DRIFT_STD_PER_DAY**2 * step_s / 86400
 
-    broken, unlogged = track.link == Link.BROKEN, np.diff(guess, prepend=guess[:1])
-    gap_std = np.where(np.isnan(track.bms_soc), _BLIND_GAP_STD, _GAP_STD + 0.1 * np.abs(unlogged))
+    jump, jump_variance = unlogged_steps(track, guess)
     keep = np.exp(-step_s / _UNEXPLAINED_S)
     error_v2 = point_variance_v2(profile, overpotential_v)
     return SharedSteps(
-        np.where(broken, unlogged, soc_step),
-        np.where(broken, gap_std**2, variance),
+        soc_step + jump,
+        variance + jump_variance,
         keep,
         (1 - keep**2) * error_v2,
         overpotential_v + profile.hysteresis(guess) * track.hysteresis,
@@ -47,7 +45,14 @@ def shared_steps(track: Track, profile: CellProfile, guess: Floats) -> SharedSte
     )
 
 
-def _resistance_scale(track: Track, overpotential_v: Floats) -> float:
+def unlogged_steps(track: Track, guess: Floats) -> tuple[Floats, Floats]:
+    """Where the count is lost the SoC moves as the BMS's did: that step at each row, and its variance."""
+    broken, unlogged = track.link == Link.BROKEN, np.diff(guess, prepend=guess[:1])
+    gap_std = np.where(np.isnan(track.bms_soc), _BLIND_GAP_STD, _GAP_STD + 0.1 * np.abs(unlogged))
+    return broken * unlogged, broken * gap_std**2
+
+
+def resistance_scale(track: Track, overpotential_v: Floats) -> float:
     """This pack's resistance over the profile's, from how its voltage follows steps in the current."""
     measured, modelled = np.diff(track.cell_v), np.diff(overpotential_v)
     usable = (track.link[1:] == Link.LOGGED) & np.isfinite(measured) & (np.abs(modelled) > 0.005)

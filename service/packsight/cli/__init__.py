@@ -4,7 +4,19 @@ import sys
 
 import typer
 
-from packsight.cli import analyze, demo, export, importing, remove, report, simulate, up
+from packsight.cli import (
+    analyze,
+    demo,
+    export,
+    importing,
+    pack_type,
+    profile,
+    remove,
+    report,
+    simulate,
+    soc,
+    up,
+)
 from packsight_models.errors import InputError, PacksightError
 
 app = typer.Typer(
@@ -21,6 +33,9 @@ app.command("up")(up.run)
 app.command("export")(export.run)
 app.command("remove")(remove.run)
 app.command("simulate")(simulate.run)
+app.command("pack-type")(pack_type.run)
+app.add_typer(profile.app, name="profile")
+app.command("soc")(soc.run)
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -16,6 +16,11 @@ DEFAULT_PORT = 8050
 PortOption = Annotated[
     int,
     typer.Option("--port", min=0, max=65535, metavar="P", help="The dashboard's port; 0 takes any free one."),
+]
+
+DecimalOption = Annotated[Literal["point", "comma"] | None, typer.Option(help="For numbers like 1,234.")]
+ModelOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="For a learned method: from `packsight profile train`.")
 ]
 
 VehicleArgument = Annotated[str, typer.Argument(metavar="ID", help="The vehicle.")]

@@ -31,14 +31,14 @@ def print_table(vehicles: "list[VehicleHealth]") -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
-    from packsight_compute.wording import amp_hours, cell_list, percent, worst_first
+    from packsight_compute.wording import amp_hours, bms_error, cell_list, percent, worst_first
 
     # Vehicle ids are users' text, so nothing here is read as markup.
     console = Console(markup=False, highlight=False, emoji=False)
     if not vehicles:
         console.print("The fleet has no vehicles yet: add some with `packsight import`.")
         return
-    names = ("Vehicle", "SoH, %", "Capacity, Ah", "Charges", "Weakest cells", "Data to")
+    names = ("Vehicle", "SoH, %", "Capacity, Ah", "Charges", "BMS SoC off by", "Weakest cells", "Data to")
     table = Table(*(Column(name, overflow="fold") for name in names), box=box.SIMPLE_HEAD, pad_edge=False)
     vehicles = worst_first(vehicles)
     for health in vehicles:
@@ -47,6 +47,7 @@ def print_table(vehicles: "list[VehicleHealth]") -> None:
             percent(health.soh),
             amp_hours(health.capacity_ah),
             str(health.summary.charges_used) if health.summary else "",
+            bms_error(health),
             cell_list(health),
             str(health.vehicle.last_time)[:10],
         )

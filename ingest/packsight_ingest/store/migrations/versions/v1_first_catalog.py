@@ -1,4 +1,4 @@
-"""Format version 1: vehicles, segments, results and profiles."""
+"""Format version 1: the first catalog."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -44,4 +44,9 @@ def upgrade() -> None:
         sa.Column("pack_type", sa.Text, primary_key=True),
         sa.Column("key", sa.Text, nullable=False),
         sa.Column("profile", sa.JSON, nullable=False),
+    )
+    op.create_table(
+        "pack_settings",
+        sa.Column("pack_type", sa.Text, primary_key=True),
+        sa.Column("settings", sa.JSON, nullable=False),
     )

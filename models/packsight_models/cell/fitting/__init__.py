@@ -1,0 +1,1 @@
+"""Fit a cell profile to laboratory recordings."""

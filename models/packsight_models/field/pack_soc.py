@@ -1,0 +1,45 @@
+"""A pack's SoC over a track, by any of the estimators."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from packsight_models.arrays import Floats
+from packsight_models.cell.profile import CellProfile
+from packsight_models.field.continuity import Link
+from packsight_models.field.filtering import resistance_scale, unlogged_steps
+from packsight_models.field.track import Track
+from packsight_models.soc import interface as columns
+from packsight_models.soc.bank import DefaultEstimator
+from packsight_models.soc.interface import SocTrace
+from packsight_models.soc.joint import SAMPLED, Trust
+from packsight_models.soc.learned.stored import SocModel
+from packsight_models.soc.registry import make_estimator
+
+# A traction pack's sensor is good to a few thousandths of C, but its capacity is only our estimate.
+_FIELD = Trust(bias_c_rate=0.002, resistance_share=0.1, capacity_share=0.015, blur_soc=0.005)
+
+
+def estimate_soc(
+    track: Track, profile: CellProfile, guess: Floats, method: str, trained: SocModel | None
+) -> SocTrace:
+    overpotential_v = profile.overpotential(guess, track.temperature_c, track.currents_a)
+    own = replace(profile, resistance_ohm=profile.resistance_ohm * resistance_scale(track, overpotential_v))
+    estimator = make_estimator(method, own, trained)
+    if isinstance(estimator, DefaultEstimator):
+        estimator.trust, estimator.mode = _FIELD, SAMPLED
+    return estimator.run_rows(estimator.start(float(np.clip(guess[0], 0, 1))), _rows(track, guess))
+
+
+def _rows(track: Track, guess: Floats) -> Floats:
+    step_s, logged = np.diff(track.time_s, prepend=track.time_s[:1]), track.link == Link.LOGGED
+    current_a = track.currents_a[:, 0]
+    rows = np.empty((len(track), columns.COLUMNS))
+    rows[:, columns.STEP_S], rows[:, columns.COUNTED_S] = step_s, step_s * logged
+    rows[:, columns.CURRENT_A], rows[:, columns.MEAN_A] = (
+        current_a,
+        logged * (current_a + np.roll(current_a, 1)) / 2,
+    )
+    rows[:, columns.VOLTAGE_V], rows[:, columns.TEMPERATURE_C] = track.cell_v, track.temperature_c
+    rows[:, columns.JUMP], rows[:, columns.JUMP_VARIANCE] = unlogged_steps(track, guess)
+    return rows

@@ -1,0 +1,290 @@
+"""One Kalman filter over the SoC and all that could be mistaken for it.
+
+Its states are the SoC, the current sensor's bias, the resistances' scale, a slow and a fast error of the
+model, the hysteresis and the lagged currents. The default estimator runs a bank of these.
+"""
+
+import math
+from typing import NamedTuple
+
+from packsight_models.arrays import Floats
+from packsight_models.cell.profile import ERROR_DOUBLES_AT_V
+from packsight_models.compiled import inlined, kernel
+from packsight_models.soc import model as m
+from packsight_models.soc.interface import (
+    COUNTED_S,
+    CURRENT_A,
+    JUMP,
+    JUMP_VARIANCE,
+    MEAN_A,
+    STEP_S,
+    VOLTAGE_V,
+)
+from packsight_models.soc.model import CellModel, look_up, open_circuit_v
+
+SOC, BIAS, GAIN, SLOW, FAST, HYSTERESIS, LAGS = range(7)
+# What a row's current is: not yet known to matter, the interval's mean, or a sample at its end.
+UNDECIDED, AVERAGED, SAMPLED = 0.0, 1.0, 2.0
+# The rows of the scratch array, which the smoother reads too.
+KEEP, SLOPES, SPREAD, UNSEEN, VALUES = range(5)
+SCRATCH_ROWS = 5
+# What came before the start: the hysteresis, and the lags' C-rate and its spread.
+PASTS = ((1.0, 0.0, 0.01), (-1.0, 0.0, 0.03), (-0.8, -0.4, 0.25), (1.0, 0.4, 0.25))
+
+_LOAD_MEMORY_S, _BIAS_S, _SLOW_S = 8.0, 86400.0, 20_000.0
+_OUTLIER = 6.0
+_ADAPTATION = 0.03
+_PAST_ENDS, _COLLAPSE_REACH = 0.01, 0.06
+
+
+class Trust(NamedTuple):
+    """Standard deviations, and how long errors last. Those of the model are multiples of the profile's."""
+
+    bias_c_rate: float = 0.02
+    resistance_share: float = 0.1
+    capacity_share: float = 0.003
+    """The count's error over a full swing of SoC."""
+    drift_per_day: float = 0.005
+    slow: float = 1.3
+    slow_soc: float = 0.25
+    fast: float = 0.8
+    fast_s: float = 60.0
+    white: float = 0.7
+    blur_soc: float = 0.002
+    """How far the curve may lie to one side of where it was measured."""
+    slow_share: float = 0.2
+    """The slow error's part that grows with the slow lags' voltage."""
+    dynamic: float = 1.0
+    """The error in following a change of current, as a share of the voltage's step, at 1 Hz."""
+    misfit: float = 0.0
+    """How much the slow error grows while the voltage fits badly."""
+    collapse_soc: float = 0.0
+    """How far the rise of resistance near empty may lie from where it was measured."""
+    resistance_s: float = 3600.0
+    temper: float = 0.3
+    """The power of the likelihood by which a bank's members are weighed."""
+    unseen: float = 0.25
+    """The variance of an interval's mean current about two samples' mean, over their difference squared."""
+
+
+@kernel
+def begin(x: Floats, p: Floats, soc: float, std: float, past: int, capacity_ah: float) -> None:
+    """Set all but the bias and the resistances' scale, which outlast a gap."""
+    for i in range(len(x)):
+        for j in range(len(x)):
+            if i != j or i not in (BIAS, GAIN):
+                p[i, j] = 0.0
+    hysteresis, c_rate, spread = PASTS[past]
+    x[SOC], x[SLOW], x[FAST], x[HYSTERESIS] = soc, 0.0, 0.0, hysteresis
+    p[SOC, SOC], p[HYSTERESIS, HYSTERESIS] = std**2, 0.1
+    for i in range(LAGS, len(x)):
+        x[i] = c_rate * capacity_ah
+        for j in range(LAGS, len(x)):
+            p[i, j] = (spread * capacity_ah) ** 2 * (1.0 if i == j else 0.5)
+
+
+@kernel
+def predict(
+    model: CellModel,
+    trust: Trust,
+    x: Floats,
+    p: Floats,
+    row: Floats,
+    capacity_ah: float,
+    mode: float,
+    last_a: float,
+    activity_a2: float,
+    scratch: Floats,
+) -> None:
+    """`activity_a2` is the running mean square of the change in current from one sample to the next."""
+    step_s, per_a = row[STEP_S], row[COUNTED_S] / 3600 / capacity_ah
+    mean_a, now_a, unseen_a = row[MEAN_A], row[MEAN_A], 0.0
+    if mode == SAMPLED and per_a:
+        mean_a, now_a = (last_a + row[CURRENT_A]) / 2, row[CURRENT_A]
+        change_a2 = (activity_a2 + (now_a - last_a) ** 2) / 2
+        unseen_a = math.sqrt(change_a2 * trust.unseen * step_s / (step_s + _LOAD_MEMORY_S))
+    bias_a = x[BIAS] if per_a else 0.0
+    moved = per_a * (mean_a - bias_a) + row[JUMP]
+    scratch[KEEP, SOC], scratch[KEEP, BIAS] = 1.0, 1 / (1 + step_s / _BIAS_S)
+    scratch[KEEP, GAIN] = 1 / (1 + step_s / trust.resistance_s)
+    scratch[KEEP, SLOW] = 1 / (1 + step_s / _SLOW_S + abs(moved) / trust.slow_soc)
+    scratch[KEEP, FAST] = math.exp(-step_s / trust.fast_s)
+    scratch[KEEP, HYSTERESIS] = math.exp(-abs(moved) / model.hysteresis_soc)
+    x[SOC] += moved
+    for i in range(BIAS, LAGS):
+        x[i] *= scratch[KEEP, i]
+        scratch[UNSEEN, i] = 0.0
+    x[HYSTERESIS] += math.copysign(1 - scratch[KEEP, HYSTERESIS], moved)
+    scratch[UNSEEN, SOC] = per_a * unseen_a
+    for i in range(LAGS, len(x)):
+        lag_s = model.lag_s[i - LAGS]
+        keep = math.exp(-step_s / lag_s)
+        # A quick lag has forgotten most of the interval, and follows the sample at its end.
+        near = _LOAD_MEMORY_S / (_LOAD_MEMORY_S + lag_s) * (1 - keep)
+        x[i] = keep * x[i] + (1 - keep) * (mean_a + near * (now_a - mean_a) - bias_a)
+        scratch[KEEP, i], scratch[UNSEEN, i] = keep, (1 - keep) * unseen_a
+
+    n = len(x)
+    for i in range(n):
+        p[SOC, i] -= per_a * p[BIAS, i]
+    for i in range(n):
+        p[i, SOC] -= per_a * p[i, BIAS]
+    for i in range(n):
+        keep, unseen = scratch[KEEP, i], scratch[UNSEEN, i]
+        for j in range(n):
+            p[i, j] = p[i, j] * keep * scratch[KEEP, j] + unseen * scratch[UNSEEN, j]
+    p[SOC, SOC] += row[JUMP_VARIANCE] + trust.capacity_share**2 * abs(moved)
+    p[SOC, SOC] += trust.drift_per_day**2 * min(step_s / 86400, 400.0)
+    p[BIAS, BIAS] += (trust.bias_c_rate * capacity_ah) ** 2 * (1 - scratch[KEEP, BIAS] ** 2)
+    p[GAIN, GAIN] += trust.resistance_share**2 * (1 - scratch[KEEP, GAIN] ** 2)
+    if row[JUMP_VARIANCE]:
+        unknown = min(row[JUMP_VARIANCE] / 0.05**2, 1.0)
+        p[HYSTERESIS, HYSTERESIS] = max(p[HYSTERESIS, HYSTERESIS], 0.5 * unknown)
+        for i in range(LAGS, n):
+            p[i, i] = max(p[i, i], unknown * (0.15 * capacity_ah) ** 2)
+
+
+class Noise(NamedTuple):
+    """The variances of the model's errors at one row, in volts squared."""
+
+    slow: float
+    fast: float
+    white: float
+    misfit: float
+    """Added to `slow`, times a filter's own factor."""
+    jitter: float
+    """That of a voltage read at another moment than the current, before a filter's own factor."""
+
+
+@kernel
+def expected_noise(
+    model: CellModel,
+    trust: Trust,
+    x: Floats,
+    row: Floats,
+    heat: float,
+    soc: float,
+    activity_a2: float,
+    scratch: Floats,
+) -> Noise:
+    """A bank's members must share this, or the one that expects the least noise would win for that alone."""
+    values, current_a = scratch[VALUES], row[CURRENT_A]
+    transfer = math.asinh(current_a / model.transfer_a)
+    emptier_v = _voltage(model.table, heat, soc - _COLLAPSE_REACH, 0.0, x, current_a, transfer, values)[1]
+    drop_v = _voltage(model.table, heat, soc, 0.0, x, current_a, transfer, values)[1]
+    collapse_v = (drop_v - emptier_v) / _COLLAPSE_REACH * trust.collapse_soc
+    lagged_v = 0.0
+    for i in range(LAGS, len(x)):
+        lagged_v += values[m.FIRST_LAG + i - LAGS] * x[i]
+    blur_v = trust.blur_soc * m.ocv_slope(model.table, soc, 0.02)
+    error_v2 = values[m.ERROR] ** 2 * (1 + 3 * (drop_v / ERROR_DOUBLES_AT_V) ** 2)
+    swing_v2 = _ohm(values, current_a, model.transfer_a) ** 2 * activity_a2
+    return Noise(
+        (trust.slow * values[m.ERROR]) ** 2 + blur_v**2 + (trust.slow_share * lagged_v) ** 2 + collapse_v**2,
+        trust.fast**2 * error_v2,
+        trust.white**2 * error_v2 + trust.dynamic**2 * swing_v2 / max(row[STEP_S], 1.0),
+        trust.misfit * error_v2,
+        swing_v2 + error_v2,
+    )
+
+
+@inlined
+def _ohm(values: Floats, current_a: float, transfer_a: float) -> float:
+    ohm: float = values[m.RESISTANCE] + values[m.TRANSFER] / math.sqrt(transfer_a**2 + current_a**2)
+    return ohm
+
+
+@inlined
+def _voltage(
+    table: Floats,
+    heat: float,
+    soc: float,
+    lead: float,
+    x: Floats,
+    current_a: float,
+    transfer: float,
+    values: Floats,
+) -> tuple[float, float]:
+    """The voltage, and the part of it that scales with the resistances."""
+    look_up(table, heat, soc, values)
+    drop_v = values[m.RESISTANCE] * current_a + values[m.TRANSFER] * transfer
+    for i in range(LAGS, len(x)):
+        drop_v += values[m.FIRST_LAG + i - LAGS] * x[i]
+    rested_v = open_circuit_v(table, soc + lead) + values[m.SHIFT] + values[m.HYSTERESIS] * x[HYSTERESIS]
+    return rested_v + (1 + x[GAIN]) * drop_v, drop_v
+
+
+@kernel
+def correct(
+    model: CellModel,
+    noise: Noise,
+    x: Floats,
+    p: Floats,
+    row: Floats,
+    heat: float,
+    about: float,
+    about_std: float,
+    jitter: float,
+    scratch: Floats,
+) -> tuple[float, float, float]:
+    """Take in the row's voltage, with the model made straight over the SoC `about` ± `about_std`.
+
+    Gives the innovation, its variance, and `jitter`, the factor of that noise, as adapted.
+    """
+    n, table, values = len(x), model.table, scratch[VALUES]
+    current_a, lead = row[CURRENT_A] - x[BIAS], 0.0
+    for i in range(LAGS, n):
+        lead += model.lead_per_a[i - LAGS] * x[i]
+    volts, drop_v = _voltage(
+        table, heat, about, lead, x, current_a, math.asinh(current_a / model.transfer_a), values
+    )
+    # The slope is the curve's alone: how the resistances change with SoC is too unsure to read the SoC by.
+    reach = min(max(1.5 * about_std, 0.008), 0.3)
+    low_v, high_v = open_circuit_v(table, about + lead - reach), open_circuit_v(table, about + lead + reach)
+    slope = (high_v - low_v) / (2 * reach)
+    bend_v = ((high_v + low_v) / 2 - open_circuit_v(table, about + lead)) * (about_std / reach) ** 2
+
+    scratch[SLOPES, SOC], scratch[SLOPES, BIAS] = slope, -_ohm(values, current_a, model.transfer_a)
+    scratch[SLOPES, GAIN], scratch[SLOPES, HYSTERESIS] = drop_v, values[m.HYSTERESIS]
+    scratch[SLOPES, SLOW] = scratch[SLOPES, FAST] = 1.0
+    for i in range(LAGS, n):
+        scratch[SLOPES, i] = (
+            values[m.FIRST_LAG + i - LAGS] * (1 + x[GAIN]) + slope * model.lead_per_a[i - LAGS]
+        )
+    # The errors' sizes are known only now. A variance of 0 marks a fresh start.
+    p[SLOW, SLOW] += (noise.slow + jitter * noise.misfit) * (1 - scratch[KEEP, SLOW] ** 2 if p[SLOW, SLOW] else 1.0)
+    p[FAST, FAST] += (noise.fast + 2 * bend_v**2) * (1 - scratch[KEEP, FAST] ** 2 if p[FAST, FAST] else 1.0)
+
+    innovation = row[VOLTAGE_V] - volts - slope * (x[SOC] - about) - x[SLOW] - x[FAST]
+    jitter_v2 = jitter * noise.jitter
+    variance = noise.white + jitter_v2
+    for i in range(n):
+        total = 0.0
+        for j in range(n):
+            total += p[i, j] * scratch[SLOPES, j]
+        scratch[SPREAD, i] = total
+        variance += total * scratch[SLOPES, i]
+    surprise = innovation**2 / variance
+    jitter *= 1 + _ADAPTATION * (min(surprise, 9.0) - 1) * math.sqrt(jitter_v2 / variance)
+    variance *= max(1.0, surprise / _OUTLIER)
+    for i in range(n):
+        gain = scratch[SPREAD, i] / variance
+        x[i] += gain * innovation
+        for j in range(n):
+            p[i, j] -= gain * scratch[SPREAD, j]
+    return innovation, variance, min(max(jitter, 1e-3), 1e3)
+
+
+@inlined
+def confine(x: Floats, capacity_ah: float) -> None:
+    x[SOC] = min(max(x[SOC], -_PAST_ENDS), 1 + _PAST_ENDS)
+    x[GAIN] = min(max(x[GAIN], -0.8), 4.0)
+    x[BIAS] = min(max(x[BIAS], -0.2 * capacity_ah), 0.2 * capacity_ah)
+    x[HYSTERESIS] = min(max(x[HYSTERESIS], -1.5), 1.5)
+
+
+@inlined
+def follow_activity(activity_a2: float, last_a: float, row: Floats) -> float:
+    change_a: float = row[CURRENT_A] - (last_a if row[COUNTED_S] else 0.0)
+    share: float = max(0.05, min(row[STEP_S] / 60, 0.3))
+    return max(activity_a2 + share * (change_a**2 - activity_a2), 0.5 * change_a**2)

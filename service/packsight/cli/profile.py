@@ -1,0 +1,66 @@
+"""`packsight profile fit` and `packsight profile train`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from packsight.cli.options import DecimalOption
+from packsight_models.specs import Chemistry
+
+app = typer.Typer(help="Model one cell from its laboratory recordings.", no_args_is_help=True)
+
+Files = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="With time_s, current_a, voltage_v and soc_ref.")
+]
+Capacity = Annotated[float, typer.Option(metavar="Q", help="The capacity that soc_ref is a share of.")]
+Output = Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="The JSON file to write.")]
+
+
+@app.command()
+def fit(
+    files: Files,
+    capacity_ah: Capacity,
+    chemistry: Annotated[Chemistry, typer.Option(case_sensitive=False)],
+    output: Output,
+    model: Literal["rc", "ocv-r", "shu", "fra"] = "rc",
+    optimiser: Literal["least-squares", "genetic"] = "least-squares",
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The plot's HTML page; by default, beside the profile."),
+    ] = None,
+    decimal: DecimalOption = None,
+) -> None:
+    """Fit a cell profile to slow OCV runs and drive cycles."""
+    from packsight import soc
+
+    plot = plot or output.parent / f"{output.stem}.fit.html"
+    profile = soc.fit_profile(
+        files, capacity_ah, chemistry, model=model, optimiser=optimiser, plot=plot, decimal=decimal
+    )
+    soc.save(profile, output)
+    typer.echo(f"Wrote {output}, and a plot of the fit to {plot}.")
+    typer.echo(f"The model's error near rest is {1000 * profile.voltage_std_v:.1f} mV.")
+    heats_c = profile.temperature_knots_c.tolist()
+    if not heats_c:
+        typer.echo("The files give one temperature or none, so the profile holds only near theirs.")
+    elif profile.capacity_polynomial.size:
+        usable = ", ".join(f"{profile.usable_ah(heat_c):.3g} Ah at {heat_c:.0f} °C" for heat_c in heats_c)
+        typer.echo(f"To the cut-off under load it gives {usable}.")
+
+
+@app.command()
+def train(
+    files: Files,
+    capacity_ah: Capacity,
+    method: Annotated[Literal["dense", "gru", "svr", "anfis", "dense-kf"], typer.Option()],
+    output: Output,
+    effort: Annotated[float, typer.Option(help="Scales the length of training.")] = 1.0,
+    decimal: DecimalOption = None,
+) -> None:
+    """Train one of the learned SoC methods on drive cycles."""
+    from packsight import soc
+
+    trained = soc.train_model(files, capacity_ah, method, effort=effort, decimal=decimal)
+    soc.save(trained, output)
+    typer.echo(f"Wrote {output}. Its RMSE on the data held out is {100 * trained.error:.1f} points.")

@@ -1,0 +1,146 @@
+"""Cell profiles and state of charge, from Python. None of this needs a fleet."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from packsight_ingest.documents import read_document, write_document
+from packsight_ingest.recordings import read_recording
+from packsight_ingest.tables import TableOptions
+from packsight_ingest.tables.sheet import DecimalMark
+from packsight_models.cell.fitting.recording import Recording
+from packsight_models.cell.profile import CellProfile
+from packsight_models.errors import InputError
+from packsight_models.soc.interface import LONGEST_STEP_S, Estimator, SocState, SocTrace
+from packsight_models.soc.learned.stored import SocModel
+from packsight_models.soc.registry import ESTIMATORS, make_estimator, model_kind
+from packsight_models.soc.rls import identify
+from packsight_models.specs import parse_chemistry
+
+__all__ = [
+    "METHODS",
+    "CellProfile",
+    "Estimator",
+    "SocModel",
+    "SocState",
+    "SocTrace",
+    "estimate_file",
+    "estimator",
+    "fit_profile",
+    "identify",
+    "load_model",
+    "load_profile",
+    "save",
+    "train_model",
+]
+
+METHODS = tuple(ESTIMATORS)
+_GAP_IN_SAMPLES = 4
+
+
+def fit_profile(
+    paths: Iterable[Path | str],
+    capacity_ah: float,
+    chemistry: str,
+    *,
+    model: str = "rc",
+    optimiser: str = "least-squares",
+    plot: Path | str | None = None,
+    decimal: DecimalMark | None = None,
+) -> CellProfile:
+    """As `packsight profile fit`."""
+    from packsight_models.cell.fitting import fit
+
+    kind, recordings = parse_chemistry(chemistry), _references(paths, capacity_ah, decimal)
+    profile = fit.fit_profile(recordings, capacity_ah, kind, model, optimiser)
+    if plot:
+        from packsight_dashboard.fit_plot import write_fit_plot
+
+        write_fit_plot(Path(plot), profile, [(run, fit.modelled_voltage(profile, run)) for run in recordings])
+    return profile
+
+
+def train_model(
+    paths: Iterable[Path | str],
+    capacity_ah: float,
+    method: str,
+    *,
+    effort: float = 1.0,
+    decimal: DecimalMark | None = None,
+) -> SocModel:
+    """As `packsight profile train`."""
+    if (kind := model_kind(method)) is None:
+        learned = ", ".join(name for name in METHODS if model_kind(name))
+        raise InputError(f"The method {method} needs no training. Those that do are {learned}.")
+    if not 0.01 <= effort <= 10:
+        raise InputError(f"The effort must be from 0.01 to 10, not {effort}.")
+    recordings = _references(paths, capacity_ah, decimal)
+    from packsight_models.soc.learned.training import train_soc_model
+
+    return train_soc_model(recordings, capacity_ah, kind, effort)
+
+
+def save(made: CellProfile | SocModel, path: Path | str) -> None:
+    write_document(Path(path), made.to_dict())
+
+
+def load_profile(path: Path | str) -> CellProfile:
+    return read_document(Path(path), CellProfile.from_dict, "cell profile", "packsight profile fit")
+
+
+def load_model(path: Path | str) -> SocModel:
+    return read_document(Path(path), SocModel.from_dict, "SoC model", "packsight profile train")
+
+
+def estimator(
+    profile: CellProfile,
+    method: str = "default",
+    *,
+    model: SocModel | None = None,
+    longest_step_s: float = LONGEST_STEP_S,
+) -> Estimator:
+    """One of `METHODS`. A longer interval between samples than `longest_step_s` is a gap."""
+    return make_estimator(method, profile, model, longest_step_s)
+
+
+def estimate_file(
+    path: Path | str,
+    profile: CellProfile,
+    method: str = "default",
+    *,
+    model: SocModel | None = None,
+    initial_soc: float | None = None,
+    capacity_ah: float | None = None,
+    temperature_c: float | None = None,
+    decimal: DecimalMark | None = None,
+) -> pl.DataFrame:
+    """As `packsight soc`: `time_s`, `soc` and `soc_std` for each row of the file."""
+    options = TableOptions(decimal=decimal)
+    run = read_recording(
+        Path(path), profile.capacity_ah, reference=False, temperature_c=temperature_c, options=options
+    )
+    steps_s = np.diff(run.time_s[np.isfinite(run.time_s)])
+    longest_step_s = max(LONGEST_STEP_S, _GAP_IN_SAMPLES * float(np.median(steps_s)) if len(steps_s) else 0.0)
+    chosen = make_estimator(method, profile, model, longest_step_s)
+    if initial_soc is None:
+        initial_soc = float(profile.soc_at(run.voltage_v[np.isfinite(run.voltage_v)][:1])[0])
+    state = chosen.start(initial_soc)
+    if capacity_ah is not None:
+        state.update_capacity(capacity_ah)
+    trace = chosen.run(state, run.time_s, run.current_a, run.voltage_v, run.temperature_c)
+    return pl.DataFrame({"time_s": run.time_s, "soc": trace.soc, "soc_std": trace.soc_std}, nan_to_null=True)
+
+
+def _references(
+    paths: Iterable[Path | str], capacity_ah: float, decimal: DecimalMark | None
+) -> list[Recording]:
+    if not 0 < capacity_ah < math.inf:
+        raise InputError(f"The capacity must be above 0 Ah, not {capacity_ah}.")
+    listed = [paths] if isinstance(paths, str | Path) else list(paths)
+    if not listed:
+        raise InputError("Give at least one file.")
+    options = TableOptions(decimal=decimal)
+    return [read_recording(Path(path), capacity_ah, reference=True, options=options) for path in listed]
