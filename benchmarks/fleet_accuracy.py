@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -17,19 +18,25 @@ from packsight_models.simulate.plans import plan_fleet
 HELD_OUT_SEEDS = range(1000, 1012)
 
 
-def score_fleets(seeds: Iterable[int], vehicles: int, days: int) -> pl.DataFrame:
-    """A row for each vehicle. Each seed is a fleet of its own, with other cells and another season."""
+def score_fleets(seeds: Iterable[int], vehicles: int, days: int, top_ups: bool = False) -> pl.DataFrame:
+    """A row for each vehicle. Each seed is a fleet of its own, with other cells and another season.
+
+    With `top_ups`, every third vehicle never charges more than 20 points, and only those are scored.
+    """
     rows = []
     with dask_client(processes=True) as client:
         for seed in seeds:
             plans = plan_fleet(vehicles, seed)
+            if top_ups:
+                plans[::3] = [replace(p, habits=replace(p.habits, top_up_soc=0.19)) for p in plans[::3]]
+            scored = {plan.id for plan in plans if plan.habits.top_up_soc or not top_ups}
             start = np.datetime64("2024-01-01") + np.timedelta64(seed * 61 % 365, "D")
             with tempfile.TemporaryDirectory() as folder, Store(folder, create=True) as store:
                 truth = simulate_into(store, client, plans, start, days)
                 report = analyse_fleet(store, client)
                 if report.failed:
                     raise RuntimeError(str(report))
-                for health in fleet_health(store):
+                for health in (h for h in fleet_health(store) if h.vehicle.id in scored):
                     spec, found, true_ah = health.vehicle.spec, health.capacity_ah, truth[health.vehicle.id]
                     rows.append(
                         {
@@ -37,6 +44,7 @@ def score_fleets(seeds: Iterable[int], vehicles: int, days: int) -> pl.DataFrame
                             "vehicle": health.vehicle.id,
                             "chemistry": spec.chemistry.value,
                             "scale": health.summary.scale,
+                            "methods": " ".join(health.summary.methods),
                             "soh": 100 * true_ah / spec.rated_ah,
                             "error": found and 100 * (found.value - true_ah) / spec.rated_ah,
                             "half_width": found and 50 * (found.high - found.low) / spec.rated_ah,

@@ -18,6 +18,7 @@ _DETAIL: dict[str, dict[str, Any]] = {
         "soc_start": float,
         "soc_end": float,
         "stray": bool,
+        "pooled": bool,
     },
     "history": {"time": _TIME, **_INTERVAL},
     "cells": {"number": int, "deviation_mv": float, "soc_offset": float},

@@ -13,7 +13,7 @@ def digest(*parts: object) -> str:
 
 
 def inputs_key(vehicle: Vehicle) -> str:
-    return digest(vehicle.data_version, vehicle.spec, vehicle.simulated)
+    return digest(vehicle.data_version, vehicle.spec, vehicle.simulated, vehicle.records)
 
 
 def is_current(vehicle: Vehicle, result: StoredResult) -> bool:

@@ -1,14 +1,15 @@
 """Each vehicle's health, from the stored results, as reports and pages show it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
 from packsight_compute.freshness import is_current
-from packsight_compute.results import Detail, Estimate, Summary
+from packsight_compute.results import Detail, Estimate, Outlook, Record, Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
+from packsight_models.capacity.evidence import COUNTED, LEARNED, Method
 from packsight_models.field.calibration import Scale
 
 _NOT_ANALYSED = "Not analysed yet: run `packsight analyze`."
@@ -28,6 +29,7 @@ class VehicleHealth:
     vehicle: Vehicle
     summary: Summary | None
     why_unknown: str | None
+    outlook: Outlook = field(default_factory=Outlook)
 
     @property
     def capacity_ah(self) -> Estimate | None:
@@ -42,7 +44,17 @@ class VehicleHealth:
     @property
     def basis(self) -> str | None:
         """How the capacity was found, in a line."""
-        return _BASIS[self.summary.scale] if self.summary and self.capacity_ah else None
+        if not (self.summary and self.capacity_ah):
+            return None
+        methods = set(self.summary.methods)
+        parts = (
+            _BASIS[self.summary.scale] if methods & set(COUNTED) else None,
+            "Short charges are read by models trained on this pack type's long ones."
+            if methods & set(LEARNED)
+            else None,
+            "Workshop tests are included." if Method.WORKSHOP in methods else None,
+        )
+        return " ".join(part for part in parts if part)
 
     @property
     def notes(self) -> list[str]:
@@ -52,6 +64,11 @@ class VehicleHealth:
             self.why_unknown,
             "SoH needs the rated capacity: import again with --rated-ah." if unrated else None,
             self.summary.layout.doubt if self.summary else None,
+            *(
+                f"Its capacity {'rose' if step.share > 0 else 'fell'} by {abs(step.share):.0%} around "
+                f"{step.time:%Y-%m-%d}{', as with a new pack' if step.share > 0 else ''}; the figures rest on the time since."
+                for step in (self.summary.steps[-1:] if self.summary else [])
+            ),
         )
         return [note for note in notes if note]
 
@@ -75,10 +92,17 @@ class VehicleHealth:
             "basis": self.basis,
             "charges_used": summary.charges_used if summary else 0,
             "model_version": summary.model_version if summary else None,
-            "bms_soc_error": summary.bms_soc_error.model_dump()
-            if summary and summary.bms_soc_error
-            else None,
+            "bms_soc_error": _dumped(summary and summary.bms_soc_error),
             "soc_method": summary.soc_method if summary else None,
+            "methods": [method.value for method in summary.methods] if summary else [],
+            "odometer_km": summary.odometer_km if summary else None,
+            "energy": _dumped(summary and summary.energy),
+            "resistance": _dumped(summary and summary.resistance),
+            "full_cycles": _dumped(summary and summary.cycles),
+            "capacity_steps": [_dumped(step) for step in summary.steps] if summary else [],
+            "end_of_life": _dumped(self.outlook.life),
+            "why_no_forecast": self.outlook.why_unknown,
+            "warranty": [_dumped(risk) for risk in self.outlook.warranty],
             "notes": self.notes,
         }
 
@@ -116,7 +140,11 @@ def _health(vehicle: Vehicle, result: StoredResult | None) -> VehicleHealth:
     if not is_current(vehicle, result):
         return VehicleHealth(vehicle, None, _OUTDATED)
     summary = Summary.model_validate(result.summary)
-    return VehicleHealth(vehicle, summary, summary.why_unknown)
+    return VehicleHealth(vehicle, summary, summary.why_unknown, Outlook.model_validate(result.outlook or {}))
+
+
+def _dumped(record: Record | None) -> dict[str, Any] | None:
+    return record.model_dump(mode="json") if record else None
 
 
 def _rounded(estimate: Estimate | None, digits: int) -> dict[str, float] | None:

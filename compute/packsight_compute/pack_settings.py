@@ -1,10 +1,12 @@
 """What an operator has chosen for each pack type."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from packsight_compute.results import Record
 from packsight_ingest.store import Store
 from packsight_models.errors import InputError
+from packsight_models.life.warranty import GTR_22, Term
 from packsight_models.soc.learned.stored import SocModel
 
 
@@ -12,6 +14,8 @@ class PackSettings(Record):
     version: Literal[1] = 1
     soc_method: str = "smoother"
     soc_model: dict[str, Any] | None = None
+    end_of_life_soh: float = 0.8
+    warranty: tuple[Term, ...] = GTR_22
 
     @property
     def trained(self) -> SocModel | None:
@@ -29,7 +33,14 @@ def pack_type_names(store: Store) -> list[str]:
     return sorted(found | stated)
 
 
-def change_settings(store: Store, pack_type: str, soc_method: str | None, trained: SocModel | None) -> None:
+def change_settings(
+    store: Store,
+    pack_type: str,
+    soc_method: str | None,
+    trained: SocModel | None,
+    end_of_life_soh: float | None,
+    warranty: Sequence[Term] | None,
+) -> None:
     from packsight_models.soc.registry import check_model
 
     if pack_type not in (names := pack_type_names(store)):
@@ -41,5 +52,11 @@ def change_settings(store: Store, pack_type: str, soc_method: str | None, traine
         method = soc_method or settings.soc_method
         check_model(method, trained)
         changes |= {"soc_method": method, "soc_model": trained.to_dict() if trained else None}
+    if end_of_life_soh is not None:
+        if not 0.3 <= end_of_life_soh < 1:
+            raise InputError(f"The end of life is a SoH from 0.3 to under 1, not {end_of_life_soh}.")
+        changes["end_of_life_soh"] = end_of_life_soh
+    if warranty is not None:
+        changes["warranty"] = tuple(warranty)
     if changes:
         store.pack_types.save_settings(pack_type, settings.model_copy(update=changes).model_dump(mode="json"))

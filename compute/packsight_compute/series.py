@@ -7,7 +7,7 @@ import numpy as np
 from packsight_compute.health import vehicle_health
 from packsight_ingest.store import Store
 from packsight_models.arrays import Floats, Times
-from packsight_models.capacity.pooling import Z_90
+from packsight_models.capacity.trend import Z_90
 from packsight_models.field.continuity import longest_step_s, seconds
 from packsight_models.signals import Telemetry
 

@@ -25,6 +25,12 @@ def bms_error(health: VehicleHealth) -> str:
     return f"{100 * error.rms:.1f} points" if error else UNKNOWN
 
 
+def end_of_life(health: VehicleHealth) -> str:
+    """The month, and the years of its interval."""
+    life = health.outlook.life
+    return f"{life.date:%Y-%m} ({life.earliest:%Y}–{life.latest:%Y})" if life else UNKNOWN
+
+
 def cell_list(health: VehicleHealth, most: int = 3) -> str:
     """The weakest cells, with a star on those that stand out."""
     if not health.vehicle.cells:

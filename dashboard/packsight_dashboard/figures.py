@@ -13,7 +13,13 @@ from packsight_compute.wording import percent
 # Okabe and Ito's palette.
 _BLUE, _ORANGE, _RED, _GREY = "#0072B2", "#E69F00", "#D55E00", "#999999"
 _BAND = "rgba(0, 114, 178, 0.18)"
-_METHODS = {"voltage": ("A charge, by voltage", _BLUE), "bms_count": ("A charge, by the BMS's SoC", _ORANGE)}
+_METHODS = {
+    "voltage": ("A charge, by voltage", _BLUE),
+    "bms_count": ("A charge, by the BMS's SoC", _ORANGE),
+    "network": ("A charge, by the network", "#009E73"),
+    "lssvm": ("A charge, by LS-SVM", "#CC79A7"),
+    "workshop": ("A workshop test", _RED),
+}
 
 
 def fleet_soh(vehicles: list[VehicleHealth]) -> go.Figure:
@@ -39,7 +45,7 @@ def fleet_soh(vehicles: list[VehicleHealth]) -> go.Figure:
 def capacity_history(detail: Detail) -> go.Figure:
     traces = []
     for method, (name, colour) in _METHODS.items():
-        if charges := [charge for charge in detail.charges if charge.method == method]:
+        if charges := [charge for charge in detail.charges if charge.method == method and charge.pooled]:
             traces.append(
                 go.Scatter(
                     x=[charge.time for charge in charges],

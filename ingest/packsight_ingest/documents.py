@@ -27,11 +27,15 @@ def write_document(path: Path, document: dict[str, Any]) -> None:
 
 
 def read_document(path: Path, parse: Callable[[dict[str, Any]], T], what: str, made_by: str) -> T:
+    return read_whole(path, lambda content: parse(json.loads(content)), what, made_by)
+
+
+def read_whole(path: Path, parse: Callable[[bytes], T], what: str, made_by: str) -> T:
     """`what` names the kind of file and `made_by` the command that writes one, for the error message."""
     try:
         if path.stat().st_size > _LARGEST_BYTES:
             raise ValueError("it is far too large")
-        return parse(json.loads(path.read_bytes()))
+        return parse(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Make one with `{made_by}`.") from error
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:

@@ -34,8 +34,7 @@ def read_recording(
     stand_in = missing if temperature_c is None else np.full(len(missing), temperature_c)
     heat_c = next((choice for choice in choices if np.isfinite(choice).any()), stand_in)
     check_cell_signals(path, columns, capacity_ah)
-    if _median(heat_c) > _HOTTEST_C:
-        raise InputError(f"{path}: temperature_c is about {_median(heat_c):.0f}. Give it in degrees Celsius.")
+    check_temperature(path, heat_c)
     timed = np.flatnonzero(np.isfinite(columns["time_s"]))
     if len(back := np.flatnonzero(np.diff(columns["time_s"][timed]) < 0)):
         raise InputError(
@@ -69,6 +68,11 @@ def check_cell_signals(path: Path, columns: dict[str, np.ndarray], capacity_ah: 
             f"{path}: current_a reaches {high_a:g}, too much for a cell of {capacity_ah:g} Ah. "
             "Convert milliamperes, or check the capacity."
         )
+
+
+def check_temperature(path: Path, heat_c: Floats) -> None:
+    if _median(heat_c) > _HOTTEST_C:
+        raise InputError(f"{path}: temperature_c is about {_median(heat_c):.0f}. Give it in degrees Celsius.")
 
 
 def _check_reference(path: Path, recording: Recording, capacity_ah: float) -> None:

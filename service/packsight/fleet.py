@@ -16,6 +16,7 @@ from packsight_ingest.store import Store
 from packsight_ingest.tables import TableOptions
 from packsight_ingest.tables.sheet import DecimalMark
 from packsight_models.errors import InputError
+from packsight_models.life.warranty import Term
 from packsight_models.signals import SIGNALS, Telemetry
 from packsight_models.specs import PackSpec, parse_chemistry
 
@@ -135,17 +136,48 @@ class Fleet:
 
         hidden = {"version", "soc_model"}
         return {
-            n: read_settings(self._store, n).model_dump(exclude=hidden) for n in pack_type_names(self._store)
+            n: read_settings(self._store, n).model_dump(mode="json", exclude=hidden)
+            for n in pack_type_names(self._store)
         }
 
     def set_pack_type(
-        self, name: str, *, soc_method: str | None = None, soc_model: Path | str | None = None
+        self,
+        name: str,
+        *,
+        soc_method: str | None = None,
+        soc_model: Path | str | None = None,
+        end_of_life_soh: float | None = None,
+        warranty: Iterable[tuple[float, float, float]] | None = None,
     ) -> None:
-        """As `packsight pack-type`. The next analysis applies the change."""
+        """As `packsight pack-type`. A warranty term is (years, km, SoH). The next analysis applies it."""
         from packsight.soc import load_model
         from packsight_compute.pack_settings import change_settings
 
-        change_settings(self._store, name, soc_method, load_model(soc_model) if soc_model else None)
+        terms = None if warranty is None else [Term(*term) for term in warranty]
+        trained = load_model(soc_model) if soc_model else None
+        change_settings(self._store, name, soc_method, trained, end_of_life_soh, terms)
+
+    def import_tests(self, path: Path | str, *, decimal: DecimalMark | None = None) -> int:
+        """As `packsight workshop`. Returns the number of capacity tests."""
+        from packsight_compute.records import import_tests
+
+        return import_tests(self._store, Path(path), TableOptions(decimal=decimal))
+
+    def records(self, vehicle: str) -> dict[str, Any]:
+        """The vehicle's `in_service` date and workshop `tests`."""
+        from packsight_compute.records import records_of
+
+        return records_of(self._store.vehicle(vehicle)).model_dump(mode="json", exclude={"version"})
+
+    def set_records(
+        self, vehicle: str, *, in_service: Instant | None = None, forget_test: Instant | None = None
+    ) -> None:
+        """As `packsight vehicle`."""
+        from packsight_compute.records import change_records
+
+        change_records(
+            self._store, vehicle, *(None if t is None else str(t) for t in (in_service, forget_test))
+        )
 
     def report(self) -> dict[str, Any]:
         """What `packsight report --json` prints."""

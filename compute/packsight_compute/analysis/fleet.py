@@ -1,4 +1,4 @@
-"""Analyse a fleet on Dask: layouts, then a profile for each pack type, then each vehicle."""
+"""Analyse a fleet on Dask: layouts, then each pack type, then each vehicle, then their outlooks."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -6,23 +6,15 @@ from dataclasses import dataclass, field
 
 from distributed import Client, Future, as_completed
 
-from packsight_compute.analysis.pack_types import (
-    Member,
-    Source,
-    calibrate_type,
-    choose_sources,
-    find_layout,
-    odd_ones_out,
-    sample_stretches,
-)
-from packsight_compute.analysis.vehicle import analyse_vehicle
+from packsight_compute.analysis.knowledge import learn_type
+from packsight_compute.analysis.outlook import outlooks
+from packsight_compute.analysis.pack_types import Member, find_layout, odd_ones_out
+from packsight_compute.analysis.vehicle import TypeKnowledge, analyse_vehicle
 from packsight_compute.freshness import digest, inputs_key, is_current
 from packsight_compute.pack_settings import PackSettings, read_settings
 from packsight_compute.results import Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
 from packsight_models.errors import PacksightError
-from packsight_models.field.calibration import Calibration
-from packsight_models.field.stretches import Stretch
 
 
 @dataclass
@@ -71,14 +63,17 @@ def analyse_fleet(
                 member.vehicle,
                 f"Its chemistry is not that of the rest of {name}: give it its own --pack-type.",
             )
-        profile_key, calibration = _calibration(store, client, name, members, full)
+        type_key, knowledge = learn_type(store, client, name, members, full)
         settings = read_settings(store, name)
         for member in members:
-            vehicle, key = member.vehicle, f"{inputs_key(member.vehicle)}:{digest(profile_key, settings)}"
+            vehicle, key = (
+                member.vehicle,
+                f"{inputs_key(member.vehicle)}:{digest(type_key, settings.soc_method, settings.soc_model)}",
+            )
             if vehicle.id in earlier and earlier[vehicle.id].key == key:
                 report.unchanged.append(vehicle.id)
                 continue
-            usable = calibration if member.can_be_modelled else None
+            usable = knowledge if member.can_be_modelled else TypeKnowledge()
             running[client.submit(_analyse_and_save, store, member, usable, settings, key, pure=False)] = (
                 vehicle
             )
@@ -95,54 +90,15 @@ def analyse_fleet(
         if progress:
             progress(1 - len(running) / total)
     report.analysed.sort()
+    _look_ahead(store, types)
     store.sweep()
     return report
 
 
-def _calibration(
-    store: Store, client: Client, name: str, members: list[Member], full: bool
-) -> tuple[str, "Future[Calibration | None] | Calibration | None"]:
-    """The key of the type's profile, and the profile itself: stored if that is still current."""
-    sources = choose_sources(store, [member for member in members if member.can_be_modelled])
-    if not sources:
-        return "", None
-    key = digest(
-        [
-            (
-                s.member.layout,
-                s.block,
-                [g.id for g in store.segments(s.member.vehicle.id) if s.block.touches(g)],
-            )
-            for s in sources
-        ],
-    )
-    stored = store.pack_types.profile(name)
-    if stored and stored[0] == key and not full:
-        return key, Calibration.from_dict(stored[1])
-    samples = [client.submit(_sample, store, source, len(sources), pure=False) for source in sources]
-    return key, client.submit(_calibrate_and_save, store, name, key, samples, sources[0].member, pure=False)
-
-
-def _sample(store: Store, source: Source, sources: int) -> list[Stretch]:
-    try:
-        return sample_stretches(store, source, sources)
-    except Exception:
-        # The vehicle's own analysis meets the same fault and records it; the rest of its type goes on.
-        return []
-
-
-def _calibrate_and_save(
-    store: Store, name: str, key: str, samples: list[list[Stretch]], member: Member
-) -> Calibration | None:
-    if calibration := calibrate_type(samples, member.layout):
-        store.pack_types.save_profile(name, key, calibration.to_dict())
-    return calibration
-
-
 def _analyse_and_save(
-    store: Store, member: Member, calibration: Calibration | None, settings: PackSettings, key: str
+    store: Store, member: Member, known: TypeKnowledge, settings: PackSettings, key: str
 ) -> None:
-    analysis = analyse_vehicle(store, member, calibration, settings)
+    analysis = analyse_vehicle(store, member, known, settings)
     store.results.save(
         member.vehicle.id,
         key,
@@ -150,6 +106,17 @@ def _analyse_and_save(
         traces=analysis.traces,
         detail=analysis.detail.model_dump(mode="json"),
     )
+
+
+def _look_ahead(store: Store, types: dict[str, list[Member]]) -> None:
+    results = store.results.all()
+    for name, members in types.items():
+        own = [
+            (m.vehicle, result) for m in members if (result := results.get(m.vehicle.id)) and result.summary
+        ]
+        summaries = [(vehicle, Summary.model_validate(result.summary)) for vehicle, result in own]
+        found = outlooks(summaries, read_settings(store, name))
+        store.results.save_outlooks({v.id: (r.key, found[v.id].model_dump(mode="json")) for v, r in own})
 
 
 def _unchanged_member(vehicle: Vehicle, result: StoredResult | None) -> Member | None:

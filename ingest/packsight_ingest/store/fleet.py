@@ -1,6 +1,6 @@
 """The store's front: open a fleet, and read, write and remove its telemetry."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +67,14 @@ class Store:
                 f"The fleet has no vehicle {vehicle_id!r}. `packsight report` lists those it has."
             )
         return vehicle
+
+    def amend_records(self, changes: Mapping[str, Callable[[dict[str, Any]], dict[str, Any]]]) -> None:
+        """Pass each vehicle's records through its function: all of them, or on an error none."""
+        table = schema.vehicles
+        with self._catalog.writing() as connection:
+            for vehicle_id, change in changes.items():
+                records = change(self.vehicle(vehicle_id).records or {})
+                connection.execute(sa.update(table).where(table.c.id == vehicle_id).values(records=records))
 
     def segments(self, vehicle_id: str) -> list[Segment]:
         with self._catalog.reading() as connection:

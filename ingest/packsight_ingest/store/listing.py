@@ -42,6 +42,7 @@ def list_vehicles(connection: sa.Connection, only: str | None = None) -> list[Ve
             np.datetime64(row.first_us, "us"),
             np.datetime64(row.last_us, "us"),
             row.data_version,
+            row.records,
         )
         for row in connection.execute(query)
     ]

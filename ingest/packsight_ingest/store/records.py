@@ -25,6 +25,8 @@ class Vehicle:
     last_time: np.datetime64
     data_version: str
     """Changes whenever the vehicle's telemetry does."""
+    records: dict[str, Any] | None
+    """What the operator has told of it besides its nameplate."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class StoredResult:
     summary: dict[str, Any] | None
     error: str | None
     analysed_at: datetime
+    outlook: dict[str, Any] | None
+    """What follows from this result and those of its peers."""
 
 
 @dataclass

@@ -41,6 +41,14 @@ class Results:
             values = {"key": key, "summary": summary, "detail": detail, "error": error, "analysed_us": now_us}
             connection.execute(sa.insert(table), values | {"vehicle_id": vehicle_id})
 
+    def save_outlooks(self, outlooks: Mapping[str, tuple[str, dict[str, Any]]]) -> None:
+        """Each goes with the key of the result that it follows from, and is dropped if that was replaced."""
+        table = schema.results
+        with self._catalog.writing() as connection:
+            for vehicle_id, (key, outlook) in outlooks.items():
+                own = (table.c.vehicle_id == vehicle_id) & (table.c.key == key)
+                connection.execute(sa.update(table).where(own).values(outlook=outlook))
+
     def get(self, vehicle_id: str) -> StoredResult | None:
         return self._select(schema.results.c.vehicle_id == vehicle_id).get(vehicle_id)
 
@@ -71,7 +79,11 @@ class Results:
         with self._catalog.reading() as connection:
             return {
                 row.vehicle_id: StoredResult(
-                    row.key, row.summary, row.error, datetime.fromtimestamp(row.analysed_us / 1e6, UTC)
+                    row.key,
+                    row.summary,
+                    row.error,
+                    datetime.fromtimestamp(row.analysed_us / 1e6, UTC),
+                    row.outlook,
                 )
                 for row in connection.execute(query)
             }
@@ -93,6 +105,20 @@ class PackTypes:
         with self._catalog.reading() as connection:
             row = connection.execute(sa.select(table).where(table.c.pack_type == name)).first()
         return (row.key, row.profile) if row else None
+
+    def save_models(self, name: str, key: str, models: Mapping[str, bytes]) -> None:
+        table = schema.capacity_models
+        with self._catalog.writing() as connection:
+            connection.execute(sa.delete(table).where(table.c.pack_type == name))
+            connection.execute(sa.insert(table), {"pack_type": name, "key": key, **models})
+
+    def models(self, name: str, key: str) -> dict[str, bytes] | None:
+        """The capacity models by method, if they were saved with this key."""
+        table = schema.capacity_models
+        query = sa.select(table.c.network, table.c.lssvm).where(table.c.pack_type == name, table.c.key == key)
+        with self._catalog.reading() as connection:
+            row = connection.execute(query).mappings().first()
+        return None if row is None else {method: content for method, content in row.items() if content}
 
     def save_settings(self, name: str, settings: dict[str, Any]) -> None:
         table = schema.pack_settings

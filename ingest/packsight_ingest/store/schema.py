@@ -17,6 +17,7 @@ vehicles = sa.Table(
     sa.Column("pack_type", sa.Text),
     sa.Column("simulated", sa.Boolean, nullable=False),
     sa.Column("data_version", sa.Text, nullable=False),
+    sa.Column("records", sa.JSON(none_as_null=True)),
 )
 
 segments = sa.Table(
@@ -42,6 +43,7 @@ results = sa.Table(
     sa.Column("error", sa.Text),
     sa.Column("summary", sa.JSON(none_as_null=True)),
     sa.Column("detail", sa.JSON(none_as_null=True)),
+    sa.Column("outlook", sa.JSON(none_as_null=True)),
 )
 
 profiles = sa.Table(
@@ -57,4 +59,13 @@ pack_settings = sa.Table(
     metadata,
     sa.Column("pack_type", sa.Text, primary_key=True),
     sa.Column("settings", sa.JSON, nullable=False),
+)
+
+capacity_models = sa.Table(
+    "capacity_models",
+    metadata,
+    sa.Column("pack_type", sa.Text, primary_key=True),
+    sa.Column("key", sa.Text, nullable=False),
+    sa.Column("network", sa.LargeBinary),
+    sa.Column("lssvm", sa.LargeBinary),
 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -28,9 +29,11 @@ def read_numbers(
     required: Sequence[str],
     optional: Sequence[str] = (),
     options: TableOptions | None = None,
-) -> dict[str, NDArray[np.float64]]:
+    texts: Sequence[str] = (),
+) -> dict[str, NDArray[Any]]:
     """The `required` columns and those `optional` ones that exist, with NaN for missing values.
 
+    Those that are also in `texts` come as stripped strings, empty where missing.
     A torn row or a value that is no number is an error, since the caller could not report it.
     """
     path, options = Path(path), options or TableOptions()
@@ -47,7 +50,7 @@ def read_numbers(
             nearest = max(rows, key=lambda keys: len(wanted & keys), default=set())
             missing = ", ".join(name for name in required or optional if name_key(name) not in nearest)
             raise InputError(f"{path}: no column is named {missing}. Add or rename it in the header.")
-        return _read(found[0], [*required, *optional])
+        return _read(found[0], [*required, *optional], texts)
 
 
 def widened(values: Floats) -> NDArray[np.float64]:
@@ -57,7 +60,15 @@ def widened(values: Floats) -> NDArray[np.float64]:
     return np.asarray(values, np.float64)
 
 
-def _read(table: Table, names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
+def _text(table: Table, column: pl.Series) -> NDArray[Any]:
+    if column.dtype.is_nested() or column.dtype == pl.Binary:
+        raise InputError(f"{table.path}: a column holds {column.dtype}. Save it as text.")
+    text = column.cast(pl.String).str.strip_chars().fill_null("")
+    # A spreadsheet keeps the id 7 as 7.0.
+    return (text.str.strip_suffix(".0") if column.dtype.is_float() else text).to_numpy()
+
+
+def _read(table: Table, names: Sequence[str], texts: Sequence[str]) -> dict[str, NDArray[Any]]:
     columns = {name: column for name in names if (column := table.find(name)) is not None}
     for name, column in columns.items():
         if name_key(table.unit(column)) in _RIVALS.get(name.rpartition("_")[2], ()):
@@ -65,9 +76,10 @@ def _read(table: Table, names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
                 f"{table.path}: the units row gives {table.unit(column)} for column {name!r}. "
                 "Convert it to the unit in its name."
             )
-    parts: dict[str, list[NDArray[np.float64]]] = {name: [] for name in columns}
+    parts: dict[str, list[NDArray[Any]]] = {name: [] for name in columns}
     rows = 0
-    for batch in table.batches(list(columns.values())):
+    worded = [column for name, column in columns.items() if name in texts]
+    for batch in table.batches([column for column in columns.values() if column not in worded], (), worded):
         faults = [*batch.torn]
         for column, junk in batch.junk.items():
             faults += junk.faults(batch.rows, table.name(column))
@@ -78,7 +90,9 @@ def _read(table: Table, names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
             )
         rows += len(batch.rows)
         for name, column in columns.items():
-            parts[name].append(widened(batch.numbers[column]))
+            parts[name].append(
+                _text(table, batch.others[column]) if name in texts else widened(batch.numbers[column])
+            )
     if not rows:
         raise InputError(f"{table.path}: there are no rows below the header. Export it again.")
     return {name: np.concatenate(values) for name, values in parts.items()}

@@ -18,6 +18,14 @@ class Method(StrEnum):
     """Charge counted, over the SoC gained as the calibrated curve reads it."""
     BMS_COUNT = "bms_count"
     """Charge counted, over the SoC gained as the BMS tells it."""
+    NETWORK = "network"
+    LSSVM = "lssvm"
+    WORKSHOP = "workshop"
+    """A capacity test, which rests on none of the vehicle's sensors."""
+
+
+COUNTED = (Method.VOLTAGE, Method.BMS_COUNT)
+LEARNED = (Method.NETWORK, Method.LSSVM)
 
 
 @dataclass(frozen=True)
@@ -28,8 +36,9 @@ class CapacityEvidence:
     capacity_ah: float
     std_ah: float
     method: Method
-    soc_start: float
-    soc_end: float
+    soc_start: float | None = None
+    soc_end: float | None = None
+    temperature_c: float = math.nan
 
 
 def count_by_bms(charge: Stretch) -> CapacityEvidence | None:
@@ -56,4 +65,7 @@ def _evidence(
     if share > _WIDEST_STD_SHARE:
         return None
     capacity_ah = charge.charge_ah / gain
-    return CapacityEvidence(charge.time_s, capacity_ah, share * capacity_ah, method, start, start + gain)
+    heat_c = float(charge.points.temperature_c.mean()) if len(charge.points.temperature_c) else math.nan
+    return CapacityEvidence(
+        charge.time_s, capacity_ah, share * capacity_ah, method, start, start + gain, heat_c
+    )

@@ -1,29 +1,40 @@
-"""Pool the charges' evidence into a capacity over time, with a 90% interval.
+"""Pool the evidence into a capacity over time at 25 °C, with a 90% interval, and notice a change of pack.
 
-The logarithm of capacity is a Gaussian process: a trend that may bend, and a wander of some weeks. Each
-method adds a bias that all of a vehicle's charges share, so that no number of charges averages it away.
+Each method adds a bias that all of a vehicle's charges share, so that no number of charges averages it away.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import linalg
 
 from packsight_models.arrays import Floats, Mask
-from packsight_models.capacity.evidence import CapacityEvidence, Method
+from packsight_models.capacity.evidence import LEARNED, CapacityEvidence, Method
+from packsight_models.capacity.trend import Z_90, Trend
 
-Z_90 = 1.6449
-_YEAR_S = 365.25 * 86400
+YEAR_S = 365.25 * 86400
 _WEEK_S = 7 * 86400
-# Priors, as shares of capacity: the fade in a year, and how much that rate changes in a year.
-_FADE, _FADE_STD, _BEND_STD = 0.02, 0.03, 0.03
-# The data picks one: a steady pack, a seasonal one, or one whose capacity jumped.
+_REFERENCE_C = 25.0
+# The data picks one of each: a steady pack or a restless one, and how its readings follow ten degrees.
 _WANDER_STDS = (0.003, 0.01, 0.03, 0.1)
-_WANDER_YEARS = 0.15
+_WARMTH_STDS = (0.001, 0.02)
+# Temperature and age both move slowly, so a fit must be this much better to be put down to temperature.
+_WARMTH_PRICE = 6.0
 _NEIGHBOURS = 4
 _OUTLIER_STDS = 4.0
+_LEAST_STEP, _STEP_STDS, _STEP_CHARGES = 0.04, 5.0, 3
+# The network and LS-SVM read the same voltages, and are misled together.
+_LEARNED_CORRELATION = 0.5
+
+
+@dataclass(frozen=True)
+class Step:
+    """A sudden change of capacity, after which the earlier evidence says nothing. A rise is a new pack."""
+
+    time_s: float
+    share: float
 
 
 @dataclass(frozen=True)
@@ -35,44 +46,94 @@ class CapacityHistory:
     low_ah: Floats
     high_ah: Floats
     stray: list[bool]
+    steps: list[Step]
 
 
 def pool(
     evidence: Sequence[CapacityEvidence], bias_std: Mapping[Method, float], shared_std: float, time_s: Floats
 ) -> CapacityHistory:
-    """`evidence` is in time order. `shared_std` is the relative error common to every method."""
-    stray = np.zeros(len(evidence), bool)
-    weeks = []
-    for number, method in enumerate(Method):
-        own = np.array([k for k, item in enumerate(evidence) if item.method is method], int)
-        if not len(own):
-            continue
-        when, capacity, std = np.array([(e.time_s, e.capacity_ah, e.std_ah) for e in evidence]).T[:, own]
-        value = np.log(capacity)
-        weight, stray[own] = _weights(value, std / capacity)
-        week = np.unique(when // _WEEK_S, return_inverse=True)[1]
-        total = np.bincount(week, weight)
-        means = (np.bincount(week, weight * column) / total for column in (when, value))
-        tags = (np.full(len(total), tag) for tag in (number, bias_std[method]))
-        weeks.append(np.stack([*means, 1 / total, *tags]))
-    when, value, variance, method_number, bias = np.concatenate(weeks, axis=1)
+    """`evidence` is in time order. `shared_std` is the relative error common to all that the vehicle reads."""
+    weeks = _Weeks(evidence, bias_std, shared_std)
+    if step := weeks.step():
+        cut, asked = sum(item.time_s < step.time_s for item in evidence), time_s < step.time_s
+        before = pool(evidence[:cut], bias_std, shared_std, time_s[asked])
+        after = pool(evidence[cut:], bias_std, shared_std, time_s[~asked])
+        joined = (np.append(getattr(before, n), getattr(after, n)) for n in ("value_ah", "low_ah", "high_ah"))
+        value_ah, low_ah, high_ah = joined
+        return CapacityHistory(
+            time_s, value_ah, low_ah, high_ah, before.stray + after.stray, [*before.steps, step, *after.steps]
+        )
+    mean, std = weeks.best(_WANDER_STDS).at((time_s - weeks.first_s) / YEAR_S)
+    half = Z_90 * std
+    return CapacityHistory(
+        time_s, np.exp(mean), np.exp(mean - half), np.exp(mean + half), weeks.stray.tolist(), []
+    )
 
-    years, asked = (when - when.min()) / _YEAR_S, (time_s - when.min()) / _YEAR_S
-    level = float(np.median(value))
-    centred = value - level + _FADE * years
-    noise = np.diag(variance) + np.outer(bias, bias) * (method_number[:, None] == method_number)
 
-    def solved(wander: float) -> tuple[float, float, Floats, Floats]:
-        root = linalg.cholesky(_covariance(years, years, wander) + noise, lower=True)
-        white = linalg.solve_triangular(root, centred, lower=True)
-        return float(white @ white + 2 * np.log(np.diag(root)).sum()), wander, root, white
+class _Weeks:
+    """Each method's weighted mean for each week, and the covariance of their errors."""
 
-    _, wander, root, white = min(map(solved, _WANDER_STDS), key=lambda fit: fit[0])
-    reach = linalg.solve_triangular(root, _covariance(years, asked, wander), lower=True)
-    mean = level - _FADE * asked + reach.T @ white
-    left = np.diag(_covariance(asked, asked, wander)) - (reach**2).sum(axis=0)
-    half = Z_90 * np.sqrt(np.maximum(left, 0.0) + shared_std**2)
-    return CapacityHistory(time_s, np.exp(mean), np.exp(mean - half), np.exp(mean + half), stray.tolist())
+    def __init__(
+        self, evidence: Sequence[CapacityEvidence], bias_std: Mapping[Method, float], shared_std: float
+    ) -> None:
+        methods = list(Method)
+        columns = [
+            (e.time_s, e.capacity_ah, e.std_ah, e.temperature_c, methods.index(e.method)) for e in evidence
+        ]
+        self._when, capacity_ah, std_ah, heat_c, self._method = np.array(columns).T
+        self._value, self.first_s = np.log(capacity_ah), float(self._when.min())
+        self._weight, self.stray = (capacity_ah / std_ah) ** 2, np.zeros(len(evidence), bool)
+        for number, method in enumerate(methods):
+            if (own := self._method == number).any() and method is not Method.WORKSHOP:
+                self._weight[own], self.stray[own] = _weights(self._value[own], self._weight[own] ** -0.5)
+
+        keys, week = np.unique(self._when // _WEEK_S * len(methods) + self._method, return_inverse=True)
+        total, warmth = np.bincount(week, self._weight), np.nan_to_num(heat_c - _REFERENCE_C) / 10
+        when, self._mean, self._warmth = (
+            np.bincount(week, self._weight * column) / total for column in (self._when, self._value, warmth)
+        )
+        self._years, of = (when - self.first_s) / YEAR_S, [methods[int(key % len(methods))] for key in keys]
+        bias, learned = np.array([bias_std.get(m, 0.0) for m in of]), np.array([m in LEARNED for m in of])
+        alike = np.maximum(
+            np.equal.outer(*[keys % len(methods)] * 2), _LEARNED_CORRELATION * np.outer(learned, learned)
+        )
+        on_board = shared_std * np.array([m is not Method.WORKSHOP for m in of])
+        self._noise = np.diag(1 / total) + np.outer(bias, bias) * alike + np.outer(on_board, on_board)
+
+    def best(self, wanders: Sequence[float]) -> Trend:
+        fits = []
+        for wander, warmth_std in product(wanders, _WARMTH_STDS):
+            noise = self._noise + warmth_std**2 * np.outer(self._warmth, self._warmth)
+            trend = Trend(self._years, self._mean, noise, wander)
+            fits.append((trend.misfit[-1] + _WARMTH_PRICE * (warmth_std > _WARMTH_STDS[0]), trend))
+        return min(fits, key=lambda fit: fit[0])[1]
+
+    def step(self) -> Step | None:
+        """The clearest step with a few charges on either side, if the trend cannot explain it."""
+        charges_s = np.unique(self._when[~self.stray])
+        if len(charges_s) < 2 * _STEP_CHARGES:
+            return None
+        allowed_s = charges_s[_STEP_CHARGES : 1 - _STEP_CHARGES]
+        starts_s = np.unique(allowed_s // _WEEK_S * _WEEK_S)
+        after = self._years[:, None] >= (starts_s - self.first_s) / YEAR_S
+        size, std = self.best(_WANDER_STDS[1:2]).effects(after.astype(float))
+        k = int(np.argmax(np.abs(size) / std))
+        if abs(size[k]) < max(_LEAST_STEP, _STEP_STDS * std[k]):
+            return None
+        # The week is known; the charge is the one that best parts each method's readings around it.
+        nearest = int(np.searchsorted(allowed_s, starts_s[k]))
+        cuts_s = allowed_s[max(nearest - 20, 0) : nearest + 20]
+        near = ~self.stray & (self._when > cuts_s[0] - 2 * _WEEK_S) & (self._when < cuts_s[-1] + 2 * _WEEK_S)
+        when, weight, method = self._when[near], self._weight[near], self._method[near]
+
+        def misfit(cut_s: float) -> float:
+            level = self._value[near] - size[k] * (when >= cut_s)
+            own = np.unique(method, return_inverse=True)[1]
+            return float(
+                weight @ (level - (np.bincount(own, weight * level) / np.bincount(own, weight))[own]) ** 2
+            )
+
+        return Step(float(min(cuts_s, key=misfit)), float(np.expm1(size[k])))
 
 
 def _weights(value: Floats, std: Floats) -> tuple[Floats, Mask]:
@@ -85,10 +146,3 @@ def _weights(value: Floats, std: Floats) -> tuple[Floats, Mask]:
     scatter = max(1.6 * float(np.median(surprise)), 0.5 + 2 / (3 + len(value)))
     surprise /= scatter
     return 1 / (scatter * std) ** 2 / (1 + (surprise / 3) ** 4), surprise > _OUTLIER_STDS
-
-
-def _covariance(a: Floats, b: Floats, wander: float) -> Floats:
-    first = np.maximum(np.minimum.outer(a, b), 0.0)
-    apart = np.abs(np.subtract.outer(a, b))
-    bend = _BEND_STD**2 * (first**3 / 3 + apart * first**2 / 2)
-    return np.asarray(1.0 + _FADE_STD**2 * np.outer(a, b) + bend + wander**2 * np.exp(-apart / _WANDER_YEARS))

@@ -59,7 +59,9 @@ class _Fit:
             # The generic curve's reading stands in for the count; left free, the scale drifts.
             self.bms_ah = sample.by_source(self.by_generic.capacity_ah)
         counted_ah = self.bms_ah[np.isfinite(self.bms_ah)]
-        capacity_ah = np.nan_to_num(self.bms_ah, nan=float(np.median(counted_ah)) if len(counted_ah) else nominal_ah)
+        capacity_ah = np.nan_to_num(
+            self.bms_ah, nan=float(np.median(counted_ah)) if len(counted_ah) else nominal_ah
+        )
         slip = np.full(sample.sources, _FIRST_SLIP)
         self.x: dict[str, Floats] = {
             "cathode": self.generic.cathode_v.copy(),

@@ -24,9 +24,7 @@ def first_guess(track: Track, profile: CellProfile) -> Floats:
     return np.nan_to_num(filled(np.where(np.isnan(track.bms_soc), by_voltage, track.bms_soc)), nan=0.5)
 
 
-def shared_steps(track: Track, profile: CellProfile, guess: Floats) -> SharedSteps:
-    overpotential_v = profile.overpotential(guess, track.temperature_c, track.currents_a)
-    overpotential_v *= resistance_scale(track, overpotential_v)
+def shared_steps(track: Track, profile: CellProfile, guess: Floats, overpotential_v: Floats) -> SharedSteps:
     step_s = np.diff(track.time_s, prepend=track.time_s[:1])
     soc_step = np.diff(track.charge_ah, prepend=0.0) / profile.capacity_ah
     variance = np.diff(track.charge_variance_ah2, prepend=0.0) / profile.capacity_ah**2
@@ -52,10 +50,10 @@ def unlogged_steps(track: Track, guess: Floats) -> tuple[Floats, Floats]:
     return broken * unlogged, broken * gap_std**2
 
 
-def resistance_scale(track: Track, overpotential_v: Floats) -> float:
+def resistance_scale(track: Track, overpotential_v: Floats) -> float | None:
     """This pack's resistance over the profile's, from how its voltage follows steps in the current."""
     measured, modelled = np.diff(track.cell_v), np.diff(overpotential_v)
     usable = (track.link[1:] == Link.LOGGED) & np.isfinite(measured) & (np.abs(modelled) > 0.005)
     if usable.sum() < 30:
-        return 1.0
+        return None
     return float(np.clip(np.median(measured[usable] / modelled[usable]), 0.4, 2.5))

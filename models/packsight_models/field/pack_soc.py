@@ -7,12 +7,12 @@ import numpy as np
 from packsight_models.arrays import Floats
 from packsight_models.cell.profile import CellProfile
 from packsight_models.field.continuity import Link
-from packsight_models.field.filtering import resistance_scale, unlogged_steps
+from packsight_models.field.filtering import unlogged_steps
 from packsight_models.field.track import Track
 from packsight_models.soc import interface as columns
 from packsight_models.soc.bank import DefaultEstimator
 from packsight_models.soc.interface import SocTrace
-from packsight_models.soc.joint import SAMPLED, Trust
+from packsight_models.soc.joint import Trust
 from packsight_models.soc.learned.stored import SocModel
 from packsight_models.soc.registry import make_estimator
 
@@ -21,13 +21,18 @@ _FIELD = Trust(bias_c_rate=0.002, resistance_share=0.1, capacity_share=0.015, bl
 
 
 def estimate_soc(
-    track: Track, profile: CellProfile, guess: Floats, method: str, trained: SocModel | None
+    track: Track,
+    profile: CellProfile,
+    guess: Floats,
+    resistance: float,
+    method: str,
+    trained: SocModel | None,
 ) -> SocTrace:
-    overpotential_v = profile.overpotential(guess, track.temperature_c, track.currents_a)
-    own = replace(profile, resistance_ohm=profile.resistance_ohm * resistance_scale(track, overpotential_v))
+    """`resistance` is the pack's over the profile's."""
+    own = replace(profile, resistance_ohm=profile.resistance_ohm * resistance)
     estimator = make_estimator(method, own, trained)
     if isinstance(estimator, DefaultEstimator):
-        estimator.trust, estimator.mode = _FIELD, SAMPLED
+        estimator.trust = _FIELD
     return estimator.run_rows(estimator.start(float(np.clip(guess[0], 0, 1))), _rows(track, guess))
 
 

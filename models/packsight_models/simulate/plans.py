@@ -60,6 +60,8 @@ class Habits:
     fast_share: float
     unlogged_share: float
     climate_c: float
+    top_up_soc: float | None = None
+    """If set, it charges after every trip, and never by more than this."""
 
 
 @dataclass(frozen=True)

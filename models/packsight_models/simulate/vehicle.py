@@ -63,13 +63,17 @@ class _Vehicle:
                 return
         depth = habits.daily_depth * draw.lognormal(0, 0.25)
         trips = int(draw.integers(2, 5))
+        if habits.top_up_soc:
+            trips = max(trips, math.ceil(depth / habits.top_up_soc / 0.8))
         for trip in range(trips):
             self.pack.sleep(midnight_s + (6.5 + 11 * trip / trips + draw.uniform(0, 1)) * _HOUR_S)
             if state["bms_soc"] < 0.12 + depth / trips:
                 self._charge(fast=True)
             c_rate = draw.uniform(0.15, 0.3)
             self._session(physics.DRIVE, depth / trips / c_rate * _HOUR_S, c_rate)
-        if state["bms_soc"] < max(habits.plug_in_below, 0.1 + habits.daily_depth):
+            if habits.top_up_soc and state["bms_soc"] < habits.plug_in_below:
+                self._charge(fast=draw.random() < habits.fast_share)
+        if not habits.top_up_soc and state["bms_soc"] < max(habits.plug_in_below, 0.1 + habits.daily_depth):
             self.pack.sleep(state["time_s"] + draw.uniform(0.1, 3) * _HOUR_S)
             self._charge(fast=draw.random() < habits.fast_share)
 
@@ -88,7 +92,11 @@ class _Vehicle:
 
     def _charge(self, fast: bool) -> None:
         draw, habits = self._draw, self._habits
-        if fast:
+        if habits.top_up_soc:
+            c_rate = draw.uniform(0.7, 1.1) if fast else habits.charger_c_rate
+            target = self.pack.state["bms_soc"] + habits.top_up_soc * draw.uniform(0.7, 0.95)
+            self._session(physics.CHARGE, 8 * _HOUR_S, c_rate, target)
+        elif fast:
             self._session(physics.CHARGE, draw.uniform(0.4, 1.0) * _HOUR_S, draw.uniform(0.7, 1.1), 0.85)
         else:
             target = 2.0 if draw.random() < habits.full_share else habits.charge_to

@@ -31,15 +31,14 @@ from packsight_models.soc.model import FIRST_LAG, CellModel, heat_position
 # The state begins with these, and goes on with each member's record.
 COUNT, AGE_S, ROWS, LAST_A, ACTIVITY, HEADER = range(6)
 # A record begins with these, and goes on with the filter's states and their covariance.
-LOG_WEIGHT, MODE, PAST, JITTER, STATES = range(5)
+LOG_WEIGHT, PAST, JITTER, STATES = range(4)
 
 _GRID = 26
 _PASTS = len(joint.PASTS)
-_MOST = 2 * _GRID * _PASTS
+_MOST = _GRID * _PASTS
 _SPLIT_STD = 0.08
-_SLOW_SAMPLING_S = 3.0
 _DROPPED_BELOW, _PAST_FORGOTTEN_S = -12.0, 1800.0
-FIRST_JITTER = 0.03
+_FIRST_JITTER = 0.1
 _IDLE_C_RATE = 0.06
 # The odds of each past, where the first sample is of a discharge, of a rest, and of a charge.
 _PAST_ODDS = ((0.03, 0.03, 1.0, 1e-9), (1.0, 1.0, 0.5, 1e-9), (0.03, 0.03, 1.0, 0.5))
@@ -55,17 +54,16 @@ class DefaultEstimator(Estimator):
         profile: CellProfile,
         longest_step_s: float = LONGEST_STEP_S,
         trust: Trust | None = None,
-        mode: float = joint.UNDECIDED,
     ) -> None:
         super().__init__(profile, longest_step_s)
-        self.trust, self.mode = trust or Trust(resistance_share=profile.resistance_std_share), mode
+        self.trust = trust or Trust(resistance_share=profile.resistance_std_share)
 
     def first_values(self, soc: float) -> Floats:
         n = LAGS + len(self.model.lag_s)
         values = np.zeros(HEADER + _MOST * (STATES + n + n * n))
         record = self.members(values)[0]
         x, p = parts(record, n)
-        values[COUNT], record[MODE], record[JITTER], x[SOC] = 1, self.mode, FIRST_JITTER, soc
+        values[COUNT], record[JITTER], x[SOC] = 1, _FIRST_JITTER, soc
         p[SOC, SOC], p[GAIN, GAIN] = GUESS_STD**2, self.trust.resistance_share**2
         p[BIAS, BIAS] = (self.trust.bias_c_rate * self.profile.capacity_ah) ** 2
         return values
@@ -118,8 +116,6 @@ def _filter(
         trust = trust_at(usual, needs_temperature, row[TEMPERATURE_C])
         if not header[ROWS]:
             parts(members[0], n)[1][GAIN, GAIN] = trust.resistance_share**2
-        if members[0, MODE] == joint.UNDECIDED and row[COUNTED_S] > _SLOW_SAMPLING_S:
-            count = _branch(members, count)
         for i in range(count):
             x, p = parts(members[i], n)
             joint.predict(
@@ -129,7 +125,6 @@ def _filter(
                 p,
                 row,
                 capacity_ah,
-                members[i, MODE],
                 header[LAST_A],
                 header[ACTIVITY],
                 scratch,
@@ -197,17 +192,6 @@ def _scatter(members: Floats, count: int, n: int, capacity_ah: float, current_a:
 
 
 @kernel
-def _branch(members: Floats, count: int) -> int:
-    """Samples this far apart may be means or moments: try each member both ways."""
-    for i in range(count):
-        members[i, JITTER] = max(members[i, JITTER], 0.2)
-        for j in range(members.shape[1]):
-            members[count + i, j] = members[i, j]
-        members[i, MODE], members[count + i, MODE] = joint.AVERAGED, joint.SAMPLED
-    return 2 * count
-
-
-@kernel
 def _thin(members: Floats, count: int, n: int, any_past: bool) -> int:
     kept = 0
     _moments(members, count, n)
@@ -217,8 +201,7 @@ def _thin(members: Floats, count: int, n: int, any_past: bool) -> int:
         place, log_weight = kept, members[i, LOG_WEIGHT]
         for other in range(kept):
             apart = members[i, STATES + SOC] - members[other, STATES + SOC]
-            alike = members[i, MODE] == members[other, MODE]
-            alike &= any_past or members[i, PAST] == members[other, PAST]
+            alike = any_past or members[i, PAST] == members[other, PAST]
             if alike and apart**2 < 0.2 * min(members[i, STATES + n], members[other, STATES + n]):
                 place = other
                 log_weight = math.log(math.exp(log_weight) + math.exp(members[other, LOG_WEIGHT]))

@@ -23,8 +23,6 @@ from packsight_models.soc.interface import (
 from packsight_models.soc.model import CellModel, look_up, open_circuit_v
 
 SOC, BIAS, GAIN, SLOW, FAST, HYSTERESIS, LAGS = range(7)
-# What a row's current is: not yet known to matter, the interval's mean, or a sample at its end.
-UNDECIDED, AVERAGED, SAMPLED = 0.0, 1.0, 2.0
 # The rows of the scratch array, which the smoother reads too.
 KEEP, SLOPES, SPREAD, UNSEEN, VALUES = range(5)
 SCRATCH_ROWS = 5
@@ -32,6 +30,8 @@ SCRATCH_ROWS = 5
 PASTS = ((1.0, 0.0, 0.01), (-1.0, 0.0, 0.03), (-0.8, -0.4, 0.25), (1.0, 0.4, 0.25))
 
 _LOAD_MEMORY_S, _BIAS_S, _SLOW_S = 8.0, 86400.0, 20_000.0
+# Up to this interval a row's current stands for all of it. Beyond, it is a sample of a load that moves.
+_BRIEF_S = 3.0
 _OUTLIER = 6.0
 _ADAPTATION = 0.03
 _PAST_ENDS, _COLLAPSE_REACH = 0.01, 0.06
@@ -42,28 +42,26 @@ class Trust(NamedTuple):
 
     bias_c_rate: float = 0.02
     resistance_share: float = 0.1
-    capacity_share: float = 0.003
+    capacity_share: float = 0.01
     """The count's error over a full swing of SoC."""
     drift_per_day: float = 0.005
-    slow: float = 1.3
-    slow_soc: float = 0.25
-    fast: float = 0.8
-    fast_s: float = 60.0
-    white: float = 0.7
+    slow: float = 0.75
+    slow_soc: float = 0.04
+    fast: float = 2.0
+    fast_s: float = 27.0
+    white: float = 0.9
     blur_soc: float = 0.002
     """How far the curve may lie to one side of where it was measured."""
-    slow_share: float = 0.2
+    slow_share: float = 0.045
     """The slow error's part that grows with the slow lags' voltage."""
-    dynamic: float = 1.0
+    dynamic: float = 0.45
     """The error in following a change of current, as a share of the voltage's step, at 1 Hz."""
-    misfit: float = 0.0
-    """How much the slow error grows while the voltage fits badly."""
-    collapse_soc: float = 0.0
+    collapse_soc: float = 0.014
     """How far the rise of resistance near empty may lie from where it was measured."""
-    resistance_s: float = 3600.0
-    temper: float = 0.3
+    resistance_s: float = 5400.0
+    temper: float = 0.7
     """The power of the likelihood by which a bank's members are weighed."""
-    unseen: float = 0.25
+    unseen: float = 0.5
     """The variance of an interval's mean current about two samples' mean, over their difference squared."""
 
 
@@ -91,7 +89,6 @@ def predict(
     p: Floats,
     row: Floats,
     capacity_ah: float,
-    mode: float,
     last_a: float,
     activity_a2: float,
     scratch: Floats,
@@ -99,7 +96,7 @@ def predict(
     """`activity_a2` is the running mean square of the change in current from one sample to the next."""
     step_s, per_a = row[STEP_S], row[COUNTED_S] / 3600 / capacity_ah
     mean_a, now_a, unseen_a = row[MEAN_A], row[MEAN_A], 0.0
-    if mode == SAMPLED and per_a:
+    if row[COUNTED_S] > _BRIEF_S:
         mean_a, now_a = (last_a + row[CURRENT_A]) / 2, row[CURRENT_A]
         change_a2 = (activity_a2 + (now_a - last_a) ** 2) / 2
         unseen_a = math.sqrt(change_a2 * trust.unseen * step_s / (step_s + _LOAD_MEMORY_S))
@@ -126,13 +123,16 @@ def predict(
 
     n = len(x)
     for i in range(n):
-        p[SOC, i] -= per_a * p[BIAS, i]
-    for i in range(n):
-        p[i, SOC] -= per_a * p[i, BIAS]
-    for i in range(n):
         keep, unseen = scratch[KEEP, i], scratch[UNSEEN, i]
         for j in range(n):
             p[i, j] = p[i, j] * keep * scratch[KEEP, j] + unseen * scratch[UNSEEN, j]
+    for i in range(n):
+        share = bias_share(i, scratch[KEEP, i], per_a)
+        if share != 0:
+            for j in range(n):
+                p[i, j] -= share * p[BIAS, j]
+            for j in range(n):
+                p[j, i] -= share * p[j, BIAS]
     p[SOC, SOC] += row[JUMP_VARIANCE] + trust.capacity_share**2 * abs(moved)
     p[SOC, SOC] += trust.drift_per_day**2 * min(step_s / 86400, 400.0)
     p[BIAS, BIAS] += (trust.bias_c_rate * capacity_ah) ** 2 * (1 - scratch[KEEP, BIAS] ** 2)
@@ -144,14 +144,18 @@ def predict(
             p[i, i] = max(p[i, i], unknown * (0.15 * capacity_ah) ** 2)
 
 
+@kernel
+def bias_share(state: int, keep: float, per_a: float) -> float:
+    """How far an ampere of bias lowers a state in one step."""
+    return per_a if state == SOC else 1 - keep if state >= LAGS and per_a > 0 else 0.0
+
+
 class Noise(NamedTuple):
     """The variances of the model's errors at one row, in volts squared."""
 
     slow: float
     fast: float
     white: float
-    misfit: float
-    """Added to `slow`, times a filter's own factor."""
     jitter: float
     """That of a voltage read at another moment than the current, before a filter's own factor."""
 
@@ -172,7 +176,7 @@ def expected_noise(
     transfer = math.asinh(current_a / model.transfer_a)
     emptier_v = _voltage(model.table, heat, soc - _COLLAPSE_REACH, 0.0, x, current_a, transfer, values)[1]
     drop_v = _voltage(model.table, heat, soc, 0.0, x, current_a, transfer, values)[1]
-    collapse_v = (drop_v - emptier_v) / _COLLAPSE_REACH * trust.collapse_soc
+    collapse_v = max(drop_v - emptier_v, 0.0) / _COLLAPSE_REACH
     lagged_v = 0.0
     for i in range(LAGS, len(x)):
         lagged_v += values[m.FIRST_LAG + i - LAGS] * x[i]
@@ -180,10 +184,12 @@ def expected_noise(
     error_v2 = values[m.ERROR] ** 2 * (1 + 3 * (drop_v / ERROR_DOUBLES_AT_V) ** 2)
     swing_v2 = _ohm(values, current_a, model.transfer_a) ** 2 * activity_a2
     return Noise(
-        (trust.slow * values[m.ERROR]) ** 2 + blur_v**2 + (trust.slow_share * lagged_v) ** 2 + collapse_v**2,
+        (trust.slow * values[m.ERROR]) ** 2
+        + blur_v**2
+        + (trust.slow_share * lagged_v) ** 2
+        + (trust.collapse_soc * collapse_v) ** 2,
         trust.fast**2 * error_v2,
         trust.white**2 * error_v2 + trust.dynamic**2 * swing_v2 / max(row[STEP_S], 1.0),
-        trust.misfit * error_v2,
         swing_v2 + error_v2,
     )
 
@@ -238,7 +244,6 @@ def correct(
     volts, drop_v = _voltage(
         table, heat, about, lead, x, current_a, math.asinh(current_a / model.transfer_a), values
     )
-    # The slope is the curve's alone: how the resistances change with SoC is too unsure to read the SoC by.
     reach = min(max(1.5 * about_std, 0.008), 0.3)
     low_v, high_v = open_circuit_v(table, about + lead - reach), open_circuit_v(table, about + lead + reach)
     slope = (high_v - low_v) / (2 * reach)
@@ -252,7 +257,7 @@ def correct(
             values[m.FIRST_LAG + i - LAGS] * (1 + x[GAIN]) + slope * model.lead_per_a[i - LAGS]
         )
     # The errors' sizes are known only now. A variance of 0 marks a fresh start.
-    p[SLOW, SLOW] += (noise.slow + jitter * noise.misfit) * (1 - scratch[KEEP, SLOW] ** 2 if p[SLOW, SLOW] else 1.0)
+    p[SLOW, SLOW] += noise.slow * (1 - scratch[KEEP, SLOW] ** 2 if p[SLOW, SLOW] else 1.0)
     p[FAST, FAST] += (noise.fast + 2 * bend_v**2) * (1 - scratch[KEEP, FAST] ** 2 if p[FAST, FAST] else 1.0)
 
     innovation = row[VOLTAGE_V] - volts - slope * (x[SOC] - about) - x[SLOW] - x[FAST]
@@ -265,7 +270,8 @@ def correct(
         scratch[SPREAD, i] = total
         variance += total * scratch[SLOPES, i]
     surprise = innovation**2 / variance
-    jitter *= 1 + _ADAPTATION * (min(surprise, 9.0) - 1) * math.sqrt(jitter_v2 / variance)
+    pace = _ADAPTATION * min(max(row[STEP_S], 1.0), 15.0)
+    jitter *= 1 + pace * (min(surprise, 9.0) - 1) * math.sqrt(jitter_v2 / variance)
     variance *= max(1.0, surprise / _OUTLIER)
     for i in range(n):
         gain = scratch[SPREAD, i] / variance

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from packsight_models.arrays import Floats
+from packsight_models.arrays import Floats, Mask
 from packsight_models.compiled import kernel
 from packsight_models.soc import bank, joint
 from packsight_models.soc.bank import DefaultEstimator
@@ -25,7 +25,7 @@ from packsight_models.soc.joint import BIAS, GAIN, KEEP, LAGS, SLOPES, SOC, SPRE
 from packsight_models.soc.model import FIRST_LAG, CellModel, heat_position
 
 _PAST_SETTLED_S = 1500.0
-_START_STD = 0.2
+_START_STD, _FULL_STD = 0.2, 0.002
 # Long records are smoothed in overlapping pieces, to bound the memory.
 _PIECE_ROWS, _OVERLAP_ROWS = 400_000, 20_000
 
@@ -55,9 +55,10 @@ class Smoother(DefaultEstimator):
         for start in range(0, len(rows), _PIECE_ROWS):
             piece = slice(max(start - _OVERLAP_ROWS, 0), start + _PIECE_ROWS + _OVERLAP_ROWS)
             about, about_std = soc[piece].copy(), std[piece].copy()
+            pinned = np.zeros(len(about), bool)
             for _ in range(self.passes):
+                pinned |= _peaks_past_full(about)
                 record = first.copy()
-                record[bank.MODE] = last[bank.MODE]
                 if start or not resumed:
                     x, p = bank.parts(record, n)
                     joint.begin(x, p, about[0], _START_STD, int(pasts[settled]), state.capacity_ah)
@@ -71,10 +72,20 @@ class Smoother(DefaultEstimator):
                     state.capacity_ah,
                     about,
                     about_std,
+                    pinned,
                 )
                 _backward(*_forward(self.model, self.trust, *arguments), about, about_std)
             skipped = start - piece.start
             soc[start : piece.stop], std[start : piece.stop] = about[skipped:], about_std[skipped:]
+
+
+def _peaks_past_full(soc: Floats) -> Mask:
+    """The highest row of each run above 1. No cell is fuller than full, which the next pass is told there."""
+    peaks = np.zeros(len(soc), bool)
+    edges = np.flatnonzero(np.diff(soc > 1 + _FULL_STD, prepend=False, append=False))
+    for start, stop in edges.reshape(-1, 2):
+        peaks[start + soc[start:stop].argmax()] = True
+    return peaks
 
 
 @kernel
@@ -100,6 +111,7 @@ def _forward(
     capacity_ah: float,
     about: Floats,
     about_std: Floats,
+    pinned: Mask,
 ) -> tuple[Floats, Floats]:
     """For each row: the transition, the slopes, the gain and the SoC's covariances; and four numbers."""
     n = LAGS + len(model.lag_s)
@@ -110,9 +122,15 @@ def _forward(
     for k in range(len(rows)):
         row = rows[k]
         trust = bank.trust_at(usual, needs_temperature, row[TEMPERATURE_C])
-        joint.predict(model, trust, x, p, row, capacity_ah, record[bank.MODE], last_a, activity, scratch)
+        joint.predict(model, trust, x, p, row, capacity_ah, last_a, activity, scratch)
         activity, last_a = joint.follow_activity(activity, last_a, row), row[CURRENT_A]
-        if not math.isnan(row[VOLTAGE_V]):
+        if pinned[k]:
+            innovation, variance = 1 - x[SOC], p[SOC, SOC] + _FULL_STD**2
+            numbers[k, 0], numbers[k, 1], vectors[k, 1, SOC] = innovation / variance, 1 / variance, 1.0
+            vectors[k, 2] = p[SOC] / variance
+            x += vectors[k, 2] * innovation
+            p -= np.outer(vectors[k, 2], vectors[k, 2]) * variance
+        elif not math.isnan(row[VOLTAGE_V]):
             heat, soc = (
                 heat_position(model.temperature_knots_c, row[TEMPERATURE_C]),
                 min(max(about[k], 0.0), 1.0),
@@ -152,15 +170,20 @@ def _backward(vectors: Floats, numbers: Floats, soc: Floats, std: Floats) -> Non
             )
 
         for i in range(n):
-            slope, keep = vectors[k, 1, i], vectors[k, 0, i]
-            pull[i] = keep * (pull[i] + slope * (numbers[k, 0] - pulled))
+            slope = vectors[k, 1, i]
+            pull[i] += slope * (numbers[k, 0] - pulled)
             across = slope * (passed + numbers[k, 1]) - through[i]
             for j in range(n):
-                updated = information[i, j] + across * vectors[k, 1, j] - slope * through[j]
-                information[i, j] = updated * keep * vectors[k, 0, j]
-        per_a = numbers[k, 3]
-        pull[BIAS] -= per_a * pull[SOC]
+                information[i, j] += across * vectors[k, 1, j] - slope * through[j]
         for i in range(n):
-            information[BIAS, i] -= per_a * information[SOC, i]
+            share = joint.bias_share(i, vectors[k, 0, i], numbers[k, 3])
+            if share != 0:
+                pull[BIAS] -= share * pull[i]
+                for j in range(n):
+                    information[BIAS, j] -= share * information[i, j]
+                for j in range(n):
+                    information[j, BIAS] -= share * information[j, i]
         for i in range(n):
-            information[i, BIAS] -= per_a * information[i, SOC]
+            pull[i] *= vectors[k, 0, i]
+            for j in range(n):
+                information[i, j] *= vectors[k, 0, i] * vectors[k, 0, j]

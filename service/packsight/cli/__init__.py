@@ -6,11 +6,14 @@ import typer
 
 from packsight.cli import (
     analyze,
+    capacity,
     demo,
     export,
+    forecast,
     importing,
     pack_type,
     profile,
+    records,
     remove,
     report,
     simulate,
@@ -33,9 +36,13 @@ app.command("up")(up.run)
 app.command("export")(export.run)
 app.command("remove")(remove.run)
 app.command("simulate")(simulate.run)
+app.command("workshop")(records.workshop)
+app.command("vehicle")(records.vehicle)
 app.command("pack-type")(pack_type.run)
 app.add_typer(profile.app, name="profile")
 app.command("soc")(soc.run)
+app.add_typer(capacity.app, name="capacity")
+app.command("forecast")(forecast.run)
 
 
 def main() -> None:

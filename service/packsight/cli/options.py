@@ -18,6 +18,7 @@ PortOption = Annotated[
     typer.Option("--port", min=0, max=65535, metavar="P", help="The dashboard's port; 0 takes any free one."),
 ]
 
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
 DecimalOption = Annotated[Literal["point", "comma"] | None, typer.Option(help="For numbers like 1,234.")]
 ModelOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="For a learned method: from `packsight profile train`.")

@@ -1,18 +1,18 @@
 """`packsight report`."""
 
 import json
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
-from packsight.cli.options import DEFAULT_FLEET, FleetOption
+from packsight.cli.options import DEFAULT_FLEET, FleetOption, JsonOption
 
 if TYPE_CHECKING:
     from packsight_compute.health import VehicleHealth
 
 
 def run(
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")] = False,
+    as_json: JsonOption = False,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """Show each vehicle's health."""
@@ -31,14 +31,23 @@ def print_table(vehicles: "list[VehicleHealth]") -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
-    from packsight_compute.wording import amp_hours, bms_error, cell_list, percent, worst_first
+    from packsight_compute.wording import amp_hours, bms_error, cell_list, end_of_life, percent, worst_first
 
     # Vehicle ids are users' text, so nothing here is read as markup.
     console = Console(markup=False, highlight=False, emoji=False)
     if not vehicles:
         console.print("The fleet has no vehicles yet: add some with `packsight import`.")
         return
-    names = ("Vehicle", "SoH, %", "Capacity, Ah", "Charges", "BMS SoC off by", "Weakest cells", "Data to")
+    names = (
+        "Vehicle",
+        "SoH, %",
+        "Capacity, Ah",
+        "End of life",
+        "Charges",
+        "BMS SoC off by",
+        "Weakest cells",
+        "Data to",
+    )
     table = Table(*(Column(name, overflow="fold") for name in names), box=box.SIMPLE_HEAD, pad_edge=False)
     vehicles = worst_first(vehicles)
     for health in vehicles:
@@ -46,6 +55,7 @@ def print_table(vehicles: "list[VehicleHealth]") -> None:
             health.vehicle.id + (" (simulated)" if health.vehicle.simulated else ""),
             percent(health.soh),
             amp_hours(health.capacity_ah),
+            end_of_life(health),
             str(health.summary.charges_used) if health.summary else "",
             bms_error(health),
             cell_list(health),

@@ -17,6 +17,7 @@ def upgrade() -> None:
         sa.Column("pack_type", sa.Text),
         sa.Column("simulated", sa.Boolean, nullable=False),
         sa.Column("data_version", sa.Text, nullable=False),
+        sa.Column("records", sa.JSON(none_as_null=True)),
     )
     op.create_table(
         "segments",
@@ -38,6 +39,7 @@ def upgrade() -> None:
         sa.Column("error", sa.Text),
         sa.Column("summary", sa.JSON(none_as_null=True)),
         sa.Column("detail", sa.JSON(none_as_null=True)),
+        sa.Column("outlook", sa.JSON(none_as_null=True)),
     )
     op.create_table(
         "profiles",
@@ -49,4 +51,11 @@ def upgrade() -> None:
         "pack_settings",
         sa.Column("pack_type", sa.Text, primary_key=True),
         sa.Column("settings", sa.JSON, nullable=False),
+    )
+    op.create_table(
+        "capacity_models",
+        sa.Column("pack_type", sa.Text, primary_key=True),
+        sa.Column("key", sa.Text, nullable=False),
+        sa.Column("network", sa.LargeBinary),
+        sa.Column("lssvm", sa.LargeBinary),
     )

@@ -1,0 +1,66 @@
+"""What a block's charges say about capacity: counted, and as the pack type's models read them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from packsight_compute.analysis.blocks import Block
+from packsight_models.capacity.evidence import CapacityEvidence, Method, count_by_bms, count_by_voltage
+from packsight_models.capacity.learned.model import CapacityModel
+from packsight_models.capacity.pieces import Piece
+from packsight_models.field.calibration import Calibration
+from packsight_models.field.episodes import Episode
+from packsight_models.field.stretches import charge_spans, charge_stretches
+from packsight_models.field.track import Track
+
+Models = Mapping[Method, CapacityModel]
+
+# A model may have learnt its teacher's level by heart, so of a teacher it tells only the changes.
+_TEACHER_BIAS = 0.1
+_LEAST_BIAS = 0.005
+
+
+@dataclass(frozen=True)
+class Charges:
+    spans: list[tuple[int, int]]
+    counted: list[CapacityEvidence]
+
+
+def count_charges(
+    track: Track, episodes: list[Episode], block: Block, calibration: Calibration | None
+) -> Charges:
+    spans = [span for span in charge_spans(track, episodes) if block.holds(track.time_s[span[1]])]
+    counted = []
+    for charge in charge_stretches(track, spans):
+        by_voltage = count_by_voltage(charge, calibration) if calibration else None
+        counted += [item for item in (by_voltage, count_by_bms(charge)) if item]
+    return Charges(spans, counted)
+
+
+def read_charges(pieces: Mapping[float, Piece], models: Models) -> list[CapacityEvidence]:
+    """Each model reads all the pieces in one batch."""
+    evidence = []
+    for method, model in models.items():
+        found = model.read(list(pieces.values()))
+        share, std = model.errors.unshrunk(found.share, found.std)
+        for (time_s, piece), own, own_std in zip(pieces.items(), share.tolist(), std.tolist(), strict=True):
+            if own > 0 and math.isfinite(own_std):
+                heat_c = float(np.mean(piece.temperature_c))
+                evidence.append(
+                    CapacityEvidence(
+                        time_s, own * model.rated_ah, own_std * model.rated_ah, method, temperature_c=heat_c
+                    )
+                )
+    return evidence
+
+
+def learned_bias_std(models: Models, vehicle_id: str) -> dict[Method, float]:
+    """As measured on vehicles that each model had not seen."""
+    return {
+        method: _TEACHER_BIAS
+        if vehicle_id in model.facts["groups"]
+        else max(model.errors.pooled_bias_std / model.errors.centre, _LEAST_BIAS)
+        for method, model in models.items()
+    }

@@ -1,0 +1,87 @@
+"""Train a pack type's capacity models on labels from the fleet itself."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from packsight_compute.analysis.blocks import blocks_of, read_pack_signals
+from packsight_compute.analysis.charges import count_charges
+from packsight_compute.analysis.pack_types import Member, Source
+from packsight_compute.records import workshop_evidence
+from packsight_ingest.store import Store
+from packsight_models.capacity.evidence import Method
+from packsight_models.capacity.learned.model import CapacityModel
+from packsight_models.capacity.pieces import Labelled
+from packsight_models.capacity.verdict import MIN_TEACHERS, Unknown, judge_capacity
+from packsight_models.errors import InputError
+from packsight_models.field.calibration import Calibration
+from packsight_models.field.charge_pieces import charge_pieces
+from packsight_models.field.episodes import split_episodes
+from packsight_models.field.stretches import spread_evenly
+from packsight_models.field.track import build_track
+
+_TEST_HOLDS_S = 45 * 86400
+_MOST_TESTED_BLOCKS, _CHARGES_A_BLOCK = 64, 40
+_FEWEST_CHARGES = 60
+_EFFORT = 0.25
+# A model that does not take this much off the error of guessing the fleet's mean is not used.
+_LEAST_SKILL = 0.05
+
+
+def tested_sources(store: Store, members: Sequence[Member]) -> list[Source]:
+    """The blocks in which a workshop test was made."""
+    sources = []
+    for member in members:
+        if tests := workshop_evidence(member.vehicle):
+            blocks = blocks_of(store.segments(member.vehicle.id))
+            sources += [Source(member, b) for b in blocks if any(b.holds(test.time_s) for test in tests)]
+    return [sources[k] for k in spread_evenly(len(sources), _MOST_TESTED_BLOCKS)]
+
+
+def label_charges(
+    store: Store, source: Source, calibration: Calibration | None, rated_ah: float
+) -> list[Labelled]:
+    """The block's charges, short ones too, at the capacity that its long ones and any test near it give."""
+    member, block = source.member, source.block
+    telemetry = read_pack_signals(store, member.vehicle.id, block)
+    track = build_track(telemetry, member.layout.series, member.layout.nominal_ah or rated_ah)
+    charges = count_charges(track, split_episodes(track), block, calibration)
+    pieces = list(charge_pieces(track, charges.spans, rated_ah).items())
+    pieces = [pieces[k] for k in spread_evenly(len(pieces), _CHARGES_A_BLOCK)]
+    # The BMS's count alone would teach the models the BMS's belief.
+    evidence = charges.counted if any(item.method is Method.VOLTAGE for item in charges.counted) else []
+    tests = workshop_evidence(member.vehicle)
+    evidence += [t for t in tests if block.start_s - _TEST_HOLDS_S < t.time_s < block.end_s + _TEST_HOLDS_S]
+    if not pieces:
+        return []
+    evidence.sort(key=lambda item: item.time_s)
+    found = judge_capacity(
+        evidence, 0, calibration, member.vehicle.spec.rated_ah, np.array([t for t, _ in pieces])
+    )
+    if isinstance(found, Unknown) or found.steps:
+        return []
+    return [
+        Labelled(piece, float(ah / rated_ah), member.vehicle.id)
+        for (_, piece), ah in zip(pieces, found.value_ah, strict=True)
+    ]
+
+
+def teach(labelled: Sequence[Labelled], rated_ah: float) -> dict[Method, CapacityModel]:
+    """The models that have shown some skill on vehicles that they were not trained on."""
+    if len({item.group for item in labelled}) < MIN_TEACHERS or len(labelled) < _FEWEST_CHARGES:
+        return {}
+    from packsight_models.capacity.learned.augment import VARIATIONS
+    from packsight_models.capacity.learned.training import Recipe, train_capacity_model
+
+    recipes = {
+        Method.NETWORK: Recipe(effort=_EFFORT, variations=VARIATIONS[:1]),
+        Method.LSSVM: Recipe("lssvm", window_share=0.12),
+    }
+    models = {}
+    for method, recipe in recipes.items():
+        with suppress(InputError):
+            model = train_capacity_model(labelled, rated_ah, recipe)
+            if model.errors.pooled_bias_std < (1 - _LEAST_SKILL) * model.facts["label_std"]:
+                models[method] = model
+    return models

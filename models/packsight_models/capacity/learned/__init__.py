@@ -1,0 +1,1 @@
+"""Capacity from a piece of a charge, by models that are trained on labelled charges."""

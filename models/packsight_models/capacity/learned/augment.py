@@ -1,0 +1,103 @@
+"""Draw windows for training, and vary them as a cell that was not trained on might."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from packsight_models.arrays import Floats, Ints, Mask
+from packsight_models.capacity.learned.features import BINS, LONGEST_SHARE, SHORTEST_SHARE
+from packsight_models.capacity.pieces import Labelled, PieceTable, Windows
+
+_AT_AN_END = 0.12
+_UNMEASURED, _BLENDED = 0.3, 0.9
+# A charge within this of its capacity ran from empty to full, so two of them can be laid over each other.
+_WHOLE_SHARE, _SAME_CAPACITY = 0.06, 0.02
+
+
+@dataclass(frozen=True)
+class Variation:
+    """How a cell that was not trained on may differ, as standard deviations."""
+
+    offset_v: float
+    resistance_v: float
+    """The voltage at 1C."""
+    size: float
+    current: float
+    temperature_c: float
+    blend: float
+    """Along the line to another cell of the same capacity, which lies at 1."""
+
+
+VARIATIONS = (
+    Variation(0.0007, 0.001, 0.005, 0.01, 1.0, 0.0),
+    Variation(0.004, 0.01, 0.02, 0.05, 4.0, 0.5),
+    Variation(0.012, 0.04, 0.035, 0.1, 10.0, 0.8),
+)
+
+
+def draw_windows(table: PieceTable, count: int, draw: np.random.Generator) -> tuple[Ints, Floats, Floats]:
+    """As `cut` takes them: of every length, anywhere in the pieces and often at one of their ends."""
+    which = draw.choice(np.flatnonzero(table.share >= SHORTEST_SHARE), count)
+    share = draw.uniform(SHORTEST_SHARE, np.minimum(table.share[which], LONGEST_SHARE))
+    along = np.clip(draw.uniform(-_AT_AN_END, 1 + _AT_AN_END, count), 0, 1)
+    return which, along * (table.share[which] - share), share
+
+
+def varied_windows(
+    labelled: Sequence[Labelled], count: int, variation: Variation, draw: np.random.Generator
+) -> tuple[Windows, Floats, Ints]:
+    """The windows, their labels, and the two pieces that each was made from."""
+    table, labels = (
+        PieceTable([item.piece for item in labelled]),
+        np.array([i.capacity_share for i in labelled]),
+    )
+    which, start, share = draw_windows(table, count, draw)
+    windows, other = table.cut(which, start, share, BINS), which
+    if variation.blend:
+        group = np.unique([item.group for item in labelled], return_inverse=True)[1]
+        other = _partners(which, labels, np.abs(table.share - labels) < _WHOLE_SHARE, group, draw)
+        ratio, along = table.share[other] / table.share[which], draw.normal(0, variation.blend, (count, 1))
+        theirs = table.cut(other, start * ratio, share * ratio, BINS)
+        windows = replace(
+            windows,
+            c_rate=windows.c_rate * (theirs.c_rate / windows.c_rate) ** along.clip(-1, 1),
+            voltage_v=windows.voltage_v + along * (theirs.voltage_v - windows.voltage_v),
+        )
+    return *_varied(windows, labels[which], variation, draw), np.stack([which, other])
+
+
+def _partners(which: Ints, labels: Floats, whole: Mask, group: Ints, draw: np.random.Generator) -> Ints:
+    """For some of the pieces, a whole charge of another cell with the same capacity; else the piece itself."""
+    other, chosen = which.copy(), draw.choice(np.unique(group), len(which))
+    wanted = whole[which] & (chosen != group[which]) & (draw.random(len(which)) < _BLENDED)
+    for k in np.unique(group[whole]):
+        theirs = np.flatnonzero(whole & (group == k))
+        theirs, rows = theirs[np.argsort(labels[theirs])], np.flatnonzero(wanted & (chosen == k))
+        nearest = theirs[
+            np.interp(labels[which[rows]], labels[theirs], np.arange(len(theirs))).round().astype(int)
+        ]
+        other[rows] = np.where(
+            np.abs(labels[nearest] - labels[which[rows]]) < _SAME_CAPACITY, nearest, which[rows]
+        )
+    return other
+
+
+def _varied(
+    windows: Windows, labels: Floats, variation: Variation, draw: np.random.Generator
+) -> tuple[Windows, Floats]:
+    """A larger cell has the same curve over more charge; another has more resistance, or is read warmer."""
+    offset, resistance, size, current, heat = draw.standard_t(5, (5, len(labels))).clip(-5, 5)
+    size = np.exp(variation.size * size)
+    shift_v = (
+        variation.offset_v * offset[:, None] + variation.resistance_v * resistance[:, None] * windows.c_rate
+    )
+    heat_c = windows.temperature_c + variation.temperature_c * heat
+    varied = replace(
+        windows,
+        share=windows.share * size,
+        c_rate=windows.c_rate * np.exp(variation.current * current)[:, None],
+        voltage_v=windows.voltage_v + shift_v,
+        temperature_c=np.where(draw.random(len(labels)) < _UNMEASURED, np.nan, heat_c),
+    )
+    return varied, labels * size

@@ -1,0 +1,64 @@
+"""When a battery will fall to a given health, by the best route that its peers allow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from packsight_models.arrays import Floats
+from packsight_models.life.analogues import ends_by_analogy
+from packsight_models.life.curves import Curve
+from packsight_models.life.rates import FadeRates
+
+_QUANTILES = np.linspace(0.005, 0.995, 199)
+_MOST_ANALOGUES = 400
+# A forecast whose 90% interval reaches further than this many times its middle tells nobody anything.
+_WIDEST = 3.5
+
+
+@dataclass(frozen=True)
+class Forecast:
+    ages: Floats
+    """Evenly spaced quantiles of the age at the threshold."""
+    method: str
+    """`observed`, `analogues` or `rates`."""
+    telling: bool = True
+
+    @property
+    def interval(self) -> tuple[float, float, float]:
+        """The median, and the 90% interval."""
+        value, low, high = np.interp((0.5, 0.05, 0.95), _QUANTILES, self.ages)
+        return float(value), float(low), float(high)
+
+    def chance_by(self, age: float) -> float:
+        return float(np.mean(self.ages <= age))
+
+
+class Forecaster:
+    """Each curve's peers are all the others. Curves need two points or more."""
+
+    def __init__(self, curves: Sequence[Curve], usual_rate: float | None = None) -> None:
+        self._curves, self._usual_rate = curves, usual_rate
+
+    def forecast(self, number: int, threshold: float) -> Forecast:
+        curve = self._curves[number]
+        spread = np.hypot(curve.level_std, curve.noise)
+        if curve.now <= threshold - 2 * curve.level_std and curve.age_at(threshold) is not None:
+            levels = threshold + spread * np.sqrt(3) * (1 - 2 * _QUANTILES)
+            passed = [curve.age[-1] if (age := curve.age_at(level)) is None else age for level in levels]
+            return Forecast(np.array(passed), "observed")
+        if curve.from_new and curve.now > threshold:
+            peers = [peer for peer in self._curves if peer is not curve and peer.falling[-1] < curve.now]
+            ages = ends_by_analogy(curve, peers[:: 1 + len(peers) // _MOST_ANALOGUES], threshold, _QUANTILES)
+            if ages is not None:
+                return Forecast(ages, "analogues")
+        remaining = np.quantile(self._rates.remaining(number, threshold), _QUANTILES)
+        middle, high = np.interp((0.5, 0.95), _QUANTILES, remaining)
+        return Forecast(
+            curve.age[-1] + remaining, "rates", high < max(_WIDEST * middle, 4 * np.ptp(curve.age))
+        )
+
+    @cached_property
+    def _rates(self) -> FadeRates:
+        return FadeRates(self._curves, self._usual_rate)
