@@ -28,7 +28,7 @@ def score_fleets(seeds: Iterable[int], vehicles: int, days: int, top_ups: bool =
         for seed in seeds:
             plans = plan_fleet(vehicles, seed)
             if top_ups:
-                plans[::3] = [replace(p, habits=replace(p.habits, top_up_soc=0.19)) for p in plans[::3]]
+                plans[::3] = [replace(p, habits=replace(p.habits, top_up_soc=0.17)) for p in plans[::3]]
             scored = {plan.id for plan in plans if plan.habits.top_up_soc or not top_ups}
             start = np.datetime64("2024-01-01") + np.timedelta64(seed * 61 % 365, "D")
             with tempfile.TemporaryDirectory() as folder, Store(folder, create=True) as store:

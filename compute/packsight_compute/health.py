@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from packsight_compute.freshness import is_current
-from packsight_compute.results import Detail, Estimate, Outlook, Record, Summary
+from packsight_compute.results import CapacityStep, Detail, Estimate, Outlook, Record, Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
 from packsight_models.capacity.evidence import COUNTED, LEARNED, Method
 from packsight_models.field.calibration import Scale
@@ -64,11 +64,7 @@ class VehicleHealth:
             self.why_unknown,
             "SoH needs the rated capacity: import again with --rated-ah." if unrated else None,
             self.summary.layout.doubt if self.summary else None,
-            *(
-                f"Its capacity {'rose' if step.share > 0 else 'fell'} by {abs(step.share):.0%} around "
-                f"{step.time:%Y-%m-%d}{', as with a new pack' if step.share > 0 else ''}; the figures rest on the time since."
-                for step in (self.summary.steps[-1:] if self.summary else [])
-            ),
+            _step_note(self.summary.steps[-1]) if self.summary and self.summary.steps else None,
         )
         return [note for note in notes if note]
 
@@ -141,6 +137,14 @@ def _health(vehicle: Vehicle, result: StoredResult | None) -> VehicleHealth:
         return VehicleHealth(vehicle, None, _OUTDATED)
     summary = Summary.model_validate(result.summary)
     return VehicleHealth(vehicle, summary, summary.why_unknown, Outlook.model_validate(result.outlook or {}))
+
+
+def _step_note(step: CapacityStep) -> str:
+    moved, cause = ("rose", ", as with a new pack") if step.share > 0 else ("fell", "")
+    return (
+        f"Its capacity {moved} by {abs(step.share):.0%} around {step.time:%Y-%m-%d}{cause}. "
+        "The figures rest on the time since."
+    )
 
 
 def _dumped(record: Record | None) -> dict[str, Any] | None:

@@ -2,17 +2,20 @@
 
 import math
 from collections import defaultdict
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-from packsight_compute.results import Record
+import numpy as np
+
+from packsight_compute.results import Record, utc
 from packsight_ingest.importing.times import EARLIEST, LATEST, parse_instant
 from packsight_ingest.store import Store, Vehicle
 from packsight_ingest.tables import TableOptions, read_numbers
 from packsight_models.capacity.evidence import CapacityEvidence, Method
 from packsight_models.errors import InputError
+from packsight_models.field.continuity import seconds
 
 _TEST_STD_SHARE = 0.01
 _PLAUSIBLE_SOH = (0.2, 1.3)
@@ -28,7 +31,7 @@ class WorkshopTest(Record):
 class VehicleRecords(Record):
     version: Literal[1] = 1
     in_service: datetime | None = None
-    tests: list[WorkshopTest] = []
+    tests: tuple[WorkshopTest, ...] = ()
 
 
 def records_of(vehicle: Vehicle) -> VehicleRecords:
@@ -93,8 +96,7 @@ def _test(vehicle: Vehicle, row: dict[str, Any]) -> WorkshopTest:
 def _moment(text: str, what: str) -> datetime:
     if not EARLIEST <= (time := parse_instant(text, what)) < LATEST:
         raise InputError(f"{what} {text!r} is not between 1990 and 2100. Correct it.")
-    moment: datetime = time.item()
-    return moment.replace(tzinfo=UTC)
+    return utc(float(seconds(np.array([time]))[0]))
 
 
 def _amended(
@@ -110,6 +112,6 @@ def _amended(
             f"There is no workshop test at {forgotten.isoformat()}. `packsight vehicle ID` lists them."
         )
     amended = VehicleRecords(
-        in_service=in_service or records.in_service, tests=[tests[t] for t in sorted(tests)]
+        in_service=in_service or records.in_service, tests=tuple(tests[t] for t in sorted(tests))
     )
     return amended.model_dump(mode="json")

@@ -83,7 +83,7 @@ def read_capacities(
     usable = (capacity_ah > 0) & np.isfinite(capacity_ah) & (columns.get("flag", np.array("")) == "")
     if not usable.any():
         raise InputError(f"{path}: no row has a {_CAPACITY} above 0. Fill it in.")
-    found = {}
+    found: dict[str, tuple[Ints, Floats]] = {}
     for rows in sorted(_groups(np.unique(cells, return_inverse=True)[1]), key=lambda rows: int(rows[0])):
         cell, kept = str(cells[rows[0]]), rows[usable[rows]]
         own, place = np.unique(cycles[kept], return_inverse=True)

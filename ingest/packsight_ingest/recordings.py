@@ -28,7 +28,7 @@ def read_recording(
     `temperature_c` stands in where the file has none.
     """
     names = ["time_s", "current_a", "voltage_v", *["soc_ref"] * reference]
-    columns = read_numbers(path, names, ["temperature_c", "ambient_c"], options)
+    columns = read_numbers(path, names, ["temperature_c", "ambient_c", "strain_ue"], options)
     missing = np.full(len(columns["time_s"]), np.nan)
     choices = (columns.get("temperature_c", missing), columns.get("ambient_c", missing))
     stand_in = missing if temperature_c is None else np.full(len(missing), temperature_c)
@@ -41,7 +41,11 @@ def read_recording(
             f"{path}: time_s goes backwards at data row {timed[back[0] + 1] + 1}. "
             "Sort the rows by time, or give each run a file of its own."
         )
-    signals = [*(columns[name] for name in names[:3]), heat_c, columns.get("soc_ref", missing)]
+    signals = [
+        *(columns[name] for name in names[:3]),
+        heat_c,
+        *(columns.get(name, missing) for name in ("soc_ref", "strain_ue")),
+    ]
     if not reference:
         return Recording(path.name, *signals)
     whole = np.isfinite(signals[0] + signals[1] + signals[4])

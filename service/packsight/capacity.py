@@ -75,7 +75,7 @@ def estimate(
 def forecast(
     history: Path | str, peers: Path | str, threshold: float = 0.8, *, decimal: DecimalMark | None = None
 ) -> list[dict[str, Any]]:
-    """The `forecasts` of `packsight forecast --json`. A cell that is also among the peers is not its own peer."""
+    """The `forecasts` of `packsight forecast --json`. No cell is its own peer, even if in both files."""
     if not 0.3 <= threshold < 1:
         raise InputError(
             f"The threshold is a share of the first capacity from 0.3 to under 1, not {threshold}."

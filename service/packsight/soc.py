@@ -11,9 +11,11 @@ from packsight_ingest.documents import read_document, write_document
 from packsight_ingest.recordings import read_recording
 from packsight_ingest.tables import TableOptions
 from packsight_ingest.tables.sheet import DecimalMark
+from packsight_models.capacity.learned.model import CapacityModel
 from packsight_models.cell.fitting.recording import Recording
 from packsight_models.cell.profile import CellProfile
 from packsight_models.errors import InputError
+from packsight_models.soc.coestimation import coestimate
 from packsight_models.soc.interface import LONGEST_STEP_S, Estimator, SocState, SocTrace
 from packsight_models.soc.learned.stored import SocModel
 from packsight_models.soc.registry import ESTIMATORS, make_estimator, model_kind
@@ -39,6 +41,7 @@ __all__ = [
 
 METHODS = tuple(ESTIMATORS)
 _GAP_IN_SAMPLES = 4
+_SAME_CELL = (0.7, 1.4)
 
 
 def fit_profile(
@@ -69,6 +72,7 @@ def train_model(
     method: str,
     *,
     effort: float = 1.0,
+    strain: bool = False,
     decimal: DecimalMark | None = None,
 ) -> SocModel:
     """As `packsight profile train`."""
@@ -80,7 +84,7 @@ def train_model(
     recordings = _references(paths, capacity_ah, decimal)
     from packsight_models.soc.learned.training import train_soc_model
 
-    return train_soc_model(recordings, capacity_ah, kind, effort)
+    return train_soc_model(recordings, capacity_ah, kind, effort, strain)
 
 
 def save(made: CellProfile | SocModel, path: Path | str) -> None:
@@ -114,10 +118,14 @@ def estimate_file(
     model: SocModel | None = None,
     initial_soc: float | None = None,
     capacity_ah: float | None = None,
+    capacity_model: CapacityModel | None = None,
     temperature_c: float | None = None,
     decimal: DecimalMark | None = None,
 ) -> pl.DataFrame:
-    """As `packsight soc`: `time_s`, `soc` and `soc_std` for each row of the file."""
+    """As `packsight soc`: `time_s`, `soc` and `soc_std` for each row of the file.
+
+    With `capacity_model`, each charge updates the capacity, which is given as `capacity_ah`.
+    """
     options = TableOptions(decimal=decimal)
     run = read_recording(
         Path(path), profile.capacity_ah, reference=False, temperature_c=temperature_c, options=options
@@ -125,13 +133,24 @@ def estimate_file(
     steps_s = np.diff(run.time_s[np.isfinite(run.time_s)])
     longest_step_s = max(LONGEST_STEP_S, _GAP_IN_SAMPLES * float(np.median(steps_s)) if len(steps_s) else 0.0)
     chosen = make_estimator(method, profile, model, longest_step_s)
+    if model and model.takes_strain and not np.isfinite(run.strain_ue).any():
+        raise InputError(f"{path}: the model was trained with strain_ue, which this file lacks. Add it.")
     if initial_soc is None:
         initial_soc = float(profile.soc_at(run.voltage_v[np.isfinite(run.voltage_v)][:1])[0])
     state = chosen.start(initial_soc)
     if capacity_ah is not None:
         state.update_capacity(capacity_ah)
-    trace = chosen.run(state, run.time_s, run.current_a, run.voltage_v, run.temperature_c)
-    return pl.DataFrame({"time_s": run.time_s, "soc": trace.soc, "soc_std": trace.soc_std}, nan_to_null=True)
+    more = {}
+    if capacity_model is None:
+        trace = chosen.run(state, run.time_s, run.current_a, run.voltage_v, run.temperature_c, run.strain_ue)
+    elif not _SAME_CELL[0] < capacity_model.rated_ah / profile.capacity_ah < _SAME_CELL[1]:
+        raise InputError(
+            f"The capacity model is of a {capacity_model.rated_ah:g} Ah cell, and the profile of a "
+            f"{profile.capacity_ah:g} Ah one. Give two of the same cell type."
+        )
+    else:
+        trace, more["capacity_ah"] = coestimate(chosen, state, run, capacity_model)
+    return pl.DataFrame({"time_s": run.time_s, **vars(trace), **more}, nan_to_null=True)
 
 
 def _references(

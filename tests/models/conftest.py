@@ -24,7 +24,7 @@ def drive():
         ocv_v = 3.7 if flat_ocv else 3.3 + 0.5 * soc + 0.35 * soc**3
         volts = ocv_v + 0.03 * current_a + rc_v
         kept = np.minimum.accumulate(soc) > 0.02
-        columns = (np.arange(float(rows)), current_a, volts, np.full(rows, 25.0), soc)
+        columns = (np.arange(float(rows)), current_a, volts, np.full(rows, 25.0), soc, soc * np.nan)
         return Recording(f"drive {seed}", *(column[kept] for column in columns))
 
     return make

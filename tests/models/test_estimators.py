@@ -22,7 +22,7 @@ def made(profile, drive):
     runs = [drive(seed) for seed in (0, 1, 4)]
     trained = {
         kind: SocModel.from_dict(json.loads(json.dumps(train_soc_model(runs, 2.0, kind, 0.15).to_dict())))
-        for kind in ("dense", "gru", "svr", "anfis")
+        for kind in ("dense", "gru", "svr", "anfis", "gp")
     }
     return {name: make_estimator(name, profile, trained.get(model_kind(name))) for name in METHODS}
 

@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from packsight_models.capacity.evidence import CapacityEvidence, Method
 from packsight_models.capacity.pooling import pool
-from packsight_models.capacity.verdict import Unknown, judge_capacity
+from packsight_models.capacity.verdict import Unknown, judge_capacity, without_echoes
 
 DAY_S = 86400.0
 
@@ -47,3 +49,37 @@ def test_thin_old_or_echoed_evidence_is_unknown_with_a_reason(evidence, now_s, w
     verdict = judge_capacity(evidence, 5, None, 100.0, np.array([now_s]))
     assert isinstance(verdict, Unknown)
     assert words in verdict.reason
+
+
+def test_a_new_pack_is_noticed_at_its_first_charge_and_the_old_one_is_forgotten():
+    evidence = charges(np.repeat([80.0, 100.0], [60, 6]) + np.random.default_rng(0).normal(0, 1, 66))
+    history = pooled(evidence)
+    assert [(step.time_s, round(step.share, 1)) for step in history.steps] == [
+        (evidence[60].time_s, pytest.approx(0.25, abs=0.051))
+    ]
+    assert history.value_ah[0] == pytest.approx(100, abs=1.5)
+
+
+def test_a_fast_fade_is_no_step():
+    assert not pooled(charges(np.linspace(100, 85, 180) + np.random.default_rng(0).normal(0, 1.5, 180))).steps
+
+
+def test_readings_that_follow_the_temperature_are_brought_to_25_degrees():
+    heat_c = 15 + 12 * np.cos(np.arange(275) * 4 * np.pi / 365)
+    read = charges(100 * (1 + 0.002 * (heat_c - 25)))
+    evidence = [replace(item, temperature_c=own) for item, own in zip(read, heat_c, strict=True)]
+    assert evidence[-1].capacity_ah < 96
+    assert pooled(evidence).value_ah[0] == pytest.approx(100, abs=0.7)
+
+
+def test_a_workshop_test_corrects_the_error_that_all_charges_share():
+    evidence = charges([90.0] * 100, Method.BMS_COUNT)
+    evidence.insert(50, CapacityEvidence(evidence[50].time_s, 85.0, 0.5, Method.WORKSHOP))
+    history = judge_capacity(evidence, 100, None, 100.0, np.array([evidence[-1].time_s]))
+    assert history.value_ah[0] == pytest.approx(85, abs=0.7)
+    assert history.high_ah[0] - history.low_ah[0] < 4
+
+
+def test_a_counted_charge_is_not_pooled_again_through_the_network():
+    counted, read = charges([90.0] * 3), charges([91.0] * 4, Method.NETWORK)
+    assert without_echoes(read + counted) == [*counted, read[3]]

@@ -51,9 +51,9 @@ class CapacityWatch:
         charges = count_charges(track, episodes, block, self._calibration)
         self._charges_seen += len(charges.spans)
         self._evidence += charges.counted
-        if network := next(iter(self._models.values()), None):
+        if self._calibration and (model := next(iter(self._models.values()), None)):
             self._evidence += read_charges(
-                charge_pieces(track, charges.spans, network.rated_ah), self._models
+                charge_pieces(track, charges.spans, model.rated_ah, self._calibration.profile), self._models
             )
 
     def recent_ah(self, typical_ah: float) -> float:

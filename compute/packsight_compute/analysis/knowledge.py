@@ -98,7 +98,7 @@ def _teach(
     labels: list[list[Labelled]],
     rated_ah: float,
 ) -> TypeKnowledge:
-    models = teach([item for own in labels for item in own], rated_ah) if calibration else {}
+    models = teach([item for own in labels for item in own], rated_ah)
     store.pack_types.save_models(name, key, {method: model.to_bytes() for method, model in models.items()})
     return TypeKnowledge(calibration, models)
 

@@ -24,7 +24,7 @@ from packsight_models.field.track import build_track
 _TEST_HOLDS_S = 45 * 86400
 _MOST_TESTED_BLOCKS, _CHARGES_A_BLOCK = 64, 40
 _FEWEST_CHARGES = 60
-_EFFORT = 0.25
+_EFFORT = 0.15
 # A model that does not take this much off the error of guessing the fleet's mean is not used.
 _LEAST_SKILL = 0.05
 
@@ -44,10 +44,12 @@ def label_charges(
 ) -> list[Labelled]:
     """The block's charges, short ones too, at the capacity that its long ones and any test near it give."""
     member, block = source.member, source.block
+    if calibration is None:
+        return []
     telemetry = read_pack_signals(store, member.vehicle.id, block)
     track = build_track(telemetry, member.layout.series, member.layout.nominal_ah or rated_ah)
     charges = count_charges(track, split_episodes(track), block, calibration)
-    pieces = list(charge_pieces(track, charges.spans, rated_ah).items())
+    pieces = list(charge_pieces(track, charges.spans, rated_ah, calibration.profile).items())
     pieces = [pieces[k] for k in spread_evenly(len(pieces), _CHARGES_A_BLOCK)]
     # The BMS's count alone would teach the models the BMS's belief.
     evidence = charges.counted if any(item.method is Method.VOLTAGE for item in charges.counted) else []
@@ -71,17 +73,19 @@ def teach(labelled: Sequence[Labelled], rated_ah: float) -> dict[Method, Capacit
     """The models that have shown some skill on vehicles that they were not trained on."""
     if len({item.group for item in labelled}) < MIN_TEACHERS or len(labelled) < _FEWEST_CHARGES:
         return {}
-    from packsight_models.capacity.learned.augment import VARIATIONS
+    from packsight_models.capacity.learned.augment import Variation
     from packsight_models.capacity.learned.training import Recipe, train_capacity_model
 
+    # Packs of one type are alike, but a charger and a climate would tell one vehicle from another.
+    alike = Variation(0.0007, 0.001, 0.005, current=0.3, temperature_c=8.0, blend=0.0)
     recipes = {
-        Method.NETWORK: Recipe(effort=_EFFORT, variations=VARIATIONS[:1]),
+        Method.NETWORK: Recipe(effort=_EFFORT, variations=[alike]),
         Method.LSSVM: Recipe("lssvm", window_share=0.12),
     }
     models = {}
     for method, recipe in recipes.items():
         with suppress(InputError):
             model = train_capacity_model(labelled, rated_ah, recipe)
-            if model.errors.pooled_bias_std < (1 - _LEAST_SKILL) * model.facts["label_std"]:
+            if model.errors.bias_std < (1 - _LEAST_SKILL) * model.facts["label_std"]:
                 models[method] = model
     return models

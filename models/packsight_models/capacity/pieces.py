@@ -10,7 +10,7 @@ from packsight_models.field.continuity import counted_charge_ah, longest_step_s
 
 STEP_SHARE = 0.002
 """The charge from one point of a piece to the next, as a share of rated capacity."""
-_CHARGING_C_RATE = 0.008
+CHARGING_C_RATE = 0.008
 _CELL_V = (1.5, 5.0)
 # A constant-voltage step is often logged by steps of current, minutes apart.
 _LONGEST_TAPER_STEP_S, _TAPER_V = 1800.0, 0.004
@@ -50,13 +50,13 @@ def find_piece(
     time_s, current_a, voltage_v, temperature_c = (
         values[usable] for values in (time_s, current_a, voltage_v, temperature_c)
     )
-    charging = current_a > _CHARGING_C_RATE * rated_ah
+    charging = current_a > CHARGING_C_RATE * rated_ah
     if charging.sum() < 2:
         return Piece(*np.empty((3, 0)))
     step_s = np.diff(time_s, prepend=time_s[0])
     tapering = (np.abs(np.diff(voltage_v, prepend=0.0)) < _TAPER_V) & (np.diff(current_a, prepend=0.0) < 0)
     longest_s = np.where(tapering, _LONGEST_TAPER_STEP_S, longest_step_s(time_s[charging]))
-    broken = (step_s > longest_s) | (step_s < 0) | (current_a < -_CHARGING_C_RATE * rated_ah)
+    broken = (step_s > longest_s) | (step_s < 0) | (current_a < -CHARGING_C_RATE * rated_ah)
     counted = charging & np.roll(charging, 1) & ~broken
     share, run = counted_charge_ah(time_s, current_a, counted) / rated_ah, np.cumsum(broken)
     rows = charging & (run == np.bincount(run, np.diff(share, prepend=0.0)).argmax())
@@ -65,7 +65,7 @@ def find_piece(
 
 def resample(share: Floats, c_rate: Floats, voltage_v: Floats, temperature_c: Floats) -> Piece:
     """From samples at a rising `share` of rated charge."""
-    points = int(min(np.ptp(share), 3.0) / STEP_SHARE + 0.5) if len(share) else 0
+    points = int(min(float(np.ptp(share)), 3.0) / STEP_SHARE + 0.5) if len(share) else 0
     finer = (np.arange(4 * points) + 0.5) * STEP_SHARE / 4 + share[:1].sum()
 
     def means(values: Floats) -> Floats:
@@ -108,11 +108,11 @@ class PieceTable:
 
         def at(values: Floats) -> Floats:
             both = values[below] + up * (values[below + 1] - values[below])
-            return np.asarray(both[:, ::2] + both[:, 1::2]) / 2
+            return np.asarray((both[:, ::2] + both[:, 1::2]) / 2)
 
         temperature_c = self._temperature_c[below[:, [0, bins, -1]]].mean(axis=1)
         return Windows(
-            share, np.maximum(at(self._c_rate), _CHARGING_C_RATE), at(self._voltage_v), temperature_c
+            share, np.maximum(at(self._c_rate), CHARGING_C_RATE), at(self._voltage_v), temperature_c
         )
 
     def spread(self, share: float, overlap: float, shortest: float) -> tuple[Ints, Floats, Floats]:

@@ -52,7 +52,7 @@ class CapacityHistory:
 def pool(
     evidence: Sequence[CapacityEvidence], bias_std: Mapping[Method, float], shared_std: float, time_s: Floats
 ) -> CapacityHistory:
-    """`evidence` is in time order. `shared_std` is the relative error common to all that the vehicle reads."""
+    """`evidence` is in time order. `shared_std` is the relative error of all that the vehicle reads."""
     weeks = _Weeks(evidence, bias_std, shared_std)
     if step := weeks.step():
         cut, asked = sum(item.time_s < step.time_s for item in evidence), time_s < step.time_s

@@ -1,4 +1,4 @@
-"""Follow the logarithm of capacity as a Gaussian process: a trend that may bend, and a wander of some weeks."""
+"""Follow the logarithm of capacity as a Gaussian process: a trend that may bend, and weeks of wander."""
 
 import numpy as np
 from scipy import linalg

@@ -32,7 +32,7 @@ class Unknown:
 
 
 def without_echoes(evidence: Sequence[CapacityEvidence]) -> list[CapacityEvidence]:
-    """In time order. A charge that was counted may have taught the models, and says nothing new through them."""
+    """In time order. A counted charge may have taught the models, and says nothing new through them."""
     counted_s = {item.time_s for item in evidence if item.method in COUNTED}
     kept = (item for item in evidence if not (item.method in LEARNED and item.time_s in counted_s))
     return sorted(kept, key=lambda item: item.time_s)

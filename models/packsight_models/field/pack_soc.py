@@ -39,7 +39,7 @@ def estimate_soc(
 def _rows(track: Track, guess: Floats) -> Floats:
     step_s, logged = np.diff(track.time_s, prepend=track.time_s[:1]), track.link == Link.LOGGED
     current_a = track.currents_a[:, 0]
-    rows = np.empty((len(track), columns.COLUMNS))
+    rows = np.full((len(track), columns.COLUMNS), np.nan)
     rows[:, columns.STEP_S], rows[:, columns.COUNTED_S] = step_s, step_s * logged
     rows[:, columns.CURRENT_A], rows[:, columns.MEAN_A] = (
         current_a,

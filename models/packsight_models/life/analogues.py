@@ -52,7 +52,7 @@ def _end(peer: Curve, threshold: float) -> float | None:
 
 
 def _traits(curve: Curve) -> Floats:
-    """The age, the first capacity, and the shape: the late fade against the whole, and the health on the way."""
+    """The age, the first capacity, the late fade against the whole, and the health on the way."""
     lived, lost = np.ptp(curve.age), max(1 - curve.now, _TELLING_FADE)
     late = [np.arcsinh(4 * curve.line(share)[1] * lived / lost) for share in (0.06, 0.15, 0.4)]
     way = np.interp(curve.age[0] + lived * np.array([0.2, 0.5, 0.8, 1]), curve.age, curve.falling)

@@ -35,7 +35,7 @@ class Curve:
         return replace(self, age=self.age[:rows], health=self.health[:rows])
 
     def line(self, share: float) -> tuple[float, float]:
-        """The last health and the fade in a unit of age, by a straight line through the last `share` of it."""
+        """The last health and the fade in a unit of age, by a line through the last `share` of it."""
         rows = int(np.searchsorted(self.age, self.age[-1] - share * np.ptp(self.age)))
         rows = max(min(rows, len(self.age) - np.clip(len(self.age) // 6, 2, 5)), 0)
         slope, last = np.polyfit(self.age[rows:] - self.age[-1], self.health[rows:], 1)

@@ -53,11 +53,9 @@ class Forecaster:
             ages = ends_by_analogy(curve, peers[:: 1 + len(peers) // _MOST_ANALOGUES], threshold, _QUANTILES)
             if ages is not None:
                 return Forecast(ages, "analogues")
-        remaining = np.quantile(self._rates.remaining(number, threshold), _QUANTILES)
-        middle, high = np.interp((0.5, 0.95), _QUANTILES, remaining)
-        return Forecast(
-            curve.age[-1] + remaining, "rates", high < max(_WIDEST * middle, 4 * np.ptp(curve.age))
-        )
+        to_lose, slowness = self._rates.remaining(number, threshold)
+        telling = bool(np.quantile(slowness, 0.95) < _WIDEST * np.median(slowness))
+        return Forecast(curve.age[-1] + np.quantile(to_lose * slowness, _QUANTILES), "rates", telling)
 
     @cached_property
     def _rates(self) -> FadeRates:

@@ -53,8 +53,8 @@ class FadeRates:
         self._normal = np.random.default_rng(0).standard_normal((len(_KNOTS) + 3, _DRAWS))
         self._strays = np.linalg.solve(np.linalg.cholesky(self._precision).T, self._normal[3:])
 
-    def remaining(self, number: int, threshold: float) -> Floats:
-        """Draws of the further age at which this curve falls to `threshold`; 0 where it is already there."""
+    def remaining(self, number: int, threshold: float) -> tuple[Floats, Floats]:
+        """Draws of the health that this curve has to lose to `threshold`, and of the age that a unit takes."""
         curve, own = self._curves[number], self._own[number]
         pace = self._pace[number] - self._across[number] @ self._strays / own + self._normal[0] / np.sqrt(own)
         pace = _PACE_KEPT * pace + _NEW_PACE_STD * self._normal[1]
@@ -62,7 +62,7 @@ class FadeRates:
             curve.now + np.hypot(curve.level_std, curve.noise) * self._normal[2] - threshold, 0
         )
         way = _basis(np.linspace(threshold, max(curve.now, threshold), 41)[1::2])
-        return np.asarray(to_lose * np.exp(-way @ (self._shared[:, None] + self._strays) - pace).mean(axis=0))
+        return to_lose, np.exp(-way @ (self._shared[:, None] + self._strays) - pace).mean(axis=0)
 
 
 def _stages(curve: Curve) -> list[tuple[float, float, float]]:
@@ -78,4 +78,4 @@ def _stages(curve: Curve) -> list[tuple[float, float, float]]:
 
 def _basis(health: Floats) -> Floats:
     position = np.interp(health, _KNOTS, np.arange(len(_KNOTS)))
-    return np.maximum(1 - np.abs(position[:, None] - np.arange(len(_KNOTS))), 0.0)
+    return np.asarray(np.maximum(1 - np.abs(position[:, None] - np.arange(len(_KNOTS))), 0.0))

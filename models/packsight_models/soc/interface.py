@@ -19,9 +19,9 @@ LONGEST_STEP_S = 400.0
 GUESS_STD = 0.3
 """How far off a first guess of the SoC is taken to be."""
 
-# The columns of the rows that kernels take. Only the voltage and the temperature may be NaN.
-STEP_S, COUNTED_S, CURRENT_A, MEAN_A, VOLTAGE_V, TEMPERATURE_C, JUMP, JUMP_VARIANCE = range(8)
-COLUMNS = 8
+# The columns of the rows that kernels take. Only the voltage, the temperature and the strain may be NaN.
+STEP_S, COUNTED_S, CURRENT_A, MEAN_A, VOLTAGE_V, TEMPERATURE_C, JUMP, JUMP_VARIANCE, STRAIN_UE = range(9)
+COLUMNS = 9
 _UNSEEN_C_RATE = 0.5
 _HIGHEST_C_RATE, _HIGHEST_V, _TEMPERATURE_RANGE_C, _LATEST_S = 200.0, 5.5, (-80.0, 200.0), 1e12
 
@@ -97,9 +97,10 @@ class Estimator(ABC):
         current_a: float,
         voltage_v: float,
         temperature_c: float = math.nan,
+        strain_ue: float = math.nan,
     ) -> tuple[float, float]:
         """Take one sample, and give the SoC and its standard deviation."""
-        self.run(state, [time_s], [current_a], [voltage_v], [temperature_c])
+        self.run(state, [time_s], [current_a], [voltage_v], [temperature_c], [strain_ue])
         return state.soc, state.soc_std
 
     def run(
@@ -109,18 +110,21 @@ class Estimator(ABC):
         current_a: ArrayLike,
         voltage_v: ArrayLike,
         temperature_c: ArrayLike = math.nan,
+        strain_ue: ArrayLike = math.nan,
     ) -> SocTrace:
         """Take whole arrays of samples."""
         self._size = self._size or len(self.first_values(0.5))
         if state.method != self.name or len(state.values) != self._size:
             raise InputError(f"This state is not of {self.name} with this profile. Make one with start().")
         try:
-            samples = np.array(np.broadcast_arrays(time_s, current_a, voltage_v, temperature_c), float)
+            samples = np.array(
+                np.broadcast_arrays(time_s, current_a, voltage_v, temperature_c, strain_ue), float
+            )
         except (TypeError, ValueError) as error:
             raise InputError(
                 "Time, current, voltage and temperature must be numbers, as many of each."
             ) from error
-        taken, rows = self._rows(state, samples.reshape(4, -1))
+        taken, rows = self._rows(state, samples.reshape(5, -1))
         before = state.soc, state.soc_std
         trace = self.run_rows(state, rows)
         return SocTrace(
@@ -150,7 +154,7 @@ class Estimator(ABC):
         usable = (np.abs(time_s) < _LATEST_S) & (np.abs(current_a) < _HIGHEST_C_RATE * state.capacity_ah)
         latest_s = np.fmax.accumulate(np.append(state.time_s, np.where(usable, time_s, np.nan)))
         usable &= ~(time_s < latest_s[:-1])
-        time_s, current_a, voltage_v, temperature_c = samples[:, usable]
+        time_s, current_a, voltage_v, temperature_c, strain_ue = samples[:, usable]
         step_s = np.nan_to_num(np.diff(time_s, prepend=state.time_s))
         gap = step_s > self.longest_step_s
         readable = (temperature_c > _TEMPERATURE_RANGE_C[0]) & (temperature_c < _TEMPERATURE_RANGE_C[1])
@@ -161,6 +165,6 @@ class Estimator(ABC):
         rows[:, STEP_S], rows[:, COUNTED_S] = step_s, step_s * ~gap
         rows[:, CURRENT_A], rows[:, MEAN_A] = current_a, current_a * ~gap
         rows[:, VOLTAGE_V] = np.where((voltage_v > 0) & (voltage_v < _HIGHEST_V), voltage_v, np.nan)
-        rows[:, TEMPERATURE_C] = held_c[1:]
+        rows[:, TEMPERATURE_C], rows[:, STRAIN_UE] = held_c[1:], strain_ue
         rows[:, JUMP_VARIANCE] = gap * np.minimum(_UNSEEN_C_RATE * step_s / 3600, GUESS_STD) ** 2
         return np.cumsum(usable), rows

@@ -5,7 +5,14 @@ from packsight_models.errors import InputError
 from packsight_models.soc.bank import DefaultEstimator
 from packsight_models.soc.interface import LONGEST_STEP_S, Estimator
 from packsight_models.soc.kalman import AdaptiveEkf, AdaptiveHInfinity, Ekf, HInfinity
-from packsight_models.soc.learned.estimators import Anfis, Dense, FilteredDense, Recurrent, SupportVectors
+from packsight_models.soc.learned.estimators import (
+    Anfis,
+    Dense,
+    FilteredDense,
+    GaussianProcess,
+    Recurrent,
+    SupportVectors,
+)
 from packsight_models.soc.learned.stored import SocModel
 from packsight_models.soc.particle import ParticleFilter
 from packsight_models.soc.sigma_delta import FirstOrderSigmaDelta, ImprovedSigmaDelta, SecondOrderSigmaDelta
@@ -35,6 +42,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
         SupportVectors,
         Anfis,
         FilteredDense,
+        GaussianProcess,
     )
 }
 

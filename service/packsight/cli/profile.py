@@ -53,14 +53,15 @@ def fit(
 def train(
     files: Files,
     capacity_ah: Capacity,
-    method: Annotated[Literal["dense", "gru", "svr", "anfis", "dense-kf"], typer.Option()],
+    method: Annotated[Literal["dense", "gru", "svr", "anfis", "dense-kf", "gp"], typer.Option()],
     output: Output,
     effort: Annotated[float, typer.Option(help="Scales the length of training.")] = 1.0,
+    strain: Annotated[bool, typer.Option("--strain", help="For gp: take strain_ue as an input.")] = False,
     decimal: DecimalOption = None,
 ) -> None:
     """Train one of the learned SoC methods on drive cycles."""
     from packsight import soc
 
-    trained = soc.train_model(files, capacity_ah, method, effort=effort, decimal=decimal)
+    trained = soc.train_model(files, capacity_ah, method, effort=effort, strain=strain, decimal=decimal)
     soc.save(trained, output)
     typer.echo(f"Wrote {output}. Its RMSE on the data held out is {100 * trained.error:.1f} points.")

@@ -19,7 +19,7 @@ def workshop(
 
     with open_fleet(fleet) as opened:
         typer.echo(
-            f"Tests stored: {opened.import_tests(file, decimal=decimal)}. Run `packsight analyze` to use them."
+            f"Tests stored: {opened.import_tests(file, decimal=decimal)}. Now run `packsight analyze`."
         )
 
 

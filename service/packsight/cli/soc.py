@@ -25,13 +25,16 @@ def run(
     ] = None,
     model: ModelOption = None,
     capacity_ah: Annotated[float | None, typer.Option(metavar="Q", help="If not the profile's.")] = None,
+    capacity_model: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Update the capacity after each charge with this.")
+    ] = None,
     temperature_c: Annotated[
         float | None, typer.Option(metavar="T", help="For files that give none.")
     ] = None,
     decimal: DecimalOption = None,
 ) -> None:
     """Estimate one cell's state of charge."""
-    from packsight import soc
+    from packsight import capacity, soc
     from packsight_ingest.exporting import write_frames
 
     targets = {output / f"{Path(file.name.removesuffix('.gz')).stem}.parquet": file for file in files}
@@ -48,6 +51,7 @@ def run(
             model=trained,
             initial_soc=initial_soc,
             capacity_ah=capacity_ah,
+            capacity_model=capacity.load(capacity_model) if capacity_model else None,
             temperature_c=temperature_c,
             decimal=decimal,
         )

@@ -29,10 +29,11 @@ class Variation:
     """Along the line to another cell of the same capacity, which lies at 1."""
 
 
+# Among a few cells the current and the temperature tell which cell it is, so the wider ones blur both.
 VARIATIONS = (
     Variation(0.0007, 0.001, 0.005, 0.01, 1.0, 0.0),
-    Variation(0.004, 0.01, 0.02, 0.05, 4.0, 0.5),
-    Variation(0.012, 0.04, 0.035, 0.1, 10.0, 0.8),
+    Variation(0.004, 0.01, 0.02, 0.3, 10.0, 0.5),
+    Variation(0.012, 0.04, 0.035, 0.5, 20.0, 0.8),
 )
 
 
@@ -68,7 +69,7 @@ def varied_windows(
 
 
 def _partners(which: Ints, labels: Floats, whole: Mask, group: Ints, draw: np.random.Generator) -> Ints:
-    """For some of the pieces, a whole charge of another cell with the same capacity; else the piece itself."""
+    """For some of the pieces, a whole charge of another cell of that capacity; else the piece itself."""
     other, chosen = which.copy(), draw.choice(np.unique(group), len(which))
     wanted = whole[which] & (chosen != group[which]) & (draw.random(len(which)) < _BLENDED)
     for k in np.unique(group[whole]):

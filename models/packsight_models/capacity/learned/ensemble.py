@@ -1,6 +1,7 @@
 """The default capacity network: a few small networks side by side, each giving a mean and a variance."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ class Ensemble(nn.Module):
 
     def __init__(self, members: int) -> None:
         super().__init__()
-        shapes = list(zip(_WIDTHS, _WIDTHS[1:], strict=False))
+        shapes = list(pairwise(_WIDTHS))
         self.weights = nn.ParameterList(torch.randn(members, a, b) / a**0.5 for a, b in shapes)
         self.biases = nn.ParameterList(torch.zeros(members, 1, b) for _, b in shapes)
         for name, size in (("levels_v", LEVELS), ("centre", FEATURES), ("scale", FEATURES), ("label", 2)):

@@ -37,6 +37,8 @@ class Errors:
 
 def measure_errors(labels: Floats, group: Ints, which: Ints, share: Floats, std: Floats) -> Errors:
     """`share` and `std` are readings of the pieces `which`; the others have a value for each piece."""
+    from scipy import stats
+
     stage = np.zeros(len(labels), np.int64)
     for k in np.unique(group):
         own = np.flatnonzero(group == k)
@@ -47,8 +49,10 @@ def measure_errors(labels: Floats, group: Ints, which: Ints, share: Floats, std:
         np.bincount(stage, v / std**2) / np.bincount(stage, std**-2) for v in (share, labels[which])
     )
     centre = float(labels.mean())
-    stretch = (read - centre) @ (true - centre) / ((read - centre) @ (read - centre) + 1e-12)
-    stretch = float(np.clip(stretch, 1, _MOST_STRETCH))
+    slope = (read - centre) @ (true - centre) / ((read - centre) @ (read - centre) + 1e-12)
+    stretch = float(np.clip(slope, 1, _MOST_STRETCH))
+    # A few cells may have erred little by luck, and nothing in a tracked figure would make up for that.
+    few = stats.t.ppf(0.95, max(len(np.unique(group)), 2)) / Z_90
     floor = _LONE_CELL_BIAS if len(np.unique(group)) == 1 else 0.0
     scatter = np.abs(share - labels[which] - (read - true)[stage]) / std
     return Errors(
@@ -56,5 +60,5 @@ def measure_errors(labels: Floats, group: Ints, which: Ints, share: Floats, std:
         max(float(np.sqrt(np.mean((read - true) ** 2))), floor),
         centre,
         stretch,
-        max(float(np.sqrt(np.mean((centre + stretch * (read - centre) - true) ** 2))), floor),
+        max(float(few * np.sqrt(np.mean((centre + stretch * (read - centre) - true) ** 2))), floor),
     )

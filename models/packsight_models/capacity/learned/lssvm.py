@@ -52,7 +52,7 @@ def fit_lssvm(limits_v: Floats, hours: Floats, labels: Floats, width: float, pen
 def train_lssvm(
     labelled: Sequence[Labelled], fold: Ints, longest_share: float, draw: np.random.Generator
 ) -> tuple[Lssvm, Floats]:
-    """The best model by cross-validation, and its reading of each piece when that piece's fold is left out."""
+    """The best model by cross-validation, and its reading of each piece with that piece's fold left out."""
     pieces, labels = [item.piece for item in labelled], np.array([item.capacity_share for item in labelled])
     # The voltage's last climb and a constant-voltage step both lie above the highest level.
     all_v = np.concatenate([piece.voltage_v for piece in pieces])

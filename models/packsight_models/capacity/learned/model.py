@@ -52,7 +52,7 @@ class CapacityModel:
         table = PieceTable(pieces)
         shortest = self.window_share * _NEARLY if self.method == "cnn" else features.SHORTEST_SHARE
         which, start, own = table.spread(self.window_share, features.OVERLAP, shortest)
-        odd = np.empty(0, np.int64)
+        odd: Ints = np.empty(0, np.int64)
         if len(which):
             found = envelope.traits(table.cut(which, start, own, envelope.BINS))
             odd = envelope.odd_trait(found, self.arrays["traits"])
@@ -66,7 +66,8 @@ class CapacityModel:
 
         if self.method == "lssvm":
             svm = Lssvm(**{name: values for name, values in self.arrays.items() if name != "traits"})
-            share, std = svm.read(pieces), np.ones(len(pieces))
+            share = svm.read(pieces)
+            std: Floats = np.ones(len(pieces))
             for piece in np.flatnonzero(familiar):
                 why[piece] = (
                     "It does not rise from {:.3f} V to {:.3f} V in a time like those trained on.".format(
@@ -84,7 +85,7 @@ class CapacityModel:
         )
 
     def judge(self, pieces: Sequence[Piece], cycles: Sequence[int] | None = None) -> Readings:
-        """As `read`, with the whole error. Given one cell's rising `cycles`, each is pooled with earlier ones."""
+        """As `read`, with the whole error. Given rising `cycles`, each is pooled with earlier ones."""
         found = self.read(pieces)
         share, std = found.share.copy(), np.hypot(found.std, self.errors.bias_std)
         if cycles is not None and (read := np.isfinite(share)).any():

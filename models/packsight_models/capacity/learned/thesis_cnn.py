@@ -96,7 +96,7 @@ def train_cnn(
     optimiser = torch.optim.Adam(learning, _TRANSFER_RATE if start else _RATE, fused=True)
     training, best, best_error, waited = torch.where(~validating)[0], network, np.inf, 0
     for _ in range(max(round(_EPOCHS * effort), 1)):
-        for batch in training[torch.randperm(len(training))].split(_BATCH):
+        for batch in torch.split(training[torch.randperm(len(training))], _BATCH):
             optimiser.zero_grad()
             torch.autograd.backward((((network(x[batch]) - y[batch]) / network.label[1]) ** 2).mean())
             optimiser.step()

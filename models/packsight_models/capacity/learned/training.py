@@ -83,9 +83,8 @@ def train_capacity_model(labelled: Sequence[Labelled], rated_ah: float, recipe: 
     window = recipe.window_share or (
         recipe.start.window_share if recipe.start else _WINDOW_SHARE[recipe.method]
     )
-    draw, table = np.random.default_rng(recipe.seed), PieceTable([item.piece for item in labelled])
-    known = envelope.traits(table.cut(*draw_windows(table, _KNOWN_WINDOWS, draw), envelope.BINS))
-    bare = CapacityModel(recipe.method, rated_ah, window, {"traits": known})
+    draw = np.random.default_rng(recipe.seed)
+    bare = untrained(labelled, rated_ah, recipe.method, window, draw)
     with repeatable(recipe.seed):
         model, trial = _TRAINERS[recipe.method](bare, labelled, fold, recipe, draw)
 
@@ -99,6 +98,15 @@ def train_capacity_model(labelled: Sequence[Labelled], rated_ah: float, recipe: 
     }
     errors = measure_errors(labels, group, which, trial.share[read], trial.std[read])
     return replace(model, errors=errors, facts=model.facts | facts)
+
+
+def untrained(
+    labelled: Sequence[Labelled], rated_ah: float, method: str, window_share: float, draw: np.random.Generator
+) -> CapacityModel:
+    """A model that so far knows only what its input looks like."""
+    table = PieceTable([item.piece for item in labelled])
+    known = envelope.traits(table.cut(*draw_windows(table, _KNOWN_WINDOWS, draw), envelope.BINS))
+    return CapacityModel(method, rated_ah, window_share, {"traits": known})
 
 
 def _default(
@@ -147,7 +155,7 @@ def _cnn(
         return pack_cnn(bare, prune(network, x) if recipe.prune else network)
 
     which = np.flatnonzero(fold == 0)
-    pieces = [labelled[k].piece for k in which]
+    pieces = [labelled[k].piece for k in which.tolist()]
     parts = [p.part(draw.uniform(0, max(p.share - bare.window_share, 0)), bare.window_share) for p in pieces]
     readings = trained([item for item, k in zip(labelled, fold, strict=True) if k]).read(parts)
     if not np.isfinite(readings.share).any():

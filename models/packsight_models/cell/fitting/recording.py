@@ -21,7 +21,7 @@ _TEMPERATURE_STEP_C, _MOST_TEMPERATURES = 8.0, 8
 
 @dataclass(frozen=True)
 class Recording:
-    """Row k's current is that of the interval which ends at its time. Temperature is NaN if unmeasured."""
+    """Row k's current is that of the interval which ends at its time. What was not measured is NaN."""
 
     name: str
     time_s: Floats
@@ -29,6 +29,7 @@ class Recording:
     voltage_v: Floats
     temperature_c: Floats
     soc: Floats
+    strain_ue: Floats
 
     @property
     def step_s(self) -> Floats:

@@ -7,19 +7,24 @@ import numpy as np
 from packsight_models.arrays import Floats
 from packsight_models.cell.profile import CellProfile
 from packsight_models.compiled import kernel
+from packsight_models.field.continuity import filled
 from packsight_models.soc.interface import (
     COUNTED_S,
+    CURRENT_A,
     GUESS_STD,
     JUMP,
     JUMP_VARIANCE,
     LONGEST_STEP_S,
     MEAN_A,
     STEP_S,
+    STRAIN_UE,
+    TEMPERATURE_C,
     VOLTAGE_V,
     Estimator,
     SocState,
 )
 from packsight_models.soc.learned.features import MEMORY_SIZE, features
+from packsight_models.soc.learned.gaussian import gaussian_inputs, predict
 from packsight_models.soc.learned.inference import read_directly, read_recurrently
 from packsight_models.soc.learned.stored import SocModel, standardised
 from packsight_models.soc.two_state import SOC_STD_PER_ROOT_S
@@ -69,6 +74,28 @@ class Recurrent(Dense):
 
     def read(self, state: SocState, x: Floats, step_s: Floats) -> Floats:
         return read_recurrently(self.trained.weights, state.values[MEMORY_SIZE:], x, step_s)
+
+
+class GaussianProcess(Dense):
+    """Reads each sample alone, given the state's capacity."""
+
+    name = kind = "gp"
+
+    def first_values(self, soc: float) -> Floats:
+        return np.zeros(1)
+
+    def advance(self, state: SocState, rows: Floats, soc: Floats, std: Floats) -> None:
+        signals = (
+            rows[:, CURRENT_A],
+            rows[:, VOLTAGE_V],
+            state.capacity_ah,
+            rows[:, TEMPERATURE_C],
+            rows[:, STRAIN_UE],
+        )
+        found = predict(self.trained.weights, gaussian_inputs(*signals, self.profile.capacity_ah))
+        before = state.soc, GUESS_STD if math.isnan(state.soc_std) else state.soc_std
+        for out, was, values in zip((soc, std), before, found, strict=True):
+            out[:] = filled(np.append(was, np.where(np.isnan(rows[:, VOLTAGE_V]), np.nan, values)))[1:]
 
 
 class FilteredDense(Dense):

@@ -8,6 +8,7 @@ import numpy as np
 
 from packsight_models.arrays import Floats
 from packsight_models.soc.learned.features import FEATURES
+from packsight_models.soc.learned.gaussian import IGNORED, INPUTS, STRAIN
 
 FORMAT_VERSION = 1
 # Each kind's arrays. A letter is a size that the arrays must agree on; F is the number of features.
@@ -16,6 +17,15 @@ SHAPES = {
     "gru": {"w_in": "gF", "b_in": "g", "w_back": "gh", "b_back": "g", "w_out": "h", "b_out": "1"},
     "svr": {"support": "nF", "dual": "n", "gamma": "1", "bias": "1"},
     "anfis": {"premise": "p", "centres": "pm", "log_widths": "pm", "slopes": "rF", "levels": "r"},
+    "gp": {
+        "centre": "G",
+        "lengths": "G",
+        "inducing": "nG",
+        "dual": "n",
+        "root": "nk",
+        "signal": "1",
+        "noise": "1",
+    },
 }
 
 
@@ -23,13 +33,14 @@ SHAPES = {
 class SocModel:
     kind: str
     weights: Mapping[str, Floats]
-    """With `mean` and `scale`, which standardise the features."""
+    """Most kinds have `mean` and `scale` too, which standardise the features."""
     error: float
     """The RMSE in SoC on recordings held out of training."""
 
     def __post_init__(self) -> None:
-        sizes = {"F": FEATURES, "1": 1}
-        for name, letters in {"mean": "F", "scale": "F", **SHAPES[self.kind]}.items():
+        sizes = {"F": FEATURES, "G": INPUTS, "1": 1}
+        scaling = {} if self.kind == "gp" else {"mean": "F", "scale": "F"}
+        for name, letters in (scaling | SHAPES[self.kind]).items():
             values = self.weights[name]
             wanted = tuple(
                 sizes.setdefault(letter, n) for letter, n in zip(letters, values.shape, strict=True)
@@ -43,8 +54,12 @@ class SocModel:
             or not np.isin(self.weights["premise"], range(FEATURES)).all()
         ):
             raise ValueError("its rules do not fit its memberships")
-        if not (self.error > 0 and (self.weights["scale"] > 0).all()):
+        if not (self.error > 0 and (self.weights["scale" if scaling else "lengths"] > 0).all()):
             raise ValueError("its error and scales must be above 0")
+
+    @property
+    def takes_strain(self) -> bool:
+        return self.kind == "gp" and bool(self.weights["lengths"][STRAIN] < IGNORED)
 
     def to_dict(self) -> dict[str, Any]:
         weights = {name: values.tolist() for name, values in self.weights.items()}

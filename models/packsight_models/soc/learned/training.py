@@ -12,6 +12,7 @@ from packsight_models.cell.fitting.recording import Recording
 from packsight_models.errors import InputError
 from packsight_models.soc import interface as columns
 from packsight_models.soc.learned.features import FEATURES, MEMORY_SIZE, features
+from packsight_models.soc.learned.gaussian import train_gaussian
 from packsight_models.soc.learned.inference import GRU_TICK_S, read_directly, read_recurrently, rule_strengths
 from packsight_models.soc.learned.stored import SocModel, standardised
 from packsight_models.torch_runs import repeatable
@@ -40,9 +41,14 @@ class _Windows:
 
 
 def train_soc_model(
-    recordings: Sequence[Recording], capacity_ah: float, kind: str, effort: float = 1.0
+    recordings: Sequence[Recording], capacity_ah: float, kind: str, effort: float = 1.0, strain: bool = False
 ) -> SocModel:
     """`effort` scales the length of training."""
+    if kind == "gp":
+        weights, error = train_gaussian(recordings, capacity_ah, strain)
+        return SocModel(kind, weights, max(error, 1e-3))
+    if strain:
+        raise InputError("Only the Gaussian process takes strain: give --method gp.")
     found, soc, held_out = _draw_windows(recordings, capacity_ah, max(int(_WINDOWS * min(effort, 1)), 100))
     flat = found.reshape(-1, FEATURES)
     known = np.isfinite(flat).any(axis=0)
