@@ -54,7 +54,7 @@ class FadeRates:
         self._strays = np.linalg.solve(np.linalg.cholesky(self._precision).T, self._normal[3:])
 
     def remaining(self, number: int, threshold: float) -> tuple[Floats, Floats]:
-        """Draws of the health that this curve has to lose to `threshold`, and of the age that a unit takes."""
+        """Draws of the health that this curve has left above `threshold`, and of the age a unit takes."""
         curve, own = self._curves[number], self._own[number]
         pace = self._pace[number] - self._across[number] @ self._strays / own + self._normal[0] / np.sqrt(own)
         pace = _PACE_KEPT * pace + _NEW_PACE_STD * self._normal[1]
