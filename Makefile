@@ -27,6 +27,7 @@ lint: $(READY)
 bench: $(READY)
 	@# This peer pins an older pandas, which the part that we measure does not use.
 	$(BIN)/pip install --quiet --no-deps autotwin-bselib==0.1.2
+	$(BIN)/pip install --quiet --constraint constraints.txt pybamm
 	$(BIN)/python -m benchmarks
 
 # Pins what is installed. A local suffix such as +cpu would tie the file to one package index.

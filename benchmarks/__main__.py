@@ -5,7 +5,20 @@ import importlib
 
 import polars as pl
 
-NAMES = ("cell_filter", "fleet_accuracy", "soc", "capacity", "thesis_cnn", "coestimation", "life", "top_ups")
+NAMES = (
+    "cell_filter",
+    "fleet_accuracy",
+    "soc",
+    "capacity",
+    "thesis_cnn",
+    "coestimation",
+    "life",
+    "top_ups",
+    "bcr",
+    "cell_health",
+    "pybamm_cells",
+    "alerts",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=f"The benchmarks are {', '.join(NAMES)}.")

@@ -1,17 +1,13 @@
 """Capacity and SoC against the simulator's truth, through the store and the whole analysis."""
 
-import tempfile
 from collections.abc import Iterable
 from dataclasses import replace
 
-import numpy as np
 import polars as pl
 
-from packsight_compute.analysis.fleet import analyse_fleet
+from benchmarks.simulated import analysed
 from packsight_compute.cluster import dask_client
 from packsight_compute.health import fleet_health
-from packsight_compute.simulation import simulate_into
-from packsight_ingest.store import Store
 from packsight_models.simulate.plans import plan_fleet
 
 # The estimators were developed on seeds below 100, and never on these.
@@ -30,14 +26,13 @@ def score_fleets(seeds: Iterable[int], vehicles: int, days: int, top_ups: bool =
             if top_ups:
                 plans[::3] = [replace(p, habits=replace(p.habits, top_up_soc=0.17)) for p in plans[::3]]
             scored = {plan.id for plan in plans if plan.habits.top_up_soc or not top_ups}
-            start = np.datetime64("2024-01-01") + np.timedelta64(seed * 61 % 365, "D")
-            with tempfile.TemporaryDirectory() as folder, Store(folder, create=True) as store:
-                truth = simulate_into(store, client, plans, start, days)
-                report = analyse_fleet(store, client)
-                if report.failed:
-                    raise RuntimeError(str(report))
+            with analysed(client, plans, seed, days) as (store, truth):
                 for health in (h for h in fleet_health(store) if h.vehicle.id in scored):
-                    spec, found, true_ah = health.vehicle.spec, health.capacity_ah, truth[health.vehicle.id]
+                    spec, found, true_ah = (
+                        health.vehicle.spec,
+                        health.capacity_ah,
+                        truth[health.vehicle.id].capacity_ah,
+                    )
                     rows.append(
                         {
                             "seed": seed,

@@ -21,7 +21,12 @@ _DETAIL: dict[str, dict[str, Any]] = {
         "pooled": bool,
     },
     "history": {"time": _TIME, **_INTERVAL},
-    "cells": {"number": int, "deviation_mv": float, "soc_offset": float},
+    "cells": {
+        "number": int,
+        "deviation_mv": float,
+        **dict.fromkeys(("capacity", "soc_offset", "resistance", "self_discharge"), pl.Struct(_INTERVAL)),
+        **dict.fromkeys(("bcr", "fusion_weight", "soh"), float),
+    },
     "episodes": {"activity": str, "start": _TIME, "end": _TIME, "charge_ah": float},
 }
 
@@ -41,18 +46,25 @@ def health_frame(store: Store) -> pl.DataFrame:
         "last_time": str,
     }
     frame = pl.DataFrame([health.to_json() for health in fleet_health(store)], schema)
-    flat = [
-        pl.col(name).struct.field(part).alias(f"{name}_{part}".removesuffix("_value"))
-        for name in ("capacity_ah", "soh")
-        for part in _INTERVAL
-    ]
-    rest = pl.col("why_unknown", "weakest_cells", "charges_used", "rows")
-    last_time = pl.col("last_time").str.to_datetime(time_unit="us", time_zone="UTC")
-    return frame.select("id", "pack_type", "simulated", "rated_ah", *flat, rest, last_time)
+    return _flat(frame).with_columns(pl.col("last_time").str.to_datetime(time_unit="us", time_zone="UTC"))
 
 
 def detail_frame(store: Store, vehicle_id: str, part: str) -> pl.DataFrame:
     """One of the lists in a vehicle's `Detail`."""
-    return pl.DataFrame(
-        [vars(record) for record in getattr(vehicle_detail(store, vehicle_id), part)], _DETAIL[part]
+    return _flat(
+        pl.DataFrame(
+            [r.model_dump() for r in getattr(vehicle_detail(store, vehicle_id), part)], _DETAIL[part]
+        )
     )
+
+
+def _flat(frame: pl.DataFrame) -> pl.DataFrame:
+    """Each estimate as three columns: its name, and that with _low and _high."""
+    columns = []
+    for name, dtype in frame.schema.items():
+        own = [
+            pl.col(name).struct.field(part).alias(f"{name}_{part}".removesuffix("_value"))
+            for part in _INTERVAL
+        ]
+        columns += own if dtype == pl.Struct else [pl.col(name)]
+    return frame.select(columns)

@@ -1,11 +1,14 @@
 """Each vehicle's health, from the stored results, as reports and pages show it."""
 
-from dataclasses import dataclass, field
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
+from packsight_compute.alerts.life import list_alerts
+from packsight_compute.alerts.records import Alert, State
 from packsight_compute.freshness import is_current
 from packsight_compute.results import CapacityStep, Detail, Estimate, Outlook, Record, Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
@@ -30,6 +33,11 @@ class VehicleHealth:
     summary: Summary | None
     why_unknown: str | None
     outlook: Outlook = field(default_factory=Outlook)
+    alerts: list[Alert] = field(default_factory=list)
+
+    @property
+    def standing_alerts(self) -> list[Alert]:
+        return [alert for alert in self.alerts if alert.state is not State.RESOLVED]
 
     @property
     def capacity_ah(self) -> Estimate | None:
@@ -80,7 +88,9 @@ class VehicleHealth:
             "soh": _rounded(self.soh, 4),
             "why_unknown": self.why_unknown,
             "weakest_cells": summary.weakest_cells if summary else [],
-            "alerts": [],
+            "alerts": [alert.to_json() for alert in self.alerts],
+            "pack_health": _dumped(summary and summary.pack),
+            "habits": _dumped(summary and summary.habits),
             "outlying_cells": summary.outlying_cells if summary else [],
             "rated_ah": vehicle.spec.rated_ah,
             "pack_type": summary.pack_type if summary else None,
@@ -104,8 +114,10 @@ class VehicleHealth:
 
 
 def fleet_health(store: Store) -> list[VehicleHealth]:
-    results = store.results.all()
-    return [_health(vehicle, results.get(vehicle.id)) for vehicle in store.vehicles()]
+    results, alerts = store.results.all(), defaultdict(list)
+    for alert in list_alerts(store):
+        alerts[alert.vehicle].append(alert)
+    return [replace(_health(v, results.get(v.id)), alerts=alerts[v.id]) for v in store.vehicles()]
 
 
 def fleet_report(store: Store) -> dict[str, Any]:
@@ -113,7 +125,8 @@ def fleet_report(store: Store) -> dict[str, Any]:
 
 
 def vehicle_health(store: Store, vehicle_id: str) -> VehicleHealth:
-    return _health(store.vehicle(vehicle_id), store.results.get(vehicle_id))
+    health = _health(store.vehicle(vehicle_id), store.results.get(vehicle_id))
+    return replace(health, alerts=list_alerts(store, vehicle_id))
 
 
 def vehicle_detail(store: Store, vehicle_id: str) -> Detail:

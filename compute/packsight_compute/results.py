@@ -3,9 +3,10 @@
 from datetime import UTC, datetime
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from packsight_models.capacity.evidence import Method
+from packsight_models.capacity.trend import Z_90
 from packsight_models.field.calibration import Scale
 from packsight_models.field.episodes import Activity
 from packsight_models.field.layout import Layout
@@ -23,6 +24,11 @@ class Estimate(Record):
     low: float
     high: float
 
+    @classmethod
+    def around(cls, value: float, std: float, digits: int = 4) -> "Estimate":
+        low, middle, high = (round(float(value + k * Z_90 * std), digits) for k in (-1, 0, 1))
+        return cls(value=middle, low=low, high=high)
+
     def over(self, baseline: float) -> "Estimate":
         return Estimate(value=self.value / baseline, low=self.low / baseline, high=self.high / baseline)
 
@@ -37,11 +43,62 @@ class SocComparison(Record):
 
 
 class Cell(Record):
+    """Against the median cell. All but the deviation are None where the data cannot tell them."""
+
     number: int
     deviation_mv: float | None
-    """From the median cell, at low current, over the last days with data."""
-    soc_offset: float | None
-    """The cell's filtered SoC less the median cell's, over the same days."""
+    """At low current, over the last days with data."""
+    capacity: Estimate | None = None
+    """A share: -0.05 holds 5% less."""
+    soc_offset: Estimate | None = None
+    """With the pack at 90%."""
+    resistance: Estimate | None = None
+    self_discharge: Estimate | None = None
+    """SoC lost in 30 days, after what the balancer makes up."""
+    bcr: float | None = None
+    fusion_weight: float | None = None
+    soh: float | None = None
+    """By the balancing current ratio alone, against rated capacity."""
+
+
+class CellWeeks(Record):
+    """A row of each cell's figure for each time."""
+
+    time: list[datetime] = []
+    soc_offset: list[list[float]] = []
+    capacity: list[list[float]] = []
+    resistance: list[list[float]] = []
+
+
+class Spread(Record):
+    """From the highest cell to the lowest, as the least SoC that would explain their voltages."""
+
+    soc: Estimate
+    growth: Estimate | None
+    """In 30 days, at like SoC and current."""
+    lowest_cell: int | None
+    lowest_share: float | None
+
+
+class PackHealth(Record):
+    route: Literal["bcr", "cell_voltages", "extremes"]
+    why_not_bcr: str | None = None
+    limiting_cell: int | None = None
+    """The first to be empty."""
+    first_full_cell: int | None = None
+    rebalancing_gain: Estimate | None = None
+    """This and the next are shares of the pack's present capacity."""
+    replacing_gain: dict[int, Estimate] = Field(default_factory=dict)
+    spread: Spread | None = None
+
+
+class Habits(Record):
+    """Shares of the charge taken in, of the time logged, and of all time."""
+
+    fast_charging: float | None
+    hot: float | None
+    full: float | None
+    logged: float
 
 
 class CapacityPoint(Estimate):
@@ -140,6 +197,8 @@ class Summary(Record):
     soc_method: str | None = None
     weakest_cells: list[int] = []
     outlying_cells: list[int] = []
+    pack: PackHealth | None = None
+    habits: Habits | None = None
 
 
 class Charge(Record):
@@ -170,6 +229,7 @@ class Detail(Record):
     charges: list[Charge] = []
     history: list[CapacityPoint] = []
     cells: list[Cell] = []
+    cell_weeks: CellWeeks = CellWeeks()
     episodes: list[EpisodeRecord] = []
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,18 @@ from distributed import Client, as_completed
 from packsight_ingest.exporting import native_frame, write_frames
 from packsight_ingest.nameplate import nameplate_metadata
 from packsight_ingest.store import Store
+from packsight_models.arrays import Floats
 from packsight_models.invalid import without_invalid
 from packsight_models.simulate.plans import VehiclePlan
 from packsight_models.simulate.vehicle import Span, simulate_vehicle
+
+
+@dataclass(frozen=True)
+class Truth:
+    capacity_ah: float
+    cell_capacity_ah: Floats
+    cell_resistance: Floats
+    fault_began_s: float | None
 
 
 def simulate_to_files(
@@ -42,8 +52,8 @@ def simulate_into(
     start: np.datetime64,
     days: int,
     progress: Callable[[float], None] = lambda share: None,
-) -> dict[str, float]:
-    """Store each vehicle as an import would, and return its true capacity at its last row."""
+) -> dict[str, Truth]:
+    """Store each vehicle as an import would, and return the truth at its last row."""
     futures = {client.submit(_store_vehicle, store, plan, start, days, pure=False): plan.id for plan in plans}
     truth = {}
     for future in as_completed(list(futures), loop=client.loop):
@@ -52,12 +62,12 @@ def simulate_into(
     return truth
 
 
-def _store_vehicle(store: Store, plan: VehiclePlan, start: np.datetime64, days: int) -> float:
+def _store_vehicle(store: Store, plan: VehiclePlan, start: np.datetime64, days: int) -> Truth:
     with store.transaction() as transaction:
         for span in simulate_vehicle(plan, start, days):
             transaction.add(plan.id, without_invalid(span.telemetry), plan.spec, simulated=True)
         transaction.commit()
-    return float(span.capacity_ah[-1])
+    return Truth(float(span.capacity_ah[-1]), span.cell_capacity_ah, span.cell_resistance, span.fault_began_s)
 
 
 def _write_files(

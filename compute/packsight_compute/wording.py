@@ -33,7 +33,7 @@ def end_of_life(health: VehicleHealth) -> str:
 
 def cell_list(health: VehicleHealth, most: int = 3) -> str:
     """The weakest cells, with a star on those that stand out."""
-    if not health.vehicle.cells:
+    if not (health.vehicle.cells or (health.summary and health.summary.weakest_cells)):
         return "not reported"
     if not (health.summary and health.summary.weakest_cells):
         return UNKNOWN

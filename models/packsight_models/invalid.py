@@ -36,6 +36,7 @@ _READABLE = {
     "cell_voltage_min_v": _CELL,
     "cell_voltage_max_v": _CELL,
     "cell_voltage_v": _CELL,
+    "lowest_cell": _Readable(0.0, 2001.0),
     "odometer_km": _Readable(-1e-9, 1e7),
     "insulation_kohm": _Readable(-1e-9, 1e9, (65534.0, 65535.0)),
     "strain_ue": _Readable(-1e6, 1e6),

@@ -36,6 +36,7 @@ SIGNALS: Final[Mapping[str, Signal]] = {
         Signal("temperature_max_c", "degC"),
         Signal("cell_voltage_min_v", "V"),
         Signal("cell_voltage_max_v", "V"),
+        Signal("lowest_cell", "cell"),
         Signal("odometer_km", "km"),
         Signal("insulation_kohm", "kohm"),
         Signal("strain_ue", "1e-6"),

@@ -9,9 +9,10 @@ from packsight_compute.cluster import dask_client
 from packsight_compute.simulation import simulate_into
 from packsight_ingest.store import Store
 from packsight_models.errors import InputError
-from packsight_models.simulate.plans import plan_fleet
+from packsight_models.simulate.plans import plan_fleet, with_fault
 
 _SEED = 0
+_FAULTS = ("leak", "cooling", "weak_cell", "open_probe", "loose_joint", "wet", "fast_ageing", "modem")
 _SIMULATING_SHARE = 0.4
 
 
@@ -21,7 +22,10 @@ def prepare_demo(store: Store, vehicles: int, days: int, progress: Callable[[flo
     if not all(vehicle.simulated for vehicle in present):
         raise InputError(f"{store.root} holds real vehicles. Give the demo a folder of its own with --fleet.")
     ids = {vehicle.id for vehicle in present}
-    plans = [plan for plan in plan_fleet(vehicles, _SEED) if plan.id not in ids]
+    plans = plan_fleet(vehicles, _SEED)
+    for number, fault in zip(range(2, vehicles, 5), _FAULTS, strict=False):
+        plans[number] = with_fault(plans[number], fault, days)
+    plans = [plan for plan in plans if plan.id not in ids]
     start = np.datetime64("today") - np.timedelta64(days, "D")
     with dask_client(processes=bool(plans)) as client:
         simulate_into(store, client, plans, start, days, lambda share: progress(_SIMULATING_SHARE * share))

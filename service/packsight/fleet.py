@@ -1,9 +1,10 @@
 """A fleet, from Python."""
 
-from collections.abc import Callable, Iterable, Sequence
+import getpass
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -132,13 +133,9 @@ class Fleet:
 
     def pack_types(self) -> dict[str, dict[str, Any]]:
         """Each pack type's settings, by its name."""
-        from packsight_compute.pack_settings import pack_type_names, read_settings
+        from packsight_compute.pack_settings import describe_settings, pack_type_names
 
-        hidden = {"version", "soc_model"}
-        return {
-            n: read_settings(self._store, n).model_dump(mode="json", exclude=hidden)
-            for n in pack_type_names(self._store)
-        }
+        return {name: describe_settings(self._store, name) for name in pack_type_names(self._store)}
 
     def set_pack_type(
         self,
@@ -148,14 +145,20 @@ class Fleet:
         soc_model: Path | str | None = None,
         end_of_life_soh: float | None = None,
         warranty: Iterable[tuple[float, float, float]] | None = None,
+        limits: Mapping[str, float | None] | None = None,
+        balancer_a: tuple[float, float] | None = None,
+        leader_cell: int | None = None,
     ) -> None:
         """As `packsight pack-type`. A warranty term is (years, km, SoH). The next analysis applies it."""
         from packsight.soc import load_model
-        from packsight_compute.pack_settings import change_settings
+        from packsight_compute.pack_settings import SettingsChange, change_settings
 
         terms = None if warranty is None else [Term(*term) for term in warranty]
         trained = load_model(soc_model) if soc_model else None
-        change_settings(self._store, name, soc_method, trained, end_of_life_soh, terms)
+        change = SettingsChange(
+            soc_method, trained, end_of_life_soh, terms, limits or {}, balancer_a, leader_cell
+        )
+        change_settings(self._store, name, change)
 
     def import_tests(self, path: Path | str, *, decimal: DecimalMark | None = None) -> int:
         """As `packsight workshop`. Returns the number of capacity tests."""
@@ -191,6 +194,32 @@ class Fleet:
 
         return frames.health_frame(self._store)
 
+    def alerts(self, vehicle: str | None = None) -> list[dict[str, Any]]:
+        """The most urgent first, resolved ones last."""
+        from packsight_compute.alerts.life import list_alerts
+
+        return [
+            alert.to_json() for alert in list_alerts(self._store, vehicle and self._store.vehicle(vehicle).id)
+        ]
+
+    def alert(
+        self,
+        alert_id: int,
+        *,
+        state: Literal["open", "acknowledged", "resolved"] | None = None,
+        note: str = "",
+    ) -> dict[str, Any]:
+        """One alert with its `evidence`, after any change of state and note."""
+        from packsight_compute.alerts.life import find_alert, move_alert
+        from packsight_compute.alerts.records import State
+
+        if state not in (None, *State):
+            raise InputError(f"An alert's state is one of {', '.join(State)}.")
+        if state or note:
+            move_alert(self._store, alert_id, State(state) if state else None, note, getpass.getuser())
+        alert, evidence = find_alert(self._store, alert_id)
+        return alert.to_json() | {"evidence": evidence}
+
     def charges(self, vehicle: str) -> pl.DataFrame:
         """What each usable charge says about the capacity, by each method."""
         return self._detail(vehicle, "charges")
@@ -213,6 +242,14 @@ class Fleet:
         from packsight_ingest.datasets import as_dataset
 
         return as_dataset(vehicle, soc_series(self._store, vehicle, *_range(start, end)))
+
+    def cell_soc(self, vehicle: str, *, start: Instant, end: Instant) -> "xr.DataArray":
+        """Each cell's SoC on `time` and `cell`, by its own Kalman filter. Give a range of up to a month."""
+        from packsight_compute.cell_series import cell_soc
+        from packsight_ingest.datasets import as_dataset
+
+        found = as_dataset(vehicle, cell_soc(self._store, vehicle, *_range(start, end)))
+        return found["cell_voltage_v"].rename("soc").assign_attrs(units="1")
 
     def telemetry(
         self,

@@ -38,7 +38,9 @@ def test_a_car_that_only_tops_up_gets_its_capacity_from_the_others_long_charges(
     _, report, truth = cars
     assert "network" in report["car-001"]["methods"]
     assert not {"voltage", "bms_count"} & set(report["car-001"]["methods"])
-    assert report["car-001"]["capacity_ah"]["value"] == pytest.approx(truth["car-001"], abs=0.04 * 150)
+    assert report["car-001"]["capacity_ah"]["value"] == pytest.approx(
+        truth["car-001"].capacity_ah, abs=0.04 * 150
+    )
 
 
 def test_a_counted_charge_is_read_by_the_network_but_not_pooled_twice(cars):
@@ -57,7 +59,8 @@ def test_energy_and_cycles_agree_with_the_simulated_design(cars):
         assert car["capacity_steps"] == []
     assert (
         np.corrcoef(
-            [[cars[2][n], car["resistance"]["over_type"]] for n, car in cars[1].items()], rowvar=False
+            [[cars[2][n].capacity_ah, car["resistance"]["over_type"]] for n, car in cars[1].items()],
+            rowvar=False,
         )[0, 1]
         < -0.9
     )
@@ -82,7 +85,7 @@ def test_a_swapped_pack_is_noticed(store, fleet):
     fleet.analyze()
     (car,) = fleet.report()["vehicles"]
     assert ["2024-04-20" < step["time"] < "2024-04-27" for step in car["capacity_steps"]] == [True]
-    assert car["capacity_ah"]["value"] == pytest.approx(truth[plan.id], rel=0.03)
+    assert car["capacity_ah"]["value"] == pytest.approx(truth[plan.id].capacity_ah, rel=0.03)
     assert "new pack" in car["notes"][0]
 
 

@@ -87,3 +87,18 @@ def test_the_thermal_event_survives_masking(real):
     event = real[0].telemetry("car4").sel(time="2019-07-09T14:14:40")
     assert (event.temperature_max_c, event.cell_voltage_min_v) == (109, 1.995)
     assert np.isnan(event.probe_temperature_c[0])
+
+
+def test_the_only_critical_alert_is_the_thermal_event_at_its_first_row(real):
+    critical = [(a["vehicle"], a["kind"], a["time"]) for a in real[0].alerts() if a["severity"] == "critical"]
+    assert critical == [("car4", "thermal_event", "2019-07-09T14:14:40Z")]
+
+
+def test_the_drifting_cell_is_found_by_the_middle_of_july(fleet, data_dir):
+    fleet.import_files(data_dir / "field" / VEHICLES["car2"][0], vehicle="car2")
+    fleet.remove("car2", start="2019-07-15")
+    fleet.analyze()
+    drifting = [
+        (a["cell"], a["state"]) for a in fleet.report()["vehicles"][0]["alerts"] if a["kind"] == "cell_drift"
+    ]
+    assert drifting == [(83, "open")]

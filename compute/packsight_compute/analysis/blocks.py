@@ -3,7 +3,7 @@
 Blocks bound the memory, and are the same however the rows were imported and cut into segments.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,11 +60,9 @@ def read_pack_signals(store: Store, vehicle_id: str, block: Block) -> Telemetry:
     return concatenate(parts)
 
 
-def scan_cells(store: Store, vehicle_id: str, block: Block) -> Iterator[Telemetry]:
-    """The block's cell voltages, a segment at a time."""
-    for part in store.scan(vehicle_id, instant(block.start_s), instant(block.end_s), ["cell_voltage_v"]):
-        if "cell_voltage_v" in part.signals:
-            yield part
+def scan_block(store: Store, vehicle_id: str, block: Block, signals: Sequence[str]) -> Iterator[Telemetry]:
+    """The block without its margins, a segment at a time."""
+    return store.scan(vehicle_id, instant(block.start_s), instant(block.end_s), signals)
 
 
 def _with_extremes(part: Telemetry) -> Telemetry:

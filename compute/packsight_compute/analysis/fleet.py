@@ -6,6 +6,14 @@ from dataclasses import dataclass, field
 
 from distributed import Client, Future, as_completed
 
+from packsight_compute.alerts.fleet_rules import (
+    OUTLOOK_KINDS,
+    last_seen_s,
+    outlook_findings,
+    present_s,
+    silence_findings,
+)
+from packsight_compute.alerts.life import settle_alerts
 from packsight_compute.analysis.knowledge import learn_type
 from packsight_compute.analysis.outlook import outlooks
 from packsight_compute.analysis.pack_types import Member, find_layout, odd_ones_out
@@ -15,6 +23,9 @@ from packsight_compute.pack_settings import PackSettings, read_settings
 from packsight_compute.results import Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
 from packsight_models.errors import PacksightError
+from packsight_models.findings import Kind
+
+_OWN_KINDS = set(Kind) - {*OUTLOOK_KINDS, Kind.SILENT, Kind.CLOCK_FAULT}
 
 
 @dataclass
@@ -68,7 +79,7 @@ def analyse_fleet(
         for member in members:
             vehicle, key = (
                 member.vehicle,
-                f"{inputs_key(member.vehicle)}:{digest(type_key, settings.soc_method, settings.soc_model)}",
+                f"{inputs_key(member.vehicle)}:{digest(type_key, settings.per_vehicle)}",
             )
             if vehicle.id in earlier and earlier[vehicle.id].key == key:
                 report.unchanged.append(vehicle.id)
@@ -99,6 +110,7 @@ def _analyse_and_save(
     store: Store, member: Member, known: TypeKnowledge, settings: PackSettings, key: str
 ) -> None:
     analysis = analyse_vehicle(store, member, known, settings)
+    settle_alerts(store, member.vehicle.id, analysis.findings, _OWN_KINDS, last_seen_s(member.vehicle))
     store.results.save(
         member.vehicle.id,
         key,
@@ -115,7 +127,12 @@ def _look_ahead(store: Store, types: dict[str, list[Member]]) -> None:
             (m.vehicle, result) for m in members if (result := results.get(m.vehicle.id)) and result.summary
         ]
         summaries = [(vehicle, Summary.model_validate(result.summary)) for vehicle, result in own]
-        found = outlooks(summaries, read_settings(store, name))
+        settings = read_settings(store, name)
+        found, now_s = outlooks(summaries, settings), present_s([member.vehicle for member in members])
+        for vehicle, summary in summaries:
+            findings = outlook_findings(vehicle, summary, found[vehicle.id], settings.trend_limits)
+            findings += silence_findings(last_seen_s(vehicle), now_s, settings.trend_limits)
+            settle_alerts(store, vehicle.id, findings, (*OUTLOOK_KINDS, Kind.SILENT), last_seen_s(vehicle))
         store.results.save_outlooks({v.id: (r.key, found[v.id].model_dump(mode="json")) for v, r in own})
 
 

@@ -5,11 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from packsight_compute.analysis.blocks import Block, blocks_of, read_pack_signals, scan_cells
+from packsight_compute.alerts.life import merged
+from packsight_compute.analysis.balancing import BalancingWatch
+from packsight_compute.analysis.blocks import Block, blocks_of, read_pack_signals, scan_block
 from packsight_compute.analysis.bms_errors import BmsErrors
 from packsight_compute.analysis.capacity import CapacityWatch
-from packsight_compute.analysis.cells import CellWatch
+from packsight_compute.analysis.cells import CELL_SIGNALS, CellWatch
 from packsight_compute.analysis.charges import Models
+from packsight_compute.analysis.habits import HabitWatch
+from packsight_compute.analysis.pack_health import judge_pack
 from packsight_compute.analysis.pack_types import Member
 from packsight_compute.analysis.wear import Wear
 from packsight_compute.freshness import MODEL_VERSION
@@ -19,11 +23,16 @@ from packsight_ingest.store import Segment, Store
 from packsight_models.arrays import Floats
 from packsight_models.cell.profile import CellProfile
 from packsight_models.field.calibration import Calibration
-from packsight_models.field.episodes import Activity, split_episodes
-from packsight_models.field.filtering import first_guess, resistance_scale, shared_steps
+from packsight_models.field.episodes import Activity, Episode, split_episodes
+from packsight_models.field.filtering import first_guess, resistance_scale
 from packsight_models.field.pack_soc import estimate_soc
 from packsight_models.field.track import Track, build_track
+from packsight_models.findings import Finding
+from packsight_models.safety.monitor import SafetyMonitor
+from packsight_models.safety.readings import SAFETY_SIGNALS
 from packsight_models.signals import TIME_DTYPE
+
+_SCANNED = tuple(dict.fromkeys(SAFETY_SIGNALS + CELL_SIGNALS))
 
 
 @dataclass(frozen=True)
@@ -39,13 +48,13 @@ class Analysis:
     summary: Summary
     detail: Detail
     traces: list[Segment]
+    findings: list[Finding]
 
 
 def analyse_vehicle(store: Store, member: Member, known: TypeKnowledge, settings: PackSettings) -> Analysis:
     walk = _Walk(store, member, known, settings)
-    if member.layout.nominal_ah:
-        for block in blocks_of(store.segments(member.vehicle.id)):
-            walk.add(block, member.layout.nominal_ah)
+    for block in blocks_of(store.segments(member.vehicle.id)):
+        walk.add(block)
     return walk.finish()
 
 
@@ -56,31 +65,41 @@ class _Walk:
         self.store, self.member, self.calibration, self.settings = store, member, known.calibration, settings
         self.episodes: list[EpisodeRecord] = []
         self.traces: list[Segment] = []
+        self.findings: list[Finding] = []
         self.capacity = CapacityWatch(member, known.calibration, known.models)
-        self.bms_errors, self.wear = BmsErrors(), Wear()
-        self.cells = CellWatch(member.vehicle.cells) if member.vehicle.cells else None
-
-    def add(self, block: Block, nominal_ah: float) -> None:
-        vehicle_id = self.member.vehicle.id
-        track = build_track(
-            read_pack_signals(self.store, vehicle_id, block), self.member.layout.series, nominal_ah
+        self.bms_errors, self.wear, self.habits = BmsErrors(), Wear(), HabitWatch()
+        self.cells, self.balancing = (
+            CellWatch(member.vehicle.cells),
+            BalancingWatch(store, member.vehicle.id, settings),
         )
-        own = slice(*np.searchsorted(track.time_s, [block.start_s, block.end_s]))
-        if own.start == own.stop:
-            return
-        episodes = split_episodes(track)
-        self.episodes += [
-            EpisodeRecord(
-                activity=episode.activity,
-                start=utc(track.time_s[episode.start]),
-                end=utc(track.time_s[episode.stop - 1]),
-                charge_ah=round(float(track.charge_ah[episode.stop - 1] - track.charge_ah[episode.start]), 3),
+        layout = member.layout
+        self.safety = SafetyMonitor(
+            settings.safety_limits(layout.chemistry), layout.series, layout.nominal_ah
+        )
+
+    def add(self, block: Block) -> None:
+        vehicle_id, layout = self.member.vehicle.id, self.member.layout
+        track, own = None, slice(0, 0)
+        if layout.nominal_ah:
+            track = build_track(
+                read_pack_signals(self.store, vehicle_id, block), layout.series, layout.nominal_ah
             )
-            for episode in episodes
-            if block.holds(track.time_s[episode.stop - 1])
-        ]
+            own = slice(*np.searchsorted(track.time_s, [block.start_s, block.end_s]))
+            track = track if own.start < own.stop else None
+        if track:
+            self.cells.begin_block(track, own)
+        for part in scan_block(self.store, vehicle_id, block, _SCANNED):
+            self.findings = merged(self.findings + self.safety.check(part))
+            if track:
+                self.cells.take(part)
+        if track:
+            self._add_track(track, own, block)
+
+    def _add_track(self, track: Track, own: slice, block: Block) -> None:
+        episodes = split_episodes(track)
+        self.episodes += [_record(track, e) for e in episodes if block.holds(track.time_s[e.stop - 1])]
         self.capacity.add(track, episodes, block)
-        model = resistance = None
+        profile = guess = resistance = soc = None
         if self.calibration:
             profile = self.calibration.profile_at(
                 self.capacity.recent_ah(self.calibration.profile.capacity_ah)
@@ -89,17 +108,10 @@ class _Walk:
             overpotential_v = profile.overpotential(guess, track.temperature_c, track.currents_a)
             resistance = resistance_scale(track, overpotential_v)
             soc = self._add_soc(track, own, profile, guess, resistance or 1.0)
-            if self.cells:
-                model = (
-                    profile,
-                    shared_steps(track, profile, guess, overpotential_v * (resistance or 1.0)).matrix()[own],
-                    soc,
-                )
+            self.balancing.add(track, own, profile, soc, overpotential_v * (resistance or 1.0))
+        self.cells.end_block(profile, guess, resistance or 1.0)
         self.wear.add(track, own, episodes, resistance)
-        if self.cells:
-            self.cells.add_block(
-                scan_cells(self.store, vehicle_id, block), track.time_s[own], track.calm[own], model
-            )
+        self.habits.add(track, own, soc)
 
     def _add_soc(
         self, track: Track, own: slice, profile: CellProfile, guess: Floats, resistance: float
@@ -108,7 +120,7 @@ class _Walk:
             track, profile, guess, resistance, self.settings.soc_method, self.settings.trained
         )
         soc, std = found.soc[own], found.soc_std[own]
-        self.bms_errors.add(track.bms_soc[own] - soc)
+        self.bms_errors.add(track.time_s[own], track.bms_soc[own] - soc, std)
         time = np.round(track.time_s[own] * 1e6).astype(np.int64).astype(TIME_DTYPE)
         trace = {"soc": soc.round(4), "soc_std": std.round(4)}
         trace = {name: values for name, values in trace.items() if np.isfinite(values).any()}
@@ -116,13 +128,17 @@ class _Walk:
         return soc
 
     def finish(self) -> Analysis:
-        capacity, rated_ah = self.capacity.result(), self.member.vehicle.spec.rated_ah
+        capacity, rated_ah, limits = (
+            self.capacity.result(),
+            self.member.vehicle.spec.rated_ah,
+            self.settings.trend_limits,
+        )
         used = [charge for charge in capacity.charges if charge.pooled and not charge.stray]
         swapped_s = max((step.time.timestamp() for step in capacity.steps if step.share > 0), default=None)
         hours: Counter[Activity] = Counter()
         for episode in self.episodes:
             hours[episode.activity] += int((episode.end - episode.start).total_seconds())
-        ranking, cells = (self.cells and self.cells.result()) or (None, [])
+        pack = judge_pack(self.cells, self.balancing, limits, rated_ah)
         summary = Summary(
             model_version=MODEL_VERSION,
             layout=self.member.layout,
@@ -142,10 +158,29 @@ class _Walk:
             trend=capacity.trend,
             bms_soc_error=self.bms_errors.result(),
             soc_method=self.settings.soc_method if self.calibration else None,
-            weakest_cells=ranking.weakest if ranking else [],
-            outlying_cells=ranking.standing_out if ranking else [],
+            weakest_cells=pack.weakest,
+            outlying_cells=pack.outlying,
+            pack=pack.health,
+            habits=self.habits.result(),
         )
         detail = Detail(
-            charges=capacity.charges, history=capacity.history, cells=cells, episodes=self.episodes
+            charges=capacity.charges,
+            history=capacity.history,
+            cells=pack.cells,
+            cell_weeks=pack.weeks,
+            episodes=self.episodes,
         )
-        return Analysis(summary, detail, self.traces)
+        return Analysis(
+            summary, detail, self.traces, self.findings + pack.findings + self.bms_errors.findings(limits)
+        )
+
+
+def _record(track: Track, episode: Episode) -> EpisodeRecord:
+    first, last = episode.start, episode.stop - 1
+    charge_ah = round(float(track.charge_ah[last] - track.charge_ah[first]), 3)
+    return EpisodeRecord(
+        activity=episode.activity,
+        start=utc(track.time_s[first]),
+        end=utc(track.time_s[last]),
+        charge_ah=charge_ah,
+    )

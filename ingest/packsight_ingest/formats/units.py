@@ -27,6 +27,7 @@ _BY_NATIVE_UNIT: Final[Mapping[str, Mapping[str, Unit]]] = {
     "V": {"V": Unit(), "mV": Unit(1e-3), "kV": Unit(1e3)},
     "1": {"fraction": Unit(), "percent": Unit(1e-2)},
     "degC": {"degC": Unit(), "degF": Unit(5 / 9, -32.0), "K": Unit(1.0, -273.15)},
+    "cell": {"cell": Unit()},
     "km": {"km": Unit(), "m": Unit(1e-3), "mi": Unit(1.609344)},
     "kohm": {"kohm": Unit(), "ohm": Unit(1e-3), "Mohm": Unit(1e3)},
     "1e-6": {"microstrain": Unit(), "strain": Unit(1e6)},

@@ -8,6 +8,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from packsight_ingest.store import schema
+from packsight_ingest.store.alerts import Alerts
 from packsight_ingest.store.catalog import Catalog
 from packsight_ingest.store.files import SegmentFiles
 from packsight_ingest.store.listing import find_vehicle, list_segments, list_vehicles
@@ -42,6 +43,7 @@ class Store:
         self._catalog, self._files = Catalog(self.root / CATALOG_FILE), SegmentFiles(self.root)
         self._catalog.migrate()
         self.results, self.pack_types = Results(self._catalog, self._files), PackTypes(self._catalog)
+        self.alerts = Alerts(self._catalog)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Store, (self.root,)

@@ -88,7 +88,8 @@ class Revision:
         self._files.renew(added, dropped)
         relist(connection, self._id, "telemetry", dropped, added)
         if not self._segments:
-            connection.execute(sa.delete(schema.results).where(schema.results.c.vehicle_id == self._id))
+            for owned in (schema.results, schema.alerts):
+                connection.execute(sa.delete(owned).where(owned.c.vehicle_id == self._id))
             connection.execute(sa.delete(table).where(table.c.id == self._id))
 
     def abandon(self) -> None:

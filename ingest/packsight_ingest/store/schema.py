@@ -69,3 +69,14 @@ capacity_models = sa.Table(
     sa.Column("network", sa.LargeBinary),
     sa.Column("lssvm", sa.LargeBinary),
 )
+
+alerts = sa.Table(
+    "alerts",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("vehicle_id", sa.Text, nullable=False, index=True),
+    sa.Column("state", sa.Text, nullable=False),
+    sa.Column("alert", sa.JSON, nullable=False),
+    sa.Column("evidence", sa.JSON, nullable=False),
+    sqlite_autoincrement=True,
+)

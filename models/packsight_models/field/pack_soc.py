@@ -16,8 +16,11 @@ from packsight_models.soc.joint import Trust
 from packsight_models.soc.learned.stored import SocModel
 from packsight_models.soc.registry import make_estimator
 
-# A traction pack's sensor is good to a few thousandths of C, but its capacity is only our estimate.
-_FIELD = Trust(bias_c_rate=0.002, resistance_share=0.1, capacity_share=0.015, blur_soc=0.005)
+# A traction pack's sensor is good to a few thousandths of C, but its capacity is only our estimate, and a
+# profile from field data errs further, and for longer, than one from a laboratory.
+_FIELD = Trust(
+    bias_c_rate=0.002, capacity_share=0.015, slow=2.0, slow_soc=0.25, blur_soc=0.007, slow_share=0.2
+)
 
 
 def estimate_soc(

@@ -7,6 +7,7 @@ import numpy as np
 from packsight_models.arrays import Floats
 from packsight_models.simulate import physics
 from packsight_models.simulate.electrodes import TABLE_SOC
+from packsight_models.simulate.faults import Fault
 from packsight_models.simulate.physics import CAPACITY_AH, LEAK_PER_DAY, RESISTANCE, SOC
 from packsight_models.simulate.plans import VehiclePlan
 from packsight_models.specs import Chemistry
@@ -37,7 +38,9 @@ class Pack:
 
         self._new_ocv_v, self._new_charge = cell.electrodes.curve()
         self._new_slope_v = np.gradient(self._new_ocv_v, TABLE_SOC)
-        self._new_ah = design.rated_ah * draw.normal(1.02, 0.005) * draw.normal(1, 0.004, design.series)
+        self._new_ah = (
+            design.rated_ah * draw.normal(1.02, 0.005) * draw.normal(1, plan.cell_spread, design.series)
+        )
         self._cell_pace = draw.lognormal(0, 0.05, design.series)
         self.cells = np.empty((4, design.series))
         self.cells[SOC] = draw.uniform(0.6, 0.8) + draw.normal(0, 0.002, design.series)
@@ -45,6 +48,7 @@ class Pack:
         self.cells[LEAK_PER_DAY] = 0.0002 * draw.lognormal(0, 0.1, design.series)
         if plan.leaky_cell:
             self.cells[LEAK_PER_DAY, plan.leaky_cell - 1] += draw.uniform(0.0004, 0.0007)
+        self._lost_to_fault, self._weak = 0.0, np.ones(design.series)
         self._weeks = int(draw.integers(_LEARNS_EVERY_WEEKS))
         state["bms_soc"], state["bms_ah"] = self.cells[SOC].mean(), design.rated_ah
         self.age_a_week()
@@ -55,14 +59,30 @@ class Pack:
         plan, state = self._plan, self.state
         per_cycle = 5e-5 if plan.design.chemistry is Chemistry.LFP else 9e-5
         lost = plan.ageing_pace * (0.022 * math.sqrt(state["heat_days"] / 365) + per_cycle * state["cycles"])
-        lost = min(lost + 3 * max(lost - 0.13, 0.0) ** 2, 0.45)
+        lost = min(self._lost_to_fault + lost + 3 * max(lost - 0.13, 0.0) ** 2, 0.45)
         self._ocv_v, charge = plan.cell.electrodes.curve(lost, lost * plan.cell.material_share)
-        self.cells[CAPACITY_AH] = self._new_ah * (1 - (1 - charge / self._new_charge) * self._cell_pace)
+        self.cells[CAPACITY_AH] = (
+            self._new_ah * (1 - (1 - charge / self._new_charge) * self._cell_pace) * self._weak
+        )
         for name in ("ohmic_drop_v", "transfer_drop_v"):
             state[name] = getattr(plan.cell, name) * (1 + 2.5 * lost)
         self._weeks += 1
         if self._weeks % _LEARNS_EVERY_WEEKS == 0:
             self._learn_capacity()
+
+    def suffer(self, fault: Fault, days: int) -> None:
+        """Called on each day from the fault's on. Capacity and resistance go over four weeks."""
+        cell, growing = fault.cell - 1, 0 <= days < 28
+        if fault.name == "leak" and not days:
+            self.cells[LEAK_PER_DAY, cell] += fault.between(0.002, 0.006)
+        elif fault.name == "unbalanced" and not days:
+            self.cells[SOC, cell] -= fault.between(0.1, 0.15)
+        elif fault.name == "weak_cell" and growing:
+            self._weak[cell] -= fault.between(0.09, 0.2) / 28
+        elif fault.name == "loose_joint" and growing:
+            self.cells[RESISTANCE, cell] += fault.between(0.5, 1.5) / 28
+        elif fault.name == "fast_ageing":
+            self._lost_to_fault += fault.between(0.05, 0.1) / 365
 
     def run(
         self, phase: int, lasting_s: float, c_rate: float, until_bms_soc: float = 2.0

@@ -45,6 +45,7 @@ _THERMAL_S = 9000.0
 _KELVIN_PER_VOLT_HOUR = 70.0
 _CUT_OFF_C_RATE = 0.04
 _BLEED_A, _BLEED_FROM_SOC = 0.1, 0.004
+_COLD_C, _COLD_C_RATE = 4.0, 0.2
 _STRANDED_SOC = 0.04
 
 
@@ -76,6 +77,7 @@ def run_phase(
         else:
             if phase == CHARGE:
                 allowed_c = c_rate * min(1.0, 2.0 / cold, 0.35 + 3 * max(0.0, 1 - pack["bms_soc"]) / c_rate)
+                allowed_c = min(allowed_c, _COLD_C_RATE) if pack["temperature_c"] < _COLD_C else allowed_c
                 headroom_c = 0.4 * (pack["charge_limit_v"] - highest_v) / (pack["ohmic_drop_v"] * cold + 0.1)
                 now_c = max(0.0, min(allowed_c, now_c + headroom_c))
             else:

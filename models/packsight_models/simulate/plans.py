@@ -1,10 +1,11 @@
 """Draw a fleet: its kinds of pack, and each vehicle's age, habits and flaws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from packsight_models.simulate.electrodes import Electrodes
+from packsight_models.simulate.faults import FAULTS, NOT_FOR_BUSES, Fault
 from packsight_models.specs import Chemistry, PackSpec
 
 
@@ -80,6 +81,12 @@ class VehiclePlan:
     leaky_cell: int | None
     """A cell, from 1, that discharges itself faster than the balancer makes up for."""
     interval_s: float = 30.0
+    cell_spread: float = 0.004
+    """Of the new cells' capacities, as a standard deviation."""
+    voltage_step_v: float = 0.001
+    cells_lag: bool = False
+    """Whether some of a row's cells were read a sample earlier."""
+    fault: Fault | None = None
 
     @property
     def spec(self) -> PackSpec:
@@ -94,6 +101,15 @@ def plan_fleet(vehicles: int, seed: int) -> list[VehiclePlan]:
     }
     names = (_MIX[number % len(_MIX)] for number in range(vehicles))
     return [_vehicle(number, seed, DESIGNS[name], cells[name]) for number, name in enumerate(names, 1)]
+
+
+def with_fault(plan: VehiclePlan, name: str, days: int) -> VehiclePlan:
+    """The fault begins in the middle half of the days. One that the vehicle cannot show becomes a leak."""
+    draw = np.random.default_rng([*plan.seed, 3, list(FAULTS).index(name)])
+    name = "leak" if name in NOT_FOR_BUSES and not plan.design.reports_cells else name
+    day = 0 if name in ("unbalanced", "fast_ageing") else int(days * draw.uniform(0.25, 0.75))
+    fault = Fault(name, day, int(draw.integers(plan.design.series)) + 1, draw.random())
+    return replace(plan, fault=fault, leaky_cell=None)
 
 
 def _cell_type(design: Design, draw: np.random.Generator) -> CellType:

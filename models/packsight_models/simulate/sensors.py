@@ -26,7 +26,13 @@ class Sensors:
         """`cell_v` is overwritten."""
         draw, rows, design = self._draw, len(samples), self._plan.design
         pack_v = cell_v.sum(axis=1, dtype=float) * self._pack_gain + draw.normal(0, 0.05, rows)
-        _measure(cell_v, self._cell_offset_v, self._noise_v, draw.integers(_NOISE_POOL, size=rows))
+        if self._plan.cells_lag:
+            late = (draw.random(cell_v.shape) < 0.3) & (np.diff(samples[:, physics.TIME_S], prepend=0) < 60)[
+                :, None
+            ]
+            cell_v[late] = np.roll(cell_v, 1, axis=0)[late]
+        noise_from = draw.integers(_NOISE_POOL, size=rows)
+        _measure(cell_v, self._cell_offset_v, self._noise_v, noise_from, round(1 / self._plan.voltage_step_v))
         probes_c = np.round(samples[:, physics.TEMPERATURE_C, None] + self._probe_offset_c) + 0.0
         signals: dict[str, Floats] = {
             "current_a": np.round(
@@ -39,6 +45,7 @@ class Sensors:
             "cell_voltage_min_v": np.round(cell_v.min(axis=1).astype(float), 3),
             "cell_voltage_max_v": np.round(cell_v.max(axis=1).astype(float), 3),
             "odometer_km": np.round(samples[:, physics.ODOMETER_KM], 1),
+            "insulation_kohm": np.round(4000 + 500 * np.sin(samples[:, physics.TIME_S] / 2e5), -2),
         }
         time_s = samples[:, physics.TIME_S]
         waking = (np.diff(time_s, prepend=-np.inf) > 600) & (draw.random(rows) < _WAKES_WITH_ZEROS)
@@ -48,12 +55,14 @@ class Sensors:
         signals["voltage_v"][draw.random(rows) < _INVALID_SHARE / 10] = 6553.5
         if design.reports_cells:
             signals["cell_voltage_v"] = cell_v
+        else:
+            signals["lowest_cell"] = np.where(waking, 0.0, cell_v.argmin(axis=1) + 1.0)
         return Telemetry((time_s * 1e6).round().astype(np.int64).astype(TIME_DTYPE), signals)
 
 
 @kernel
-def _measure(cell_v: Floats, offset_v: Floats, noise_v: Floats, noise_from: Ints) -> None:
+def _measure(cell_v: Floats, offset_v: Floats, noise_v: Floats, noise_from: Ints, steps_a_volt: int) -> None:
     for row in range(len(cell_v)):
         noise = noise_v[noise_from[row] :]
         for c in range(cell_v.shape[1]):
-            cell_v[row, c] = np.rint(1000 * (cell_v[row, c] + offset_v[c] + noise[c])) / 1000
+            cell_v[row, c] = np.rint(steps_a_volt * (cell_v[row, c] + offset_v[c] + noise[c])) / steps_a_volt

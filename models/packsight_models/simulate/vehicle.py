@@ -9,6 +9,7 @@ import numpy as np
 from packsight_models.arrays import Floats
 from packsight_models.signals import Telemetry
 from packsight_models.simulate import physics
+from packsight_models.simulate.faults import LoggedFault
 from packsight_models.simulate.pack import Pack
 from packsight_models.simulate.plans import VehiclePlan
 from packsight_models.simulate.sensors import Sensors
@@ -30,6 +31,8 @@ class Span:
     cell_capacity_ah: Floats
     """Each cell's, at the span's end."""
     cell_soc: Floats
+    cell_resistance: Floats
+    fault_began_s: float | None
 
 
 def simulate_vehicle(plan: VehiclePlan, start: np.datetime64, days: int) -> Iterator[Span]:
@@ -39,6 +42,9 @@ def simulate_vehicle(plan: VehiclePlan, start: np.datetime64, days: int) -> Iter
     for day in range(days):
         if day % 7 == 6:
             vehicle.pack.age_a_week()
+        if plan.fault and day >= plan.fault.day:
+            vehicle.pack.suffer(plan.fault, day - plan.fault.day)
+            vehicle.mute = plan.fault.name == "modem"
         vehicle.live_a_day(start_s + day * _DAY_S)
         if vehicle.log and ((day + 1) % _SPAN_DAYS == 0 or day + 1 == days):
             yield vehicle.take_span(start_s + days * _DAY_S)
@@ -50,7 +56,10 @@ class _Vehicle:
         self.pack, self._sensors = Pack(plan, start_s, self._draw), Sensors(plan, self._draw)
         self.log: list[tuple[Floats, Floats]] = []
         self._silent_until_s = 0.0
-        self._first_day = True
+        self._first_day, self.mute = True, False
+        self._fault = plan.fault and LoggedFault(
+            plan.fault, start_s, plan.design.rated_ah, plan.design.series
+        )
 
     def live_a_day(self, midnight_s: float) -> None:
         draw, habits, state = self._draw, self._habits, self.pack.state
@@ -82,12 +91,17 @@ class _Vehicle:
         self.log = []
         rows = int(np.searchsorted(samples[:, physics.TIME_S], end_s))
         samples, cells = samples[:rows], self.pack.cells
+        telemetry = self._sensors.report(samples, cell_v[:rows])
+        if self._fault:
+            self._fault.apply(samples[:, physics.TIME_S], telemetry)
         return Span(
-            self._sensors.report(samples, cell_v[:rows]),
+            telemetry,
             samples[:, physics.TRUE_SOC],
             samples[:, physics.CAPACITY],
             cells[physics.CAPACITY_AH].copy(),
             cells[physics.SOC].copy(),
+            cells[physics.RESISTANCE].copy(),
+            self._fault.began_s if self._fault else None,
         )
 
     def _charge(self, fast: bool) -> None:
@@ -114,7 +128,7 @@ class _Vehicle:
         ]
         unlogged = draw.random() < self._habits.unlogged_share and not self._first_day
         self._first_day = False
-        if unlogged or pack.state["time_s"] < self._silent_until_s:
+        if unlogged or self.mute or pack.state["time_s"] < self._silent_until_s:
             return
         if draw.random() < _DROPOUT_SHARE:
             lost_from = int(draw.integers(len(parts[1][0])))

@@ -39,16 +39,22 @@ def initial_state(soc: Floats, soc_std: float, unexplained_std_v: float) -> Floa
     return state
 
 
-def filter_cells(ocv_v: Floats, steps: Floats, voltage_v: Floats, state: Floats) -> tuple[Floats, Floats]:
+def filter_cells(
+    ocv_v: Floats, steps: Floats, voltage_v: Floats, state: Floats, own_step: Floats | None = None
+) -> tuple[Floats, Floats]:
     """Each cell's SoC and its variance after each row, shaped as `voltage_v`: (rows, cells).
 
     `ocv_v` is tabled evenly over SoC 0 to 1 and `steps` is a `SharedSteps.matrix()`. A missing voltage
     skips that cell's update. `state` is advanced in place, so that a later call resumes from it.
+    `own_step` is what a balancer adds to each cell's SoC at each row.
     """
     voltage_v = np.ascontiguousarray(voltage_v, np.float32)
     soc, variance = np.empty_like(voltage_v), np.empty_like(voltage_v)
     rise = np.diff(ocv_v)
-    _filter(ocv_v[:-1].astype(np.float32), rise.astype(np.float32), steps, voltage_v, state, soc, variance)
+    own = np.ascontiguousarray(voltage_v[:0] if own_step is None else own_step, np.float32)
+    _filter(
+        ocv_v[:-1].astype(np.float32), rise.astype(np.float32), steps, own, voltage_v, state, soc, variance
+    )
     return soc, variance
 
 
@@ -57,6 +63,7 @@ def _filter(
     level_v: Floats,
     rise_v: Floats,
     steps: Floats,
+    own_step: Floats,
     voltage_v: Floats,
     state: Floats,
     soc_out: Floats,
@@ -72,6 +79,9 @@ def _filter(
     for row in range(len(voltage_v)):
         soc_step, soc_variance, keep = steps[row, 0], steps[row, 1], steps[row, 2]
         extra_variance, overpotential, noise = steps[row, 3], steps[row, 4], steps[row, 5]
+        if len(own_step):
+            for c in range(cells):
+                soc[c] += own_step[row, c]
         for c in range(cells):
             soc[c] = min(max(soc[c] + soc_step, _ZERO), _ONE)
         for c in range(cells):

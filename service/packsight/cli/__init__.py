@@ -5,6 +5,7 @@ import sys
 import typer
 
 from packsight.cli import (
+    alerts,
     analyze,
     capacity,
     demo,
@@ -32,6 +33,7 @@ app.command("demo")(demo.run)
 app.command("import")(importing.run)
 app.command("analyze")(analyze.run)
 app.command("report")(report.run)
+app.command("alerts")(alerts.run)
 app.command("up")(up.run)
 app.command("export")(export.run)
 app.command("remove")(remove.run)

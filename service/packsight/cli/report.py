@@ -66,7 +66,12 @@ def print_table(vehicles: "list[VehicleHealth]") -> None:
     console.print(table)
     console.print("Brackets hold 90% intervals. SoH is capacity over rated capacity.")
     if any(health.summary and health.summary.outlying_cells for health in vehicles):
-        console.print("* This cell is lower than the pack's scatter explains.")
+        console.print("* This cell stands out from its pack.")
+    for alert in sorted((a for health in vehicles for a in health.standing_alerts), key=lambda a: a.urgency):
+        console.print(
+            f"Alert {alert.id}, {alert.severity}. {alert.vehicle}: {alert.title}. {alert.message}",
+            soft_wrap=True,
+        )
     for health in vehicles:
         for note in health.notes:
             console.print(f"{health.vehicle.id}: {note}", soft_wrap=True)

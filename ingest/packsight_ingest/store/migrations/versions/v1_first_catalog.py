@@ -59,3 +59,12 @@ def upgrade() -> None:
         sa.Column("network", sa.LargeBinary),
         sa.Column("lssvm", sa.LargeBinary),
     )
+    op.create_table(
+        "alerts",
+        sa.Column("id", sa.Integer, primary_key=True),
+        sa.Column("vehicle_id", sa.Text, nullable=False, index=True),
+        sa.Column("state", sa.Text, nullable=False),
+        sa.Column("alert", sa.JSON, nullable=False),
+        sa.Column("evidence", sa.JSON, nullable=False),
+        sqlite_autoincrement=True,
+    )

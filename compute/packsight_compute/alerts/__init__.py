@@ -1,0 +1,1 @@
+"""Alerts: their wording, their life, and the rules that need a whole fleet."""

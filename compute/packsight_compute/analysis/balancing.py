@@ -1,0 +1,95 @@
+"""Run the balancing current ratio on a vehicle's batches, where it reports its balancer."""
+
+from collections import deque
+
+import numpy as np
+
+from packsight_compute.pack_settings import PackSettings
+from packsight_ingest.store import Store
+from packsight_models.arrays import Floats
+from packsight_models.cell.profile import CellProfile
+from packsight_models.field.continuity import Link, instant, seconds
+from packsight_models.field.track import Track
+from packsight_models.pack.bcr import (
+    LEAST_SPAN,
+    Batch,
+    BatchHealth,
+    StaticModel,
+    batch_health,
+    nominal_balance_a,
+    split_batches,
+)
+
+_RECENT_BATCHES, _BATCHES_A_BLOCK = 8, 4
+_LEAST_SHARE_READ = 0.9
+_NO_CURRENTS = (
+    "It reports balancing flags but no currents. Give the nominal ones with `packsight pack-type --balancer`."
+)
+_NO_BATCH = "No logged charge or drive has yet run through 30 points between 80% and 30%."
+_NOT_HELD = "Its balancer does not hold the cells together, as a passive one never does."
+
+
+class BalancingWatch:
+    def __init__(self, store: Store, vehicle_id: str, settings: PackSettings) -> None:
+        self._store, self._id, self._settings = store, vehicle_id, settings
+        self._reported = {name for segment in store.segments(vehicle_id) for name in segment.signals}
+        self._batches: deque[tuple[BatchHealth, float]] = deque(maxlen=_RECENT_BATCHES)
+
+    @property
+    def _signal(self) -> str | None:
+        flagged = "balancing" in self._reported and self._settings.balancer_a
+        return (
+            "balance_current_a" if "balance_current_a" in self._reported else "balancing" if flagged else None
+        )
+
+    def add(
+        self, track: Track, own: slice, profile: CellProfile, soc: Floats, overpotential_v: Floats
+    ) -> None:
+        """`soc` is of the rows `own`."""
+        if not (self._signal and "cell_voltage_v" in self._reported):
+            return
+        step_s = np.diff(track.time_s, prepend=track.time_s[0]) * (track.link == Link.LOGGED)
+        batches = split_batches(step_s[own], track.c_rate[own], track.link[own] != Link.LOGGED)
+        long = [(a, b) for a, b in batches if np.ptp(np.clip(soc[a:b], 0.3, 0.8)) >= LEAST_SPAN]
+        for start, stop in long[-_BATCHES_A_BLOCK:]:
+            rows = np.arange(own.start + start, own.start + stop)
+            if batch := self._read(self._signal, track, rows, step_s[rows]):
+                beside_v = (
+                    overpotential_v[rows] + profile.hysteresis(soc[start:stop]) * track.hysteresis[rows]
+                )
+                cells, leader = batch.cell_v.shape[1], self._settings.leader_cell
+                model = StaticModel(profile.ocv_v, beside_v, profile.capacity_ah)
+                if found := batch_health(
+                    batch, model, np.full(cells, soc[start]), leader if leader and leader <= cells else None
+                ):
+                    self._batches.append((found, profile.capacity_ah))
+
+    def _read(self, signal: str, track: Track, rows: np.ndarray, step_s: Floats) -> Batch | None:
+        span = instant(track.time_s[rows[0]]), instant(track.time_s[rows[-1]] + 1e-3)
+        part = self._store.read(self._id, *span, ["cell_voltage_v", signal])
+        part = part.rows(np.isin(seconds(part.time), track.time_s[rows]))
+        cell_v, balance = part.signals.get("cell_voltage_v"), part.signals.get(signal)
+        if cell_v is None or balance is None or cell_v.shape != balance.shape or len(part) != len(rows):
+            return None
+        if np.isfinite(cell_v + balance).mean(axis=0).min() < _LEAST_SHARE_READ:
+            return None
+        nominal_a = self._settings.balancer_a if signal == "balancing" else None
+        balance_a = nominal_balance_a(balance, *nominal_a) if nominal_a else np.nan_to_num(balance)
+        return Batch(step_s, track.currents_a[rows, 0], cell_v, balance_a)
+
+    @property
+    def valid(self) -> list[tuple[BatchHealth, float]]:
+        """The recent batches, each with its model's capacity; none unless most of them pass the check."""
+        valid = [
+            batch
+            for batch in self._batches
+            if batch[0].valid and len(batch[0].bcr) == len(self._batches[-1][0].bcr)
+        ]
+        return valid if 2 * len(valid) > len(self._batches) else []
+
+    @property
+    def why_not(self) -> str | None:
+        """None where it is used, and where the vehicle tells nothing of its balancer."""
+        if self.valid or not self._reported & {"balancing", "balance_current_a"}:
+            return None
+        return _NO_CURRENTS if not self._signal else _NOT_HELD if self._batches else _NO_BATCH

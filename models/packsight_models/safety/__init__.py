@@ -1,0 +1,1 @@
+"""The safety rules, which cloud and vehicle both run as rows arrive."""

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+from benchmarks.bcr import score_rig
+from packsight_models.pack.bcr import split_batches
+from packsight_models.pack.limiting import headroom
+from packsight_models.simulate.rig import PASSIVE
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_on_the_rig_one_static_model_is_within_a_point_and_a_half(seed):
+    errors = score_rig(seed)
+    assert errors["valid, %"] == 100
+    assert max(errors[name] for name in errors if name.startswith("BCR")) <= 1.5
+
+
+def test_with_a_passive_balancer_the_ratio_is_wrong_and_is_refused():
+    errors = score_rig(0, PASSIVE)
+    assert errors["BCR, static model 4"] > 4
+    assert errors["valid, %"] == 0
+
+
+def test_a_batch_outlasts_a_moment_of_braking():
+    c_rate = np.concatenate(
+        [np.zeros(100), np.tile([-1.0] * 25 + [0.5] * 5, 40), np.zeros(2000), np.ones(500)]
+    )
+    batches = split_batches(np.ones(len(c_rate)), c_rate, np.zeros(len(c_rate), bool))
+    np.testing.assert_allclose(batches[:, 0], [102, 3302], atol=2)
+
+
+def test_headroom_is_what_arithmetic_gives():
+    offset, shortfall, sure = np.zeros(10), np.zeros(10), np.zeros(10)
+    offset[2], shortfall[5] = -0.2, 1 / 0.9 - 1
+    room = headroom(offset, shortfall, sure, sure)
+    # Cell 3 is empty at 20%, and cell 6, with 90% of the others' capacity, is full at 95%.
+    assert (room.first_empty, room.first_full) == (3, 6)
+    assert room.by_rebalancing[0] == pytest.approx(0.9 / 0.75 - 1)
+    assert room.by_replacing[1][0] == pytest.approx(1 / 0.75 - 1)
