@@ -61,7 +61,7 @@ def test_the_figures_say_what_ails_the_cell_and_what_mending_it_gives(faulty):
     fleet, _, report = faulty
     leaky, weak, loose = (fleet.cells(name).row(16, named=True) for name in ("car-001", "van-002", "car-003"))
     assert leaky["self_discharge"] == pytest.approx(30 * 0.0052, rel=0.4)
-    assert weak["capacity"] == pytest.approx(-0.178, abs=0.04)
+    assert weak["capacity_low"] < -0.178 < weak["capacity"] * 0.7 < -0.08
     assert loose["resistance"] == pytest.approx(1.3, abs=0.25)
     assert report["car-001"]["pack_health"]["limiting_cell"] == 17
     assert report["car-001"]["pack_health"]["rebalancing_gain"]["value"] > 0.15

@@ -78,7 +78,7 @@ def _add_states(
     rated_ah: float | None,
 ) -> None:
     offset, shortfall, std = now.mean[:, OFFSET], now.mean[:, SHORTFALL], now.std
-    shortfall_std, batches = std[:, SHORTFALL], [b for b in balancing.valid if len(b[0].bcr) == len(offset)]
+    shortfall_std, batches = now.shortfall_std, [b for b in balancing.valid if len(b[0].bcr) == len(offset)]
     if batches:
         bcr, weights, capacity_ah = np.array([(b.bcr, b.weights, b.soh * ah) for b, ah in batches]).transpose(
             1, 0, 2

@@ -51,6 +51,8 @@ class Day:
     moments: Floats
     variance: Floats
     """Infinite for a cell that was not read."""
+    misfit_v2: Floats
+    """How much worse than the pack's best cells a cell fits: the sign that its curve has another shape."""
     deviation_v: Floats
     excess: float
     """The cells' sum over the pack's own voltage, less 1."""
@@ -108,6 +110,7 @@ def cell_day(cell_v: Floats, load: Load, ocv_v: Floats) -> Day | None:
         )
         y = fitted + np.clip(y - fitted, -reach, reach)
     variance = weight @ (y - x @ (solve @ y)) ** 2 / (len(y) - 4) + _LEAST_ERROR_V**2
+    misfit_v2 = np.maximum(variance - np.quantile(variance, 0.25), 0.0)
     variance *= max(weight.sum() / _INDEPENDENT_ROWS, 1.0)
     unread = (np.isfinite(deviation_v).mean(axis=0) < 0.5) | frozen
     return Day(
@@ -115,6 +118,7 @@ def cell_day(cell_v: Floats, load: Load, ocv_v: Floats) -> Day | None:
         gram,
         x.T * weight @ y,
         np.where(unread, np.inf, variance),
+        misfit_v2,
         median_of_known(deviation_v.T),
         excess,
         float(reference_v.mean() * cell_v.shape[1]),

@@ -20,6 +20,7 @@ _PER_RESTLESS_V, _FIRST_RESTLESS_V = np.array([1.0, 6.0, 30.0, 1.0, 0.0]), 0.001
 _PER_OFFSET = np.array([0.1, 0.7, 3.0, 0.03, 0.0])
 # The linear model itself errs by this share of what it finds, and by this much whatever it finds.
 _MODEL_SHARE, _MODEL_STD = 0.12, np.array([0.001, 0.002, 0.015, 0.0, 0.0])
+_SHORTFALL_PER_MISFIT_V = 12.0
 _SENSOR_STEP_V, _STEP_DAYS = 0.03, 4
 
 
@@ -32,11 +33,17 @@ class CellStates:
     covariance: Floats
     faulty: np.ndarray
     """Cells whose sensor was frozen, or is off by a step that the pack's voltage did not take."""
+    misfit_v: Floats
 
     @property
     def std(self) -> Floats:
         own = np.diagonal(self.covariance, axis1=1, axis2=2)
         return np.asarray(np.sqrt(own + (_MODEL_SHARE * self.mean) ** 2 + _MODEL_STD**2))
+
+    @property
+    def shortfall_std(self) -> Floats:
+        """With what a curve of another shape, as lost lithium gives, can hide or feign."""
+        return np.asarray(np.hypot(self.std[:, SHORTFALL], _SHORTFALL_PER_MISFIT_V * self.misfit_v))
 
     def offset_at(self, soc: float) -> tuple[Floats, Floats]:
         """Each cell's SoC less the median cell's when that is at `soc`, and its standard deviation."""
@@ -49,7 +56,7 @@ class CellTracker:
         self._mean, self._covariance = np.zeros((cells, 5)), np.tile(np.diag(_FIRST**2), (cells, 1, 1))
         self._last: Day | None = None
         self._sensor_step_v, self._signs = np.zeros(cells), np.zeros((len(_SUDDEN), cells))
-        self._restless_v = _FIRST_RESTLESS_V
+        self._restless_v, self._misfit_v2, self._days = _FIRST_RESTLESS_V, np.zeros(cells), 0
 
     def add(self, day: Day) -> CellStates:
         if self._last:
@@ -65,7 +72,8 @@ class CellTracker:
         if self._last:
             self._notice_sensor_steps(self._last, day, surprise_v)
             self._restless_v += 0.2 * (1.4826 * float(np.median(np.abs(surprise_v))) - self._restless_v)
-        self._last = day
+        self._last, self._days = day, self._days + 1
+        self._misfit_v2 = self._misfit_v2 + (day.misfit_v2 - self._misfit_v2) / min(self._days, 10)
         faulty = day.frozen | (np.abs(self._sensor_step_v) > _SENSOR_STEP_V)
         precision = np.where(faulty, 0.0, 1 / day.variance)[:, None]
         information = gram * precision[:, :, None]
@@ -80,9 +88,7 @@ class CellTracker:
         likelihood = ((change * pull).sum(axis=2) - np.linalg.slogdet(spread)[1]) / 2
         self._signs = np.maximum(self._signs + np.minimum(likelihood - likelihood[0], _MOST_A_DAY), 0.0)
         taken = (
-            np.where(
-                self._signs.max(axis=0) > _CONVINCING, (self._signs + likelihood).argmax(axis=0), 0
-            ),
+            np.where(self._signs.max(axis=0) > _CONVINCING, (self._signs + likelihood).argmax(axis=0), 0),
             np.arange(len(pull)),
         )
         self._signs[:, taken[0] > 0] *= 0.5
@@ -90,7 +96,13 @@ class CellTracker:
             self._mean + change[taken],
             (after[taken] + after[taken].transpose(0, 2, 1)) / 2,
         )
-        return CellStates(day.time_s, self._mean - np.median(self._mean, axis=0), self._covariance, faulty)
+        return CellStates(
+            day.time_s,
+            self._mean - np.median(self._mean, axis=0),
+            self._covariance,
+            faulty,
+            np.sqrt(self._misfit_v2),
+        )
 
     def _day_errors(self, day: Day) -> Floats:
         """What all of a day's rows may share: more in a restless pack, and for a cell far from the others."""
