@@ -18,6 +18,7 @@ NAMES = (
     "cell_health",
     "pybamm_cells",
     "alerts",
+    "ingest",
 )
 
 if __name__ == "__main__":

@@ -13,8 +13,8 @@ from packsight_models.findings import Kind, Severity
 from packsight_models.simulate.faults import FAULTS
 from packsight_models.simulate.plans import plan_fleet, with_fault
 
-# The rules were developed on seeds below 100, and never on these.
-HELD_OUT_SEEDS = range(4000, 4005)
+# The rules were developed on other seeds, and never on these.
+HELD_OUT_SEEDS = range(4100, 4105)
 CRITICAL_FAULTS = ("runaway", "cooling", "overcharge", "deep_discharge", "wet")
 
 

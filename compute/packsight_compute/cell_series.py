@@ -3,9 +3,9 @@
 import numpy as np
 
 from packsight_compute.health import vehicle_health
+from packsight_compute.registry.versions import Kind, calibration_of, in_use
 from packsight_ingest.store import Store
 from packsight_models.errors import InputError
-from packsight_models.field.calibration import Calibration
 from packsight_models.field.filtering import first_guess, resistance_scale, shared_steps
 from packsight_models.field.track import TRACK_SIGNALS, build_track
 from packsight_models.signals import Telemetry
@@ -21,14 +21,14 @@ def cell_soc(
     if start is None or end is None or end - start > _LONGEST:
         raise InputError("Give a start and an end no more than a month apart.")
     summary = vehicle_health(store, vehicle_id).summary
-    stored = summary and store.pack_types.profile(summary.pack_type)
+    stored = summary and in_use(store, summary.pack_type, Kind.PROFILE)
     if not (summary and stored and summary.layout.nominal_ah):
         raise InputError(f"{vehicle_id} has no cell profile yet. Run `packsight analyze`.")
     rows = store.read(vehicle_id, start, end, [*TRACK_SIGNALS, "cell_voltage_v"])
     rows = rows.rows(np.isfinite(rows.column("current_a")))
     if not len(rows) or "cell_voltage_v" not in rows.signals:
         raise InputError(f"{vehicle_id} reported no cell voltages then. Choose another range.")
-    calibration, cell_v = Calibration.from_dict(stored[1]), rows.signals["cell_voltage_v"]
+    calibration, cell_v = calibration_of(store, stored), rows.signals["cell_voltage_v"]
     profile = (
         calibration.profile_at(summary.capacity_ah.value) if summary.capacity_ah else calibration.profile
     )

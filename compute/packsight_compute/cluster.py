@@ -1,16 +1,21 @@
 """Connect to a Dask scheduler, or start one on this machine."""
 
+import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import dask.config
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
-from packsight_models.errors import InputError
+from packsight_compute.runtime import runtime_folder
+from packsight_ingest.documents import write_document
+from packsight_models.errors import InputError, StorageError
 
 _CONNECT_TIMEOUT_S = 10
+_CARD = "dask.json"
 # By default Dask has workers hand every freed array back to the system, and fault its pages in again.
 _ALLOCATOR = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
@@ -35,18 +40,59 @@ def dask_client(scheduler: str | None = None, *, processes: bool = False) -> Ite
         with client:
             yield client
         return
+    with _local_cluster(processes) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@contextmanager
+def serve_cluster(root: Path) -> Iterator[None]:
+    """The service's cluster. It runs whatever it is sent, so it takes only those who can read its key."""
+    security, card = Security.temporary(), runtime_folder(root) / _CARD
+    with _local_cluster(True, security) as cluster:
+        keys = {
+            name: getattr(security, name) for name in ("tls_ca_file", "tls_client_cert", "tls_client_key")
+        }
+        write_document(card, {"address": cluster.scheduler_address, "keys": keys})
+        try:
+            yield
+        finally:
+            card.unlink(missing_ok=True)
+
+
+@contextmanager
+def service_client(root: Path, scheduler: str | None) -> Iterator[Client]:
+    """A client of `scheduler`, or else of the cluster that `serve_cluster` runs."""
+    try:
+        if scheduler:
+            client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+        else:
+            card = json.loads((runtime_folder(root) / _CARD).read_text())
+            security = Security(require_encryption=True, **card["keys"])
+            client = Client(
+                card["address"], security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False
+            )
+    except OSError as error:
+        raise StorageError(
+            "No Dask cluster answers. Start `packsight run dask`, or check the scheduler."
+        ) from error
+    with client:
+        yield client
+
+
+@contextmanager
+def _local_cluster(processes: bool, security: Security | None = None) -> Iterator[LocalCluster]:
     with (
         dask.config.set(_ALLOCATOR),
         LocalCluster(
             n_workers=CPU_COUNT if processes else 1,
             threads_per_worker=1 if processes else CPU_COUNT,
             processes=processes,
-            protocol="tcp://",
+            protocol="tls://" if security else "tcp://",
+            security=security,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
         ) as cluster,
-        Client(cluster, set_as_default=False) as client,
     ):
-        yield client
+        yield cluster

@@ -13,9 +13,18 @@ def digest(*parts: object) -> str:
 
 
 def inputs_key(vehicle: Vehicle) -> str:
-    return digest(vehicle.data_version, vehicle.spec, vehicle.simulated, vehicle.records)
+    return f"{_grounds(vehicle)}:{digest(vehicle.data_version, vehicle.records)}"
 
 
 def is_current(vehicle: Vehicle, result: StoredResult) -> bool:
-    """Whether the result was worked out from the vehicle's present data and nameplate."""
+    """Whether the result was worked out from all of the vehicle's present data and nameplate."""
     return result.key.startswith(inputs_key(vehicle))
+
+
+def still_holds(vehicle: Vehicle, result: StoredResult) -> bool:
+    """Whether all that it was worked out from still stands, though more may have come."""
+    return result.key.startswith(_grounds(vehicle))
+
+
+def _grounds(vehicle: Vehicle) -> str:
+    return digest(vehicle.loss_version, vehicle.spec, vehicle.simulated)

@@ -9,7 +9,7 @@ import numpy as np
 
 from packsight_compute.alerts.life import list_alerts
 from packsight_compute.alerts.records import Alert, State
-from packsight_compute.freshness import is_current
+from packsight_compute.freshness import is_current, still_holds
 from packsight_compute.results import CapacityStep, Detail, Estimate, Outlook, Record, Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
 from packsight_models.capacity.evidence import COUNTED, LEARNED, Method
@@ -17,6 +17,7 @@ from packsight_models.field.calibration import Scale
 
 _NOT_ANALYSED = "Not analysed yet: run `packsight analyze`."
 _OUTDATED = "Its data, its nameplate or Packsight changed since it was analysed: run `packsight analyze`."
+_BEHIND = "Data has come since it was analysed; the next analysis will take it in."
 _BASIS = {
     Scale.BMS_AT_REST: "Counted charge over SoC read from voltage; empty and full are the BMS's after rest.",
     Scale.BMS_COUNT: "Counted charge over SoC; the scale is the BMS's own count, which widens the interval.",
@@ -27,13 +28,14 @@ _BASIS = {
 
 @dataclass(frozen=True)
 class VehicleHealth:
-    """A vehicle and its result. An outdated result is withheld, since it may rest on removed data."""
+    """A vehicle and its result. One that may rest on removed data, or another nameplate, is withheld."""
 
     vehicle: Vehicle
     summary: Summary | None
     why_unknown: str | None
     outlook: Outlook = field(default_factory=Outlook)
     alerts: list[Alert] = field(default_factory=list)
+    behind: bool = False
 
     @property
     def standing_alerts(self) -> list[Alert]:
@@ -70,6 +72,7 @@ class VehicleHealth:
         unrated = self.capacity_ah and not self.soh
         notes = (
             self.why_unknown,
+            _BEHIND if self.behind else None,
             "SoH needs the rated capacity: import again with --rated-ah." if unrated else None,
             self.summary.layout.doubt if self.summary else None,
             _step_note(self.summary.steps[-1]) if self.summary and self.summary.steps else None,
@@ -95,6 +98,9 @@ class VehicleHealth:
             "rated_ah": vehicle.spec.rated_ah,
             "pack_type": summary.pack_type if summary else None,
             "simulated": vehicle.simulated,
+            "analysed_to": summary.model_dump(mode="json", include={"last_time"})["last_time"]
+            if summary
+            else None,
             "basis": self.basis,
             "charges_used": summary.charges_used if summary else 0,
             "model_version": summary.model_version if summary else None,
@@ -146,10 +152,16 @@ def _health(vehicle: Vehicle, result: StoredResult | None) -> VehicleHealth:
         return VehicleHealth(vehicle, None, _NOT_ANALYSED)
     if result.error:
         return VehicleHealth(vehicle, None, f"The analysis failed. {result.error}")
-    if not is_current(vehicle, result):
+    if not still_holds(vehicle, result):
         return VehicleHealth(vehicle, None, _OUTDATED)
     summary = Summary.model_validate(result.summary)
-    return VehicleHealth(vehicle, summary, summary.why_unknown, Outlook.model_validate(result.outlook or {}))
+    return VehicleHealth(
+        vehicle,
+        summary,
+        summary.why_unknown,
+        Outlook.model_validate(result.outlook or {}),
+        behind=not is_current(vehicle, result),
+    )
 
 
 def _step_note(step: CapacityStep) -> str:

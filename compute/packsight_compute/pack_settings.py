@@ -7,9 +7,10 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from packsight_compute.live.devices import list_devices
 from packsight_compute.results import Record
 from packsight_ingest.store import Store
-from packsight_models.errors import InputError
+from packsight_models.errors import InputError, NotFound
 from packsight_models.life.warranty import GTR_22, Term
 from packsight_models.pack.rules import TrendLimits
 from packsight_models.safety.limits import SafetyLimits, usual_limits
@@ -56,7 +57,8 @@ def pack_type_names(store: Store) -> list[str]:
     """Those that vehicles were imported with, and those that the analysis has named."""
     found = {result.summary["pack_type"] for result in store.results.all().values() if result.summary}
     stated = {v.spec.pack_type for v in store.vehicles() if v.spec.pack_type and not v.simulated}
-    return sorted(found | stated)
+    live = {device.spec.pack_type for device in list_devices(store) if device.spec.pack_type}
+    return sorted(found | stated | live)
 
 
 def chemistry_of(store: Store, pack_type: str) -> Chemistry | None:
@@ -98,7 +100,7 @@ def change_settings(store: Store, pack_type: str, change: SettingsChange) -> Non
 
     if pack_type not in (names := pack_type_names(store)):
         known = f"It has {', '.join(map(repr, names))}." if names else "Run `packsight analyze` first."
-        raise InputError(f"The fleet has no pack type {pack_type!r}. {known}")
+        raise NotFound(f"The fleet has no pack type {pack_type!r}. {known}")
     settings = read_settings(store, pack_type)
     changes: dict[str, Any] = {"limits": _limits(settings.limits, change.limits)}
     if change.trained or change.soc_method not in (None, settings.soc_method):

@@ -179,11 +179,15 @@ class Summary(Record):
     model_version: int
     layout: Layout
     pack_type: str
+    last_time: datetime
     scale: Scale | None = None
     capacity_ah: Estimate | None = None
     why_unknown: str | None = None
     methods: list[Method] = []
     charges_used: int = 0
+    charges_counted: int = 0
+    network_error: float | None = None
+    """The network's latest readings of counted charges over the pooled capacity, less 1."""
     hours: dict[Activity, float] = {}
     odometer_km: float | None = None
     km_a_year: float | None = None

@@ -1,6 +1,11 @@
-"""A vehicle's SoC over time, ours beside the BMS's."""
+"""A vehicle's signals and SoC over time, whole or thinned for drawing."""
 
+import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +13,11 @@ from packsight_compute.health import vehicle_health
 from packsight_ingest.store import Store
 from packsight_models.arrays import Floats, Times
 from packsight_models.capacity.trend import Z_90
+from packsight_models.errors import InputError
 from packsight_models.field.continuity import longest_step_s, seconds
-from packsight_models.signals import Telemetry
+from packsight_models.signals import SIGNALS, Telemetry
 
-_DRAWN_ROWS = 4000
+_DRAWN_ROWS, _GAP_S = 4000, 400.0
 
 
 def soc_series(
@@ -52,3 +58,69 @@ def soc_lines(store: Store, vehicle_id: str, start: np.datetime64) -> SocLines:
     )
     time = np.insert(series.time[shown], breaks, series.time[shown][breaks])
     return SocLines(time, bms, soc, np.maximum(soc - Z_90 * std, 0), np.minimum(soc + Z_90 * std, 1))
+
+
+def downsampled(
+    store: Store,
+    vehicle_id: str,
+    signals: Sequence[str],
+    start: np.datetime64 | None,
+    end: np.datetime64 | None,
+    points: int,
+) -> dict[str, Any]:
+    """Each signal's least and greatest value in each of `points` equal spans. Spans with no row are left out.
+
+    `gap` marks those after a gap in the log. A signal may be `soc`, or a cell's, like `cell_voltage_v_7`.
+    """
+    vehicle = store.vehicle(vehicle_id)
+    first = vehicle.first_time if start is None else max(start, vehicle.first_time)
+    after = vehicle.last_time + 1 if end is None else min(end, vehicle.last_time + 1)
+    edges = first + np.linspace(0, max(int((after - first).astype(np.int64)), 1), points + 1).astype(
+        "timedelta64[us]"
+    )
+    columns = {name: _column_of(name) for name in signals}
+    low, high = np.full((2, len(columns), points), np.nan)
+    began_s, ended_s = np.full((2, points), np.nan)
+    stored = [signal for signal, _ in columns.values() if signal in SIGNALS]
+    traced = (
+        [store.results.read_trace(vehicle_id, first, after)]
+        if len(stored) < len(columns) and first < after
+        else []
+    )
+    for part in chain(
+        store.scan(vehicle_id, first, after, stored) if first < after else (), filter(len, traced)
+    ):
+        rows = np.searchsorted(part.time, edges)
+        spans = np.flatnonzero(np.diff(rows))
+        began_s[spans] = np.fmin(began_s[spans], seconds(part.time[rows[spans]]))
+        ended_s[spans] = np.fmax(ended_s[spans], seconds(part.time[rows[spans + 1] - 1]))
+        for k, (signal, number) in enumerate(columns.values()):
+            values = part.signals.get(signal)
+            if values is not None and (not number or number <= values.shape[1]):
+                values = values[:, number - 1] if number else values
+                low[k, spans] = np.fmin(low[k, spans], np.fmin.reduceat(values, rows[spans]))
+                high[k, spans] = np.fmax(high[k, spans], np.fmax.reduceat(values, rows[spans]))
+    kept = np.isfinite(began_s)
+    quiet_s = began_s[kept] - np.append(np.nan, ended_s[kept][:-1])[: kept.sum()]
+    width_s = float((edges[1] - edges[0]).astype(np.int64)) / 1e6
+    return {
+        "time": began_s[kept].tolist(),
+        "gap": (quiet_s > max(_GAP_S, width_s)).tolist(),
+        "signals": {
+            name: {"min": _listed(low[k, kept]), "max": _listed(high[k, kept])}
+            for k, name in enumerate(columns)
+        },
+    }
+
+
+def _column_of(name: str) -> tuple[str, int]:
+    stem, _, number = name.rpartition("_")
+    if stem in SIGNALS and SIGNALS[stem].dimension and re.fullmatch(r"[1-9][0-9]{0,3}", number):
+        return stem, int(number)
+    if name in ("soc", "soc_std") or (name in SIGNALS and not SIGNALS[name].dimension):
+        return name, 0
+    raise InputError(f"There is no series {name[:40]!r}. Give soc, or a native column like current_a.")
+
+
+def _listed(values: Floats) -> list[float | None]:
+    return [None if math.isnan(value) else value for value in values.round(6).tolist()]

@@ -11,3 +11,15 @@ class InputError(PacksightError):
 
 class StorageError(PacksightError):
     """The fleet's files or catalog cannot be read or written. The command line exits with 1."""
+
+
+class NotFound(InputError):
+    """What was named does not exist. Over HTTP this is 404."""
+
+
+class Conflict(InputError):
+    """It clashes with what is stored. Over HTTP this is 409."""
+
+
+class TooLarge(InputError):
+    """It is past a stated limit. Over HTTP this is 413."""

@@ -1,11 +1,19 @@
 """The demo's fleet."""
 
+import os
+import socket
 from collections.abc import Callable
 
 import numpy as np
 
+from packsight.logs import log_as_json
+from packsight.parts import url_of
+from packsight.supervisor import supervise
+from packsight_compute.access import tokens, users
+from packsight_compute.access.callers import Role
 from packsight_compute.analysis.fleet import AnalysisReport, analyse_fleet
 from packsight_compute.cluster import dask_client
+from packsight_compute.settings import Settings
 from packsight_compute.simulation import simulate_into
 from packsight_ingest.store import Store
 from packsight_models.errors import InputError
@@ -34,3 +42,16 @@ def prepare_demo(store: Store, vehicles: int, days: int, progress: Callable[[flo
             client,
             progress=lambda share: progress(_SIMULATING_SHARE + (1 - _SIMULATING_SHARE) * share),
         )
+
+
+def serve_demo(
+    store: Store, settings: Settings, listener: socket.socket, announce: Callable[[str], None]
+) -> None:
+    """`announce` is given a link that signs in, once, as an admin who has no password."""
+    users.set_role(store, "demo", Role.ADMIN)
+    link = (
+        f"{url_of(listener, settings)}/sign-in?code={tokens.issue(store, tokens.Kind.VISIT, 'demo')['token']}"
+    )
+    os.environ.setdefault("PACKSIGHT_LOG", "warning")
+    log_as_json("supervisor")
+    supervise(store.root, settings, listener, lambda: announce(link))

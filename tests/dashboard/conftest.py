@@ -2,13 +2,12 @@
 
 import re
 import shutil
-import signal
-import subprocess
-import sys
 from contextlib import ExitStack
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
+
+from benchmarks.running import running
 
 expect.set_options(timeout=30_000)
 
@@ -38,13 +37,15 @@ def page(browser):
 
 
 @pytest.fixture
-def serve():
+def serve(page):
+    """Start the API on a fleet, and sign the page in."""
     with ExitStack() as stack:
 
         def start(folder):
-            command = [sys.executable, "-m", "packsight", "up", "--port", "0", "--fleet", folder]
-            server = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
-            stack.callback(server.send_signal, signal.SIGTERM)
-            return re.search(r"http\S+", server.stdout.readline())[0]
+            service = stack.enter_context(running(folder, "run", "api"))
+            page.goto(service.link)
+            page.get_by_label("Choose a password").fill("a long enough password")
+            page.get_by_role("button").click()
+            return service.url
 
         yield start

@@ -1,13 +1,15 @@
+import shutil
+
 import httpx
 from playwright.sync_api import expect
 
 from packsight import open_fleet
 
 
-def test_from_the_fleet_to_its_worst_vehicle(page, serve, simulated):
+def test_from_the_fleet_to_its_worst_vehicle(page, serve, simulated, tmp_path):
     with open_fleet(simulated / "fleet") as fleet:
         worst = fleet.health().sort("soh").row(0, named=True)
-    page.goto(serve(simulated / "fleet"))
+    page.goto(serve(shutil.copytree(simulated / "fleet", tmp_path / "fleet")))
     expect(page.get_by_text("4 of 4 simulated")).to_be_visible()
     page.locator(".ag-row[row-index='0'] a").click()
     expect(page.get_by_role("heading", name=worst["id"])).to_be_visible()

@@ -37,6 +37,9 @@ def outlook_findings(
         own, usual = 100 * peers.fade_a_year, 100 * peers.usual_fade_a_year
         message = f"It loses {own:.1f} points of SoH a year, and its peers {usual:.1f}."
         findings.append(finding(Kind.FAST_FADE, Severity.WARNING, message))
+    elif summary.steps and (step := summary.steps[-1]).share < -2 * limits.fast_fade:
+        message = f"Its capacity fell by {-step.share:.0%} around {step.time:%Y-%m-%d}."
+        findings.append(finding(Kind.FAST_FADE, Severity.WARNING, message))
     risk = max(outlook.warranty, key=lambda risk: risk.chance, default=None)
     if risk and risk.chance >= limits.warranty_risk and outlook.life:
         message = (

@@ -9,7 +9,7 @@ from packsight_compute.alerts.records import Alert, Entry, State
 from packsight_compute.results import utc
 from packsight_ingest.store import Store
 from packsight_ingest.store.alerts import AlertRow
-from packsight_models.errors import InputError
+from packsight_models.errors import InputError, NotFound
 from packsight_models.findings import Finding, Kind, Severity
 
 # Spells of one kind on one cell that lie nearer than this are one condition.
@@ -38,7 +38,7 @@ def list_alerts(store: Store, vehicle_id: str | None = None) -> list[Alert]:
 def find_alert(store: Store, alert_id: int) -> tuple[Alert, dict[str, Any]]:
     """With its evidence."""
     if (row := store.alerts.get(alert_id)) is None:
-        raise InputError(f"There is no alert {alert_id}. `packsight alerts` lists them.")
+        raise NotFound(f"There is no alert {alert_id}. `packsight alerts` lists them.")
     return Alert.of(row), row.evidence or {}
 
 

@@ -52,7 +52,8 @@ class Alert(Record):
 
     def row(self, evidence: dict[str, Any] | None = None) -> AlertRow:
         stored = self.model_dump(mode="json", exclude={"id", "vehicle", "state"})
-        return AlertRow(self.id, self.vehicle, self.state.value, stored, evidence)
+        news = self.state is State.OPEN and (self.told is None or self.told.rank < self.severity.rank)
+        return AlertRow(self.id, self.vehicle, self.state.value, news, stored, evidence)
 
     @property
     def title(self) -> str:

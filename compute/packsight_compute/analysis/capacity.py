@@ -5,7 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from packsight_compute.analysis.blocks import Block
-from packsight_compute.analysis.charges import Models, count_charges, learned_bias_std, read_charges
+from packsight_compute.analysis.charges import (
+    Models,
+    count_charges,
+    learned_bias_std,
+    profile_of,
+    read_charges,
+)
 from packsight_compute.analysis.pack_types import Member
 from packsight_compute.records import workshop_evidence
 from packsight_compute.results import CapacityPoint, CapacityStep, Charge, Energy, Estimate, utc
@@ -36,6 +42,15 @@ class Capacity:
         return Estimate.model_validate(vars(self.history[-1])) if self.history else None
 
     @property
+    def network_error(self) -> float | None:
+        echoes = [c.capacity_ah for c in self.charges if c.method is Method.NETWORK and not c.pooled][-10:]
+        return (
+            round(float(np.median(echoes)) / self.history[-1].value - 1, 4)
+            if echoes and self.history
+            else None
+        )
+
+    @property
     def trend(self) -> list[CapacityPoint]:
         own = [point for point in self.history if not self.steps or point.time >= self.steps[-1].time]
         return own[:-2:_WEEKS_A_MONTH] + own[-1:]
@@ -51,9 +66,9 @@ class CapacityWatch:
         charges = count_charges(track, episodes, block, self._calibration)
         self._charges_seen += len(charges.spans)
         self._evidence += charges.counted
-        if self._calibration and (model := next(iter(self._models.values()), None)):
+        if model := next(iter(self._models.values()), None):
             self._evidence += read_charges(
-                charge_pieces(track, charges.spans, model.rated_ah, self._calibration.profile), self._models
+                charge_pieces(track, charges.spans, model.rated_ah, profile_of(model)), self._models
             )
 
     def recent_ah(self, typical_ah: float) -> float:

@@ -10,6 +10,7 @@ from packsight_compute.analysis.blocks import Block
 from packsight_models.capacity.evidence import CapacityEvidence, Method, count_by_bms, count_by_voltage
 from packsight_models.capacity.learned.model import CapacityModel
 from packsight_models.capacity.pieces import Piece
+from packsight_models.cell.profile import CellProfile
 from packsight_models.field.calibration import Calibration
 from packsight_models.field.episodes import Episode
 from packsight_models.field.stretches import charge_spans, charge_stretches
@@ -37,6 +38,11 @@ def count_charges(
         by_voltage = count_by_voltage(charge, calibration) if calibration else None
         counted += [item for item in (by_voltage, count_by_bms(charge)) if item]
     return Charges(spans, counted)
+
+
+def profile_of(model: CapacityModel) -> CellProfile | None:
+    """The profile whose overpotential was taken off the voltages that it learnt from."""
+    return CellProfile.from_dict(model.facts["profile"]) if "profile" in model.facts else None
 
 
 def read_charges(pieces: Mapping[float, Piece], models: Models) -> list[CapacityEvidence]:

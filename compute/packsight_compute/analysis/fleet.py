@@ -1,8 +1,10 @@
 """Analyse a fleet on Dask: layouts, then each pack type, then each vehicle, then their outlooks."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import chain
 
 from distributed import Client, Future, as_completed
 
@@ -14,15 +16,16 @@ from packsight_compute.alerts.fleet_rules import (
     silence_findings,
 )
 from packsight_compute.alerts.life import settle_alerts
-from packsight_compute.analysis.knowledge import learn_type
+from packsight_compute.analysis.knowledge import knowledge_of, learn_type, versions_in_use
 from packsight_compute.analysis.outlook import outlooks
 from packsight_compute.analysis.pack_types import Member, find_layout, odd_ones_out
 from packsight_compute.analysis.vehicle import TypeKnowledge, analyse_vehicle
 from packsight_compute.freshness import digest, inputs_key, is_current
+from packsight_compute.live.devices import list_devices
 from packsight_compute.pack_settings import PackSettings, read_settings
 from packsight_compute.results import Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
-from packsight_models.errors import PacksightError
+from packsight_models.errors import PacksightError, StorageError
 from packsight_models.findings import Kind
 
 _OWN_KINDS = set(Kind) - {*OUTLOOK_KINDS, Kind.SILENT, Kind.CLOCK_FAULT}
@@ -51,6 +54,8 @@ def analyse_fleet(
     earlier = {} if full else store.results.all()
 
     def fail(vehicle: Vehicle, cause: str) -> None:
+        if client.status != "running":
+            raise StorageError("The Dask cluster went away. Start it, and analyse again.")
         report.failed[vehicle.id] = cause
         store.results.save(vehicle.id, "", None, error=cause)
 
@@ -66,7 +71,7 @@ def analyse_fleet(
         else:
             types[member.pack_type].append(member)
 
-    running: dict[Future[None], Vehicle] = {}
+    learning: dict[str, Future[None] | None] = {}
     for name, members in types.items():
         for member in odd_ones_out(members):
             members.remove(member)
@@ -74,16 +79,28 @@ def analyse_fleet(
                 member.vehicle,
                 f"Its chemistry is not that of the rest of {name}: give it its own --pack-type.",
             )
-        type_key, knowledge = learn_type(store, client, name, members, full)
-        settings = read_settings(store, name)
-        for member in members:
-            vehicle, key = (
-                member.vehicle,
-                f"{inputs_key(member.vehicle)}:{digest(type_key, settings.per_vehicle)}",
-            )
+        learning[name] = learn_type(store, client, name, members, full)
+
+    running: dict[Future[None], Vehicle] = {}
+    named = {task: name for name, task in learning.items() if task}
+    ready = [name for name, task in learning.items() if not task]
+    for name in chain(ready, (named[task] for task in as_completed(list(named), loop=client.loop))):
+        try:
+            if task := learning[name]:
+                task.result()
+        except Exception as error:
+            for member in types[name]:
+                fail(member.vehicle, _cause(error))
+            continue
+        versions, settings = versions_in_use(store, name), read_settings(store, name)
+        type_key = digest([version.id for version in versions.values()], settings.per_vehicle)
+        knowledge = None
+        for member in types[name]:
+            vehicle, key = member.vehicle, f"{inputs_key(member.vehicle)}:{type_key}"
             if vehicle.id in earlier and earlier[vehicle.id].key == key:
                 report.unchanged.append(vehicle.id)
                 continue
+            knowledge = knowledge or client.submit(knowledge_of, store, versions, pure=False)
             usable = knowledge if member.can_be_modelled else TypeKnowledge()
             running[client.submit(_analyse_and_save, store, member, usable, settings, key, pure=False)] = (
                 vehicle
@@ -101,6 +118,7 @@ def analyse_fleet(
         if progress:
             progress(1 - len(running) / total)
     report.analysed.sort()
+    report.unchanged.sort()
     _look_ahead(store, types)
     store.sweep()
     return report
@@ -121,7 +139,7 @@ def _analyse_and_save(
 
 
 def _look_ahead(store: Store, types: dict[str, list[Member]]) -> None:
-    results = store.results.all()
+    results, heard_s = store.results.all(), {device.id: device.heard_s for device in list_devices(store)}
     for name, members in types.items():
         own = [
             (m.vehicle, result) for m in members if (result := results.get(m.vehicle.id)) and result.summary
@@ -131,7 +149,13 @@ def _look_ahead(store: Store, types: dict[str, list[Member]]) -> None:
         found, now_s = outlooks(summaries, settings), present_s([member.vehicle for member in members])
         for vehicle, summary in summaries:
             findings = outlook_findings(vehicle, summary, found[vehicle.id], settings.trend_limits)
-            findings += silence_findings(last_seen_s(vehicle), now_s, settings.trend_limits)
+            # A vehicle that sends its own data is held to the clock, and not to its peers.
+            times_s = (
+                (live_s, time.time())
+                if (live_s := heard_s.get(vehicle.id))
+                else (last_seen_s(vehicle), now_s)
+            )
+            findings += silence_findings(*times_s, settings.trend_limits)
             settle_alerts(store, vehicle.id, findings, (*OUTLOOK_KINDS, Kind.SILENT), last_seen_s(vehicle))
         store.results.save_outlooks({v.id: (r.key, found[v.id].model_dump(mode="json")) for v, r in own})
 

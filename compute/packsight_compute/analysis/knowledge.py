@@ -1,5 +1,6 @@
-"""Learn a pack type on Dask, or take what is stored: its cell profile, and then its capacity models."""
+"""What is known of a pack type: its profile, which follows the data, and the registry's capacity models."""
 
+import json
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -13,55 +14,69 @@ from packsight_compute.analysis.pack_types import (
     choose_sources,
     sample_stretches,
 )
-from packsight_compute.analysis.teaching import label_charges, teach, tested_sources
+from packsight_compute.analysis.teaching import SKILL, can_teach, label_charges, tested_sources, train
 from packsight_compute.analysis.vehicle import TypeKnowledge
 from packsight_compute.freshness import digest
 from packsight_compute.records import records_of
+from packsight_compute.registry.versions import (
+    Kind,
+    State,
+    Version,
+    add_version,
+    calibration_of,
+    in_use,
+    list_versions,
+    model_of,
+)
+from packsight_compute.results import utc
 from packsight_ingest.store import Store
 from packsight_models.capacity.evidence import Method
-from packsight_models.capacity.learned.model import CapacityModel
 from packsight_models.capacity.pieces import Labelled
 from packsight_models.capacity.verdict import MIN_TEACHERS
 from packsight_models.field.calibration import Calibration
 from packsight_models.field.stretches import Stretch
 
 T = TypeVar("T")
+IN_THE_CLOUD = {Kind.NETWORK: Method.NETWORK, Kind.LSSVM: Method.LSSVM}
 
 
 def learn_type(
     store: Store, client: Client, name: str, members: list[Member], full: bool
-) -> tuple[str, "Future[TypeKnowledge] | TypeKnowledge"]:
-    """A key that changes with what is known of the type, and that knowledge."""
+) -> "Future[None] | None":
+    """Bring the profile up to date; and train the first models, or with `full` new ones."""
     members = [member for member in members if member.can_be_modelled]
     if not (sources := choose_sources(store, members)):
-        return "", TypeKnowledge()
-    profile_key, stored = _key(store, sources), store.pack_types.profile(name)
-    calibration: Any
-    if stored and stored[0] == profile_key and not full:
-        calibration = Calibration.from_dict(stored[1])
-    else:
+        return None
+    key, profiles, task = sources_key(store, sources), list_versions(store, name, Kind.PROFILE), None
+    fresh = not (profiles and profiles[0].key == key)
+    if fresh:
         samples = [
-            client.submit(_or_nothing, sample_stretches, store, s, len(sources), pure=False) for s in sources
+            client.submit(or_nothing, sample_stretches, store, s, len(sources), pure=False) for s in sources
         ]
-        calibration = client.submit(
-            _calibrate, store, name, profile_key, samples, sources[0].member, pure=False
-        )
-    if len(members) < MIN_TEACHERS:
-        return profile_key, client.submit(TypeKnowledge, calibration, pure=False)
-
-    sources += [source for source in tested_sources(store, members) if source not in sources]
-    key = digest(_key(store, sources), [records_of(source.member.vehicle).tests for source in sources])
-    if (models := store.pack_types.models(name, key)) is not None and not full:
-        return key, client.submit(_stored, calibration, models, pure=False)
-    rated_ah = float(np.median([source.member.layout.nominal_ah or 0.0 for source in sources]))
-    labels = [
-        client.submit(_or_nothing, label_charges, store, s, calibration, rated_ah, pure=False)
-        for s in sources
-    ]
-    return key, client.submit(_teach, store, name, key, calibration, labels, rated_ah, pure=False)
+        task = client.submit(_calibrate, store, name, key, samples, sources, pure=False)
+    sources = sources + [source for source in tested_sources(store, members) if source not in sources]
+    key = digest(sources_key(store, sources), [records_of(source.member.vehicle).tests for source in sources])
+    networks = list_versions(store, name, Kind.NETWORK)
+    settled = any(version.state != State.REJECTED for version in networks)
+    if len(members) < MIN_TEACHERS or any(v.key == key for v in networks) or (settled and not full):
+        return task
+    calibration, rated_ah = client.submit(_calibration, store, name, task, pure=False), typical_ah(sources)
+    labels = [client.submit(or_nothing, _label, store, s, calibration, rated_ah, pure=False) for s in sources]
+    return client.submit(_teach, store, name, key, calibration, labels, sources, pure=False)
 
 
-def _key(store: Store, sources: Sequence[Source]) -> str:
+def versions_in_use(store: Store, name: str) -> dict[Kind, Version]:
+    return {kind: version for kind in (Kind.PROFILE, *IN_THE_CLOUD) if (version := in_use(store, name, kind))}
+
+
+def knowledge_of(store: Store, versions: dict[Kind, Version]) -> TypeKnowledge:
+    calibration = calibration_of(store, versions[Kind.PROFILE]) if Kind.PROFILE in versions else None
+    return TypeKnowledge(
+        calibration, {m: model_of(store, versions[k]) for k, m in IN_THE_CLOUD.items() if k in versions}
+    )
+
+
+def sources_key(store: Store, sources: Sequence[Source]) -> str:
     return digest(
         [
             (
@@ -74,7 +89,23 @@ def _key(store: Store, sources: Sequence[Source]) -> str:
     )
 
 
-def _or_nothing(read: Callable[..., list[T]], *arguments: Any) -> list[T]:
+def typical_ah(sources: Sequence[Source]) -> float:
+    return float(np.median([source.member.layout.nominal_ah or 0.0 for source in sources]))
+
+
+def described(store: Store, name: str, sources: Sequence[Source]) -> dict[str, Any]:
+    """What a version was made from, and how many charges the type's analysis had counted by then."""
+    blocks = [source.block for source in sources]
+    summaries = (result.summary for result in store.results.all().values() if result.summary)
+    return {
+        "vehicles": sorted({source.member.vehicle.id for source in sources}),
+        "from": utc(min(blocks).start_s).isoformat(),
+        "to": utc(max(blocks).end_s).isoformat(),
+        "counted": sum(summary["charges_counted"] for summary in summaries if summary["pack_type"] == name),
+    }
+
+
+def or_nothing(read: Callable[..., list[T]], *arguments: Any) -> list[T]:
     try:
         return read(*arguments)
     except Exception:
@@ -83,11 +114,27 @@ def _or_nothing(read: Callable[..., list[T]], *arguments: Any) -> list[T]:
 
 
 def _calibrate(
-    store: Store, name: str, key: str, samples: list[list[Stretch]], member: Member
-) -> Calibration | None:
-    if calibration := calibrate_type(samples, member.layout):
-        store.pack_types.save_profile(name, key, calibration.to_dict())
-    return calibration
+    store: Store, name: str, key: str, samples: list[list[Stretch]], sources: list[Source]
+) -> None:
+    if found := calibrate_type(samples, sources[0].member.layout):
+        metrics = {
+            "voltage_error_mv": round(1000 * found.profile.voltage_std_v, 2),
+            "scale": found.scale.value,
+        }
+        data = described(store, name, sources) | {"charges": found.charges}
+        content = json.dumps(found.to_dict()).encode()
+        add_version(
+            store, name, Kind.PROFILE, key, content, data, metrics, True, in_use(store, name, Kind.PROFILE)
+        )
+
+
+def _calibration(store: Store, name: str, _: None) -> Calibration | None:
+    version = in_use(store, name, Kind.PROFILE)
+    return calibration_of(store, version) if version else None
+
+
+def _label(store: Store, source: Source, calibration: Calibration | None, rated_ah: float) -> list[Labelled]:
+    return label_charges(store, source, calibration, rated_ah, calibration.profile if calibration else None)
 
 
 def _teach(
@@ -96,14 +143,16 @@ def _teach(
     key: str,
     calibration: Calibration | None,
     labels: list[list[Labelled]],
-    rated_ah: float,
-) -> TypeKnowledge:
-    models = teach([item for own in labels for item in own], rated_ah)
-    store.pack_types.save_models(name, key, {method: model.to_bytes() for method, model in models.items()})
-    return TypeKnowledge(calibration, models)
-
-
-def _stored(calibration: Calibration | None, models: dict[str, bytes]) -> TypeKnowledge:
-    return TypeKnowledge(
-        calibration, {Method(m): CapacityModel.from_bytes(content) for m, content in models.items()}
-    )
+    sources: list[Source],
+) -> None:
+    if not (calibration and can_teach(labelled := [item for own in labels for item in own])):
+        return
+    data = described(store, name, sources) | {"charges": len(labelled)}
+    for kind in IN_THE_CLOUD:
+        if model := train(kind, labelled, typical_ah(sources), calibration.profile):
+            metrics = {
+                "error": round(model.errors.bias_std, 5),
+                "baseline_error": round(model.facts["label_std"], 5),
+            }
+            wins = metrics["error"] < SKILL * metrics["baseline_error"]
+            add_version(store, name, kind, key, model.to_bytes(), data, metrics, wins)

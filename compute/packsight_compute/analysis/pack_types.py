@@ -72,17 +72,21 @@ def odd_ones_out(members: list[Member]) -> list[Member]:
     return [m for m in members if m.can_be_modelled and m.layout.chemistry != counts.most_common(1)[0][0]]
 
 
-def choose_sources(store: Store, members: list[Member]) -> list[Source]:
+def choose_sources(store: Store, members: list[Member], latest: bool = False) -> list[Source]:
     """Blocks spread over the type's vehicles and their histories.
 
     The blocks that new data still reaches are left out once there are enough others, so the profile,
     and with it every result of the type, is worked out again once a month and not once a day.
+    With `latest`, each vehicle gives its newest blocks instead.
     """
     chosen = [members[k] for k in spread_evenly(len(members), _SAMPLE_BLOCKS)]
     sources = []
     for number, member in enumerate(chosen):
         blocks = blocks_of(store.segments(member.vehicle.id))
-        if len(blocks) >= _SETTLED_AFTER_BLOCKS + 2:
+        if latest:
+            blocks = blocks[-max(_SAMPLE_BLOCKS // len(chosen), 2) :]
+            blocks = blocks[:-1] if len(blocks) > _SAMPLE_BLOCKS // len(chosen) else blocks
+        elif len(blocks) >= _SETTLED_AFTER_BLOCKS + 2:
             blocks = blocks[:-2]
         share = min(len(blocks), _SAMPLE_BLOCKS // len(chosen))
         # Each vehicle starts at another point, so that the sample sees every season.

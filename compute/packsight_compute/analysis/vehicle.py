@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from packsight_compute.alerts.fleet_rules import last_seen_s
 from packsight_compute.alerts.life import merged
 from packsight_compute.analysis.balancing import BalancingWatch
 from packsight_compute.analysis.blocks import Block, blocks_of, read_pack_signals, scan_block
@@ -21,6 +22,7 @@ from packsight_compute.pack_settings import PackSettings
 from packsight_compute.results import Detail, EpisodeRecord, Summary, utc
 from packsight_ingest.store import Segment, Store
 from packsight_models.arrays import Floats
+from packsight_models.capacity.evidence import Method
 from packsight_models.cell.profile import CellProfile
 from packsight_models.field.calibration import Calibration
 from packsight_models.field.episodes import Activity, Episode, split_episodes
@@ -143,6 +145,9 @@ class _Walk:
             model_version=MODEL_VERSION,
             layout=self.member.layout,
             pack_type=self.member.pack_type,
+            last_time=utc(last_seen_s(self.member.vehicle)),
+            charges_counted=sum(charge.method is Method.VOLTAGE for charge in used),
+            network_error=capacity.network_error,
             scale=self.calibration.scale if self.calibration else None,
             capacity_ah=capacity.now,
             why_unknown=capacity.why_unknown,

@@ -11,6 +11,7 @@ from packsight_compute.results import Estimate
 from packsight_compute.series import soc_lines
 from packsight_compute.wording import UNKNOWN, cell_list
 from packsight_dashboard import figures
+from packsight_dashboard.callbacks import off_the_loop
 from packsight_dashboard.parts import GRAPH_CONFIG, cards, figure_card, notice, page, panel
 from packsight_ingest.store import Store
 
@@ -50,6 +51,7 @@ def layout(store: Store, vehicle_id: str) -> Component:
 
 def add_callbacks(app: Dash, store: Store) -> None:
     @app.callback(Output("soc", "figure"), Input("soc-span", "value"), State("vehicle-id", "data"))
+    @off_the_loop
     def draw_soc(span: str, vehicle_id: str) -> go.Figure:
         start = store.vehicle(vehicle_id).last_time - np.timedelta64(_SPANS[span], "D")
         return figures.soc_lines(soc_lines(store, vehicle_id, start))

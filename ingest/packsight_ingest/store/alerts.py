@@ -15,6 +15,8 @@ class AlertRow:
     id: int | None
     vehicle_id: str
     state: str
+    news: bool
+    """It has yet to be sent out."""
     alert: dict[str, Any]
     evidence: dict[str, Any] | None = None
     """Left out of lists; None in a change keeps what is stored."""
@@ -27,6 +29,13 @@ class Alerts:
     def all(self, vehicle_id: str | None = None) -> list[AlertRow]:
         with self._catalog.reading() as connection:
             return _listed(connection, vehicle_id)
+
+    def news(self, most: int) -> list[AlertRow]:
+        with self._catalog.reading() as connection:
+            query = (
+                sa.select(schema.alerts).where(schema.alerts.c.news).order_by(schema.alerts.c.id).limit(most)
+            )
+            return [AlertRow(*row) for row in connection.execute(query)]
 
     def get(self, alert_id: int) -> AlertRow | None:
         if not 0 < alert_id < 2**31:
@@ -52,7 +61,7 @@ class Alerts:
 
 def _listed(connection: sa.Connection, vehicle_id: str | None) -> list[AlertRow]:
     c = schema.alerts.c
-    query = sa.select(c.id, c.vehicle_id, c.state, c.alert).order_by(c.id)
+    query = sa.select(c.id, c.vehicle_id, c.state, c.news, c.alert).order_by(c.id)
     return [
         AlertRow(*row)
         for row in connection.execute(

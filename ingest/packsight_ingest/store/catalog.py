@@ -1,6 +1,7 @@
 """Transactions on the catalog, and bringing it to the present format version."""
 
 import sqlite3
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,14 +13,32 @@ from packsight_ingest.store.schema import FORMAT_VERSION
 from packsight_models.errors import InputError, StorageError
 
 _LOCK_WAIT_S = 60.0
+# How a transaction begins, by (is SQLite, writes). One lock for all writers gives PostgreSQL SQLite's order.
+_BEGIN = {
+    (True, False): "BEGIN",
+    (True, True): "BEGIN IMMEDIATE",
+    (False, False): "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ",
+    (False, True): "SELECT pg_advisory_xact_lock(hashtext('packsight'))",
+}
 
 
 class Catalog:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._engine = sa.create_engine(
-            "sqlite://", creator=self._connect, poolclass=sa.QueuePool, max_overflow=-1
-        )
+    """A transaction that is begun inside a writing one, on the same thread, is part of it."""
+
+    def __init__(self, path: Path, url: str | None = None) -> None:
+        self.path, self.is_sqlite, self._open = path, url is None, threading.local()
+        if url is None:
+            self._engine = sa.create_engine(
+                "sqlite://", creator=self._connect, poolclass=sa.QueuePool, max_overflow=-1
+            )
+        else:
+            server = sa.make_url(url).set(drivername="postgresql+psycopg")
+            self._engine = sa.create_engine(
+                server, pool_pre_ping=True, max_overflow=40, connect_args={"connect_timeout": 10}
+            )
+
+    def __str__(self) -> str:
+        return str(self.path) if self.is_sqlite else self._engine.url.render_as_string(hide_password=True)
 
     def close(self) -> None:
         self._engine.dispose()
@@ -27,13 +46,13 @@ class Catalog:
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
         """A transaction that sees one state of the catalog."""
-        with self._transaction("BEGIN") as connection:
+        with self._transaction(False) as connection:
             yield connection
 
     @contextmanager
     def writing(self) -> Iterator[sa.Connection]:
         """A transaction that holds the write lock from its start, so that what it reads stays true."""
-        with self._transaction("BEGIN IMMEDIATE") as connection:
+        with self._transaction(True) as connection:
             yield connection
 
     def migrate(self) -> None:
@@ -48,22 +67,32 @@ class Catalog:
         with self.writing() as connection:
             if (version := _version(connection)) not in {None, *known}:
                 raise InputError(
-                    f"The fleet in {self.path.parent} has format version {version}, and this release reads "
+                    f"The catalog {self} has format version {version}, and this release reads "
                     f"up to {FORMAT_VERSION}. Upgrade Packsight."
                 )
             settings.attributes["connection"] = connection
             command.upgrade(settings, "head")
 
     @contextmanager
-    def _transaction(self, begin: str) -> Iterator[sa.Connection]:
+    def _transaction(self, writes: bool) -> Iterator[sa.Connection]:
+        if outer := getattr(self._open, "connection", None):
+            yield outer
+            return
         try:
             with self._engine.begin() as connection:
-                connection.exec_driver_sql(begin)
-                yield connection
-        except sa.exc.DatabaseError as error:
+                connection.exec_driver_sql(_BEGIN[self.is_sqlite, writes])
+                self._open.connection = connection if writes else None
+                try:
+                    yield connection
+                finally:
+                    self._open.connection = None
+        except (sa.exc.DatabaseError, sa.exc.TimeoutError) as error:
+            cause = str(getattr(error, "orig", error)).splitlines()[0]
+            check = (
+                "the disk's free space and the file's permissions" if self.is_sqlite else "that it is running"
+            )
             raise StorageError(
-                f"The catalog {self.path} cannot be used: {error.orig}. Check the disk's free space and "
-                "the file's permissions, or restore it from a backup."
+                f"The catalog {self} cannot be used: {cause}. Check {check}, or restore a backup."
             ) from error
 
     def _connect(self) -> sqlite3.Connection:
@@ -81,6 +110,10 @@ class Catalog:
                 time.sleep(0.02)
             else:
                 return connection
+
+
+def now_us() -> int:
+    return time.time_ns() // 1000
 
 
 def _version(connection: sa.Connection) -> str | None:

@@ -1,16 +1,13 @@
-"""Segments as zarr groups in the fleet's folder: write once, read, and sweep away."""
+"""Segments as zarr groups in the fleet's folder or bucket: write once, read, and sweep away."""
 
 import hashlib
 import json
-import os
 import re
-import shutil
 import time
 import uuid
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache
-from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
@@ -18,10 +15,11 @@ import zarr
 from numpy.typing import NDArray
 from zarr.abc.buffer import Buffer
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import LocalStore, MemoryStore
+from zarr.storage import MemoryStore
 
 from packsight_ingest.store.listing import Kind
 from packsight_ingest.store.packing import Packed, pack, pack_time, unpack, unpack_time
+from packsight_ingest.store.places import Place
 from packsight_ingest.store.records import Segment
 from packsight_models.arrays import Floats, Times
 from packsight_models.errors import StorageError
@@ -31,21 +29,23 @@ SEGMENT_VERSION = 1
 _CHUNK_VALUES = 1 << 19
 _ZSTD_LEVEL = 3
 
+_Path = tuple[Place, str]
+
 
 class SegmentFiles:
-    def __init__(self, root: Path) -> None:
-        self.root = root
+    def __init__(self, place: Place) -> None:
+        self.place = place
 
     def write(self, kind: Kind, vehicle_id: str, rows: Telemetry) -> Segment:
         """Write rows in time order to a new group, durably. Readers see it once the catalog lists it."""
         stamp = re.sub(r"\W", "", str(rows.time[0].astype("datetime64[s]")))
         name = f"{kind}/{_folder_name(vehicle_id)}/{stamp}-{uuid.uuid4().hex[:16]}.zarr"
         try:
-            _write_durably(self.root, name, _encode(vehicle_id, rows))
+            self.place.write(name, _consolidated(_encode(vehicle_id, rows)))
         except OSError as error:
-            shutil.rmtree(self.root / name, ignore_errors=True)
+            self.place.delete(name)
             raise StorageError(
-                f"Cannot write in {self.root}: {error.strerror}. Free some space or check its permissions; "
+                f"Cannot write in {self.place}: {error.strerror}. Free some space or check its permissions; "
                 "the fleet is as it was."
             ) from error
         widths = {name: values.shape[1] if values.ndim > 1 else 0 for name, values in rows.signals.items()}
@@ -59,7 +59,7 @@ class SegmentFiles:
         signals: Sequence[str] | None = None,
     ) -> Telemetry:
         """The rows from `start` up to, but without, `end`. The arrays may be read-only."""
-        path = self.root / segment.id
+        path = self.place, segment.id
         with _reading(path):
             times = _times(path)
             rows = slice(
@@ -87,24 +87,29 @@ class SegmentFiles:
     def renew(self, added: Iterable[Segment], dropped: Iterable[Segment]) -> None:
         """Start the grace period afresh, just before the catalog lists or drops these."""
         for segment in added:
-            with _reading(self.root / segment.id):
-                os.utime(self.root / segment.id)
+            with _reading((self.place, segment.id)):
+                self.place.touch(segment.id)
         for segment in dropped:
             with suppress(OSError):
-                os.utime(self.root / segment.id)
+                self.place.touch(segment.id)
+
+    @staticmethod
+    def forget() -> None:
+        """Read from the disk again, and not from what this process remembers."""
+        for cached in (_array, _times, _column):
+            cached.cache_clear()
 
     def discard(self, segments: Iterable[Segment]) -> None:
         """Delete segments that were never listed."""
         for segment in segments:
-            shutil.rmtree(self.root / segment.id, ignore_errors=True)
+            self.place.delete(segment.id)
 
     def sweep(self, listed: Collection[str], grace_s: float) -> None:
         for kind in get_args(Kind):
-            for path in self.root.glob(f"{kind}/*/*.zarr"):
-                with suppress(FileNotFoundError):
-                    unlisted = path.relative_to(self.root).as_posix() not in listed
-                    if unlisted and path.stat().st_mtime <= time.time() - grace_s:
-                        shutil.rmtree(path, ignore_errors=True)
+            with suppress(OSError):
+                for name, touched_s in self.place.touched_s(kind).items():
+                    if name.endswith(".zarr") and name not in listed and touched_s <= time.time() - grace_s:
+                        self.place.delete(name)
 
 
 def overlaps(segment: Segment, start: np.datetime64 | None, end: np.datetime64 | None) -> bool:
@@ -154,7 +159,7 @@ def _encode(vehicle_id: str, rows: Telemetry) -> dict[str, Buffer]:
     return files
 
 
-def _write_durably(root: Path, name: str, files: dict[str, Buffer]) -> None:
+def _consolidated(files: dict[str, Buffer]) -> dict[str, bytes]:
     contents = {key: buffer.to_bytes() for key, buffer in files.items()}
     # Consolidated, as `xarray.open_zarr` expects; zarr's own call for it warns on every use.
     arrays = {
@@ -163,58 +168,38 @@ def _write_durably(root: Path, name: str, files: dict[str, Buffer]) -> None:
     consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
     group = json.loads(contents["zarr.json"]) | {"consolidated_metadata": consolidated}
     contents["zarr.json"] = json.dumps(group).encode()
-    written: dict[Path, None] = {}
-    for key, data in contents.items():
-        path = root / name / key
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(data)
-        written |= dict.fromkeys([path, path.parent])
-    for path in (*written, *(root / parent for parent in Path(name).parents)):
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    return contents
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(path: _Path) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         raise StorageError(
-            f"The segment {path} is damaged or missing ({error}). Restore it from a backup, or remove "
-            "its time range with `packsight remove` and import that again."
+            f"The segment {path[0]}/{path[1]} is damaged or missing ({error}). Restore it from a backup, "
+            "or remove its time range with `packsight remove` and import that again."
         ) from error
-
-
-class _WholeStore(LocalStore):
-    """zarr reads a missing chunk as fill values; here that would be made-up data."""
-
-    async def get(self, key: str, *arguments: Any, **options: Any) -> Buffer:
-        if (found := await super().get(key, *arguments, **options)) is None:
-            raise FileNotFoundError(f"{key} is missing")
-        return found
 
 
 # Segments never change, so what was read stays true. The analysis reads each one for several blocks.
 @lru_cache(maxsize=64)
-def _array(path: Path, name: str) -> "zarr.Array[Any]":
-    return zarr.Array.open(_WholeStore(path / name, read_only=True))
+def _array(path: _Path, name: str) -> "zarr.Array[Any]":
+    return zarr.Array.open(path[0].zarr(f"{path[1]}/{name}"))
 
 
 @lru_cache(maxsize=8)
-def _times(path: Path) -> Times:
+def _times(path: _Path) -> Times:
     array = _array(path, "time")
     return _frozen(unpack_time(np.asarray(array[:]), dict(array.attrs)))
 
 
 @lru_cache(maxsize=48)
-def _column(path: Path, name: str) -> Floats:
+def _column(path: _Path, name: str) -> Floats:
     return _frozen(_values(path, name, slice(None)))
 
 
-def _values(path: Path, name: str, rows: slice) -> Floats:
+def _values(path: _Path, name: str, rows: slice) -> Floats:
     array = _array(path, name)
     return unpack(np.asarray(array[rows]), dict(array.attrs), np.float32 if array.ndim > 1 else np.float64)
 

@@ -1,6 +1,7 @@
 """The store's front: open a fleet, and read, write and remove its telemetry."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,13 @@ from packsight_ingest.store.alerts import Alerts
 from packsight_ingest.store.catalog import Catalog
 from packsight_ingest.store.files import SegmentFiles
 from packsight_ingest.store.listing import find_vehicle, list_segments, list_vehicles
+from packsight_ingest.store.location import Location
+from packsight_ingest.store.places import Bucket, Folder, Place
 from packsight_ingest.store.records import Segment, Vehicle, WriteCounts
 from packsight_ingest.store.results import PackTypes, Results
 from packsight_ingest.store.revision import Revision
 from packsight_ingest.store.transaction import Transaction
-from packsight_models.errors import InputError
+from packsight_models.errors import InputError, NotFound
 from packsight_models.signals import Telemetry, concatenate
 from packsight_models.specs import PackSpec
 
@@ -28,25 +31,32 @@ GRACE_S = 6 * 3600.0
 class Store:
     """Safe to use from many threads and processes at once. Time ranges include `start` and not `end`."""
 
-    def __init__(self, root: Path | str, *, create: bool = False) -> None:
+    def __init__(self, root: Path | str, create: bool = False, location: Location | None = None) -> None:
         self.root = Path(root).absolute()
+        self.location = location = location or Location.of(self.root)
         try:
-            if create:
+            if location.database_url and location.bucket_url:
+                pass
+            elif create:
                 self.root.mkdir(parents=True, exist_ok=True)
-            elif not (self.root / CATALOG_FILE).is_file():
+            elif not (self.root if location.database_url else self.root / CATALOG_FILE).exists():
                 raise InputError(
                     f"There is no fleet in {self.root}. Start one with `packsight import`, "
                     "or name another folder with --fleet."
                 )
         except OSError as error:
             raise InputError(f"{self.root} cannot hold a fleet: {error.strerror}. Check --fleet.") from error
-        self._catalog, self._files = Catalog(self.root / CATALOG_FILE), SegmentFiles(self.root)
-        self._catalog.migrate()
-        self.results, self.pack_types = Results(self._catalog, self._files), PackTypes(self._catalog)
-        self.alerts = Alerts(self._catalog)
+        self.place: Place = Bucket(location.bucket_url) if location.bucket_url else Folder(self.root)
+        self.catalog, self.files = (
+            Catalog(self.root / CATALOG_FILE, location.database_url),
+            SegmentFiles(self.place),
+        )
+        self.catalog.migrate()
+        self.results, self.pack_types = Results(self.catalog, self.files), PackTypes(self.catalog)
+        self.alerts = Alerts(self.catalog)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Store, (self.root,)
+        return _shared, (self.root, self.location)
 
     def __enter__(self) -> "Store":
         return self
@@ -55,31 +65,29 @@ class Store:
         self.close()
 
     def close(self) -> None:
-        self._catalog.close()
+        self.catalog.close()
 
     def vehicles(self) -> list[Vehicle]:
-        with self._catalog.reading() as connection:
+        with self.catalog.reading() as connection:
             return list_vehicles(connection)
 
     def vehicle(self, vehicle_id: str) -> Vehicle:
-        with self._catalog.reading() as connection:
+        with self.catalog.reading() as connection:
             vehicle = find_vehicle(connection, vehicle_id) if vehicle_id.isprintable() else None
         if vehicle is None:
-            raise InputError(
-                f"The fleet has no vehicle {vehicle_id!r}. `packsight report` lists those it has."
-            )
+            raise NotFound(f"The fleet has no vehicle {vehicle_id!r}. `packsight report` lists those it has.")
         return vehicle
 
     def amend_records(self, changes: Mapping[str, Callable[[dict[str, Any]], dict[str, Any]]]) -> None:
         """Pass each vehicle's records through its function: all of them, or on an error none."""
         table = schema.vehicles
-        with self._catalog.writing() as connection:
+        with self.catalog.writing() as connection:
             for vehicle_id, change in changes.items():
                 records = change(self.vehicle(vehicle_id).records or {})
                 connection.execute(sa.update(table).where(table.c.id == vehicle_id).values(records=records))
 
     def segments(self, vehicle_id: str) -> list[Segment]:
-        with self._catalog.reading() as connection:
+        with self.catalog.reading() as connection:
             segments = list_segments(connection, vehicle_id, "telemetry")
         if not segments:
             self.vehicle(vehicle_id)
@@ -93,7 +101,7 @@ class Store:
         signals: Sequence[str] | None = None,
     ) -> Iterator[Telemetry]:
         """The rows as they stood at this call, a segment at a time."""
-        return self._files.scan(self.segments(vehicle_id), start, end, signals)
+        return self.files.scan(self.segments(vehicle_id), start, end, signals)
 
     def read(
         self,
@@ -105,7 +113,7 @@ class Store:
         return concatenate(list(self.scan(vehicle_id, start, end, signals)))
 
     def transaction(self) -> Transaction:
-        return Transaction(self._catalog, self._files)
+        return Transaction(self.catalog, self.files)
 
     def write(
         self,
@@ -125,10 +133,10 @@ class Store:
         """Remove rows, and count them. The vehicle goes with its last row."""
         self.vehicle(vehicle_id)
         while True:
-            with self._catalog.reading() as connection:
-                revision = Revision(connection, self._files, vehicle_id)
+            with self.catalog.reading() as connection:
+                revision = Revision(connection, self.files, vehicle_id)
             removed = revision.cut(start, end)
-            with self._catalog.writing() as connection:
+            with self.catalog.writing() as connection:
                 if revision.is_current(connection):
                     revision.commit(connection, PackSpec(), False)
                     return removed
@@ -136,6 +144,16 @@ class Store:
 
     def sweep(self, grace_s: float = GRACE_S) -> None:
         """Delete the segments that have been unlisted for `grace_s`: replaced, removed or left by a crash."""
-        with self._catalog.reading() as connection:
+        with self.catalog.reading() as connection:
             listed = set(connection.scalars(sa.select(schema.segments.c.id)))
-        self._files.sweep(listed, grace_s)
+        self.files.sweep(listed, grace_s)
+
+
+def _shared(root: Path, location: Location) -> Store:
+    """A worker's tasks share their connections to a server. A file is cheap to open again."""
+    return _connected(root, location) if location.database_url else Store(root, location=location)
+
+
+@lru_cache(maxsize=4)
+def _connected(root: Path, location: Location) -> Store:
+    return Store(root, location=location)

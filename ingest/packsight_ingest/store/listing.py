@@ -30,7 +30,6 @@ def list_vehicles(connection: sa.Connection, only: str | None = None) -> list[Ve
         .join(schema.segments)
         .where(segments.kind == "telemetry", sa.true() if only is None else vehicles.c.id == only)
         .group_by(vehicles.c.id)
-        .order_by(vehicles.c.id)
     )
     return [
         Vehicle(
@@ -42,9 +41,11 @@ def list_vehicles(connection: sa.Connection, only: str | None = None) -> list[Ve
             np.datetime64(row.first_us, "us"),
             np.datetime64(row.last_us, "us"),
             row.data_version,
+            row.loss_version,
             row.records,
         )
-        for row in connection.execute(query)
+        # Sorted here, since databases differ in how they order text.
+        for row in sorted(connection.execute(query), key=lambda row: row.id)
     ]
 
 

@@ -25,6 +25,8 @@ class Vehicle:
     last_time: np.datetime64
     data_version: str
     """Changes whenever the vehicle's telemetry does."""
+    loss_version: str
+    """Changes only when rows are removed or values overwritten."""
     records: dict[str, Any] | None
     """What the operator has told of it besides its nameplate."""
 

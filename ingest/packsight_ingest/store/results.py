@@ -1,4 +1,4 @@
-"""What the analysis leaves behind: each vehicle's result and traces, and each pack type's profile."""
+"""What the analysis leaves behind: each vehicle's result and traces; and each pack type's settings."""
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
@@ -92,33 +92,6 @@ class Results:
 class PackTypes:
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
-
-    def save_profile(self, name: str, key: str, profile: dict[str, Any]) -> None:
-        table = schema.profiles
-        with self._catalog.writing() as connection:
-            connection.execute(sa.delete(table).where(table.c.pack_type == name))
-            connection.execute(sa.insert(table), {"pack_type": name, "key": key, "profile": profile})
-
-    def profile(self, name: str) -> tuple[str, dict[str, Any]] | None:
-        """The key that the profile was saved with, and the profile."""
-        table = schema.profiles
-        with self._catalog.reading() as connection:
-            row = connection.execute(sa.select(table).where(table.c.pack_type == name)).first()
-        return (row.key, row.profile) if row else None
-
-    def save_models(self, name: str, key: str, models: Mapping[str, bytes]) -> None:
-        table = schema.capacity_models
-        with self._catalog.writing() as connection:
-            connection.execute(sa.delete(table).where(table.c.pack_type == name))
-            connection.execute(sa.insert(table), {"pack_type": name, "key": key, **models})
-
-    def models(self, name: str, key: str) -> dict[str, bytes] | None:
-        """The capacity models by method, if they were saved with this key."""
-        table = schema.capacity_models
-        query = sa.select(table.c.network, table.c.lssvm).where(table.c.pack_type == name, table.c.key == key)
-        with self._catalog.reading() as connection:
-            row = connection.execute(query).mappings().first()
-        return None if row is None else {method: content for method, content in row.items() if content}
 
     def save_settings(self, name: str, settings: dict[str, Any]) -> None:
         table = schema.pack_settings

@@ -27,7 +27,7 @@ class Revision:
         self._files, self._id = files, vehicle_id
         self._listed = list_segments(connection, vehicle_id, "telemetry")
         self._segments = list(self._listed)
-        self.counts = WriteCounts()
+        self.counts, self._cut = WriteCounts(), 0
 
     def add(self, rows: Telemetry) -> None:
         rows, counts = in_order(rows)
@@ -65,7 +65,7 @@ class Revision:
                 revised += self._write(self._files.read(segment, None, start)) if before else []
                 revised += self._write(self._files.read(segment, end, None)) if after else []
         removed = sum(segment.rows for segment in self._segments) - sum(segment.rows for segment in revised)
-        self._segments = revised
+        self._segments, self._cut = revised, self._cut + removed
         return removed
 
     def is_current(self, connection: sa.Connection) -> bool:
@@ -78,6 +78,9 @@ class Revision:
         values = vars(spec.over(earlier.spec) if earlier else spec) | {
             "simulated": simulated or bool(earlier and earlier.simulated),
             "data_version": earlier.data_version if earlier and not (dropped or added) else uuid.uuid4().hex,
+            "loss_version": earlier.loss_version
+            if earlier and not (self._cut or self.counts.conflicts)
+            else uuid.uuid4().hex,
         }
         if not self._segments:
             dropped += list_segments(connection, self._id, "traces")

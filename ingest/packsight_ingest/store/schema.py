@@ -17,6 +17,7 @@ vehicles = sa.Table(
     sa.Column("pack_type", sa.Text),
     sa.Column("simulated", sa.Boolean, nullable=False),
     sa.Column("data_version", sa.Text, nullable=False),
+    sa.Column("loss_version", sa.Text, nullable=False),
     sa.Column("records", sa.JSON(none_as_null=True)),
 )
 
@@ -46,28 +47,11 @@ results = sa.Table(
     sa.Column("outlook", sa.JSON(none_as_null=True)),
 )
 
-profiles = sa.Table(
-    "profiles",
-    metadata,
-    sa.Column("pack_type", sa.Text, primary_key=True),
-    sa.Column("key", sa.Text, nullable=False),
-    sa.Column("profile", sa.JSON, nullable=False),
-)
-
 pack_settings = sa.Table(
     "pack_settings",
     metadata,
     sa.Column("pack_type", sa.Text, primary_key=True),
     sa.Column("settings", sa.JSON, nullable=False),
-)
-
-capacity_models = sa.Table(
-    "capacity_models",
-    metadata,
-    sa.Column("pack_type", sa.Text, primary_key=True),
-    sa.Column("key", sa.Text, nullable=False),
-    sa.Column("network", sa.LargeBinary),
-    sa.Column("lssvm", sa.LargeBinary),
 )
 
 alerts = sa.Table(
@@ -76,7 +60,128 @@ alerts = sa.Table(
     sa.Column("id", sa.Integer, primary_key=True),
     sa.Column("vehicle_id", sa.Text, nullable=False, index=True),
     sa.Column("state", sa.Text, nullable=False),
+    sa.Column("news", sa.Boolean, nullable=False, index=True),
     sa.Column("alert", sa.JSON, nullable=False),
     sa.Column("evidence", sa.JSON, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+models = sa.Table(
+    "models",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("pack_type", sa.Text, nullable=False, index=True),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("state", sa.Text, nullable=False),
+    sa.Column("key", sa.Text, nullable=False),
+    sa.Column("parent_id", sa.Integer),
+    sa.Column("replaced_id", sa.Integer),
+    sa.Column("created_us", sa.BigInteger, nullable=False),
+    sa.Column("data", sa.JSON(none_as_null=True), nullable=False),
+    sa.Column("metrics", sa.JSON(none_as_null=True), nullable=False),
+    sa.Column("content", sa.LargeBinary, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+devices = sa.Table(
+    "devices",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("nameplate", sa.JSON(none_as_null=True), nullable=False),
+    sa.Column("fleet_group", sa.Text),
+    sa.Column("heard_us", sa.BigInteger),
+    sa.Column("monitor", sa.JSON(none_as_null=True)),
+)
+
+inbox = sa.Table(
+    "inbox",
+    metadata,
+    sa.Column("vehicle_id", sa.Text, primary_key=True),
+    sa.Column("batch_id", sa.Text, primary_key=True),
+    sa.Column("received_us", sa.BigInteger, nullable=False),
+    sa.Column("sent_us", sa.BigInteger),
+    sa.Column("state", sa.Text, nullable=False, index=True),
+    sa.Column("digest", sa.Text, nullable=False),
+    sa.Column("body", sa.LargeBinary),
+)
+
+jobs = sa.Table(
+    "jobs",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("arguments", sa.JSON(none_as_null=True), nullable=False),
+    sa.Column("state", sa.Text, nullable=False, index=True),
+    sa.Column("asked_by", sa.Text),
+    sa.Column("created_us", sa.BigInteger, nullable=False),
+    sa.Column("due_us", sa.BigInteger, nullable=False),
+    sa.Column("ended_us", sa.BigInteger),
+    sa.Column("holder", sa.Text),
+    sa.Column("attempts", sa.Integer, nullable=False),
+    sa.Column("progress", sa.Double, nullable=False),
+    sa.Column("message", sa.Text),
+    sa.Index("jobs_by_kind", "kind", "created_us"),
+    sqlite_autoincrement=True,
+)
+
+destinations = sa.Table(
+    "destinations",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("target", sa.Text, nullable=False),
+    sa.Column("secret", sa.Text, nullable=False),
+    sa.Column("severity", sa.Text, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+deliveries = sa.Table(
+    "deliveries",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("destination_id", sa.Integer, nullable=False),
+    sa.Column("payload", sa.JSON(none_as_null=True), nullable=False),
+    sa.Column("state", sa.Text, nullable=False, index=True),
+    sa.Column("attempts", sa.Integer, nullable=False),
+    sa.Column("due_us", sa.BigInteger, nullable=False),
+    sa.Column("error", sa.Text),
+    sqlite_autoincrement=True,
+)
+
+users = sa.Table(
+    "users",
+    metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("role", sa.Text, nullable=False),
+    sa.Column("password_hash", sa.Text),
+)
+
+tokens = sa.Table(
+    "tokens",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("digest", sa.Text, nullable=False, unique=True),
+    sa.Column("subject", sa.Text, nullable=False),
+    sa.Column("label", sa.Text, nullable=False),
+    sa.Column("created_us", sa.BigInteger, nullable=False),
+    sa.Column("expires_us", sa.BigInteger),
+    sqlite_autoincrement=True,
+)
+
+sign_in_failures = sa.Table(
+    "sign_in_failures",
+    metadata,
+    sa.Column("key", sa.Text, primary_key=True),
+    sa.Column("count", sa.Integer, nullable=False),
+    sa.Column("last_us", sa.BigInteger, nullable=False),
+)
+
+audit = sa.Table(
+    "audit",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("time_us", sa.BigInteger, nullable=False),
+    sa.Column("who", sa.Text, nullable=False),
+    sa.Column("what", sa.Text, nullable=False),
     sqlite_autoincrement=True,
 )

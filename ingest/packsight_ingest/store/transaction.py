@@ -1,11 +1,14 @@
 """Write to any number of vehicles, all or nothing."""
 
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 from packsight_ingest.store.catalog import Catalog
 from packsight_ingest.store.files import SegmentFiles
+from packsight_ingest.store.places import Folder
 from packsight_ingest.store.records import WriteCounts, check_vehicle_id
 from packsight_ingest.store.revision import Revision
 from packsight_ingest.store.staging import Staging
@@ -19,7 +22,9 @@ class Transaction:
 
     def __init__(self, catalog: Catalog, files: SegmentFiles) -> None:
         self._catalog, self._files = catalog, files
-        self._staging = Staging(files.root)
+        self._staging = Staging(
+            files.place.root if isinstance(files.place, Folder) else Path(tempfile.gettempdir())
+        )
         self._stated: dict[str, tuple[PackSpec, bool]] = {}
         self._rows = 0
 

@@ -13,12 +13,12 @@ import numpy as np
 
 from packsight_models.arrays import Floats
 from packsight_models.cell.profile import OCV_SOC
-from packsight_models.pack.deviation import median_of_known
+from packsight_models.pack.deviation import least_soc, median_of_known
 
 FEWEST_ROWS = 8
 _FEWEST_CELLS, _LEAST_SHARE_READ = 3, 0.8
 # Below this slope, in volts for a full charge, a voltage cannot be turned back into an SoC.
-_INVERTIBLE_V, _FARTHEST_SOC = 0.25, 0.3
+_INVERTIBLE_V, _FARTHEST_SOC = 0.4, 0.3
 # Rows share their errors, so a day counts for no more than this many; and none is surer than this.
 _INDEPENDENT_ROWS, _LEAST_ERROR_V = 12, 0.0006
 _GLITCH_STDS = 6.0
@@ -87,15 +87,12 @@ def cell_day(cell_v: Floats, load: Load, ocv_v: Floats) -> Day | None:
     soc = np.interp(rested_v, ocv_v, OCV_SOC)
     slope_v = np.interp(soc, OCV_SOC, np.gradient(ocv_v, OCV_SOC))
     # A far cell lies on another part of the curve; this is the distance that it would show on this one.
-    beyond = np.array([-_FARTHEST_SOC, _FARTHEST_SOC])
-    wide_v = np.concatenate(
-        [[ocv_v[0] + 20 * beyond[0]], ocv_v, [ocv_v[-1] + 100 * beyond[1] * (ocv_v[-1] - ocv_v[-2])]]
+    own, typical = (
+        least_soc(volts, ocv_v, _INVERTIBLE_V)
+        for volts in (rested_v[:, None] + deviation_v, rested_v[:, None])
     )
-    apart = (
-        np.interp(rested_v[:, None] + deviation_v, wide_v, [beyond[0], *OCV_SOC, 1 + beyond[1]])
-        - soc[:, None]
-    )
-    y = np.where(slope_v[:, None] > _INVERTIBLE_V, slope_v[:, None] * apart.clip(*beyond), deviation_v)
+    apart = (own - typical).clip(-_FARTHEST_SOC, _FARTHEST_SOC)
+    y = np.where(slope_v[:, None] > _INVERTIBLE_V, slope_v[:, None] * apart, deviation_v)
 
     x = np.column_stack([slope_v, slope_v * (soc - 0.5), load.drop_v, np.ones(len(soc))])
     # Where the curve is steep, a small error in placing the row on it is a large one in its slope.

@@ -30,3 +30,15 @@ def median_of_known(values: Floats) -> Floats:
     ordered = np.sort(values, axis=1)
     known, row = np.isfinite(values).sum(axis=1), np.arange(len(values))
     return np.asarray((ordered[row, np.maximum(known - 1, 0) // 2] + ordered[row, known // 2]) / 2)
+
+
+def least_soc(volts: Floats, ocv_v: Floats, least_slope_v: float) -> Floats:
+    """A scale on which two voltages lie the least SoC apart that would explain them.
+
+    Where the curve is flatter than `least_slope_v` for a full charge it is read as if it were that steep,
+    since there a millivolt of error would pass for many points.
+    """
+    wide_v = np.concatenate([[ocv_v[0] - 3], ocv_v, [ocv_v[-1] + 3]])
+    steps = np.minimum(np.diff(wide_v) / least_slope_v, 1 / (len(ocv_v) - 1))
+    steps[[0, -1]] = 3 * steps[[1, -2]] / np.diff(ocv_v)[[0, -1]]
+    return np.interp(volts, wide_v, np.append(0, np.cumsum(steps)))

@@ -14,7 +14,7 @@ _DAY_S = 86400.0
 _DRIFT_DAYS, _SETTLING_DAYS, _CONFIRMING_DAYS = 90, 3, 3
 _SURE = 2.5
 _STANDS_OUT, _DRIFTS_OUT, _MANY_CELLS = 4.0, 3.0, 12
-_MOST_CELLS, _FAR_SOC = 5, 0.15
+_MOST_CELLS, _FAR_SOC = 5, 0.06
 
 
 class TrendLimits(NamedTuple):
@@ -91,12 +91,13 @@ class _Condition:
 def cell_findings(h: CellHistory, deviation_v: Floats, limits: TrendLimits) -> list[Finding]:
     sound = h.faulty == 0
     # A cell that has sunk far lies beyond what the model can tell its capacity and resistance by.
-    near = sound & (np.abs(h.high + h.low) / 2 < _FAR_SOC)
+    apart = np.where(np.abs(h.low) < np.abs(h.high), h.low, h.high) * (h.low * h.high > 0)
+    near = sound & (np.abs(apart) < _FAR_SOC)
     small = _stands_out(-h.capacity, h.capacity_std, limits.cell_capacity) & near
     drifting = _drifting(h, limits.cell_drift) & sound & ~small
-    apart = np.where(np.abs(h.low) < np.abs(h.high), h.low, h.high) * (h.low * h.high > 0)
     offset = np.abs(apart) - _SURE * np.minimum(h.low_std, h.high_std) > limits.cell_offset
     soc_label = "SoC against the median cell, points"
+    explained = np.maximum.accumulate(drifting | small)
     conditions = (
         _Condition(
             Kind.CELL_DRIFT,
@@ -126,7 +127,7 @@ def cell_findings(h: CellHistory, deviation_v: Floats, limits: TrendLimits) -> l
         # Cells that are out of balance are one condition, and the furthest stands for them.
         _Condition(
             Kind.CELL_OFFSET,
-            offset & sound & ~(drifting | small).any(axis=0),
+            offset & sound & ~explained,
             np.abs(apart) > 0.7 * limits.cell_offset,
             100 * apart,
             soc_label,

@@ -5,23 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from packsight_models.arrays import Floats
-from packsight_models.pack.deviation import median_of_known
+from packsight_models.pack.deviation import least_soc, median_of_known
 
 _SOC_BANDS = np.array([0.2, 0.3, 0.4, 0.5, 0.55, 0.6, 0.65, 0.7, 0.8, 0.9, 0.97])
 _C_RATE_BANDS = np.array([-0.05, 0.05, 0.5])
 _BANDS = (len(_SOC_BANDS) + 1) * (len(_C_RATE_BANDS) + 1)
-# Where the curve is flatter than this, in volts for a full charge, it is read as if it were this steep.
-_LEAST_SLOPE_V, _END_SLOPE_V = 0.5, 30.0
+_LEAST_SLOPE_V = 0.5
 _DAY_S = 86400.0
 _BASELINE_DAYS, _FEWEST_DAYS, _RECENT_DAYS = (7, 120), 3, 45
 
 
 def spread_by_band(low_v: Floats, high_v: Floats, soc: Floats, c_rate: Floats, ocv_v: Floats) -> Floats:
     """A day's median spread in each band, as the least SoC that would explain it. Voltages are at rest."""
-    volts = np.concatenate([[ocv_v[0] - 3], ocv_v, [ocv_v[-1] + 3]])
-    steps = np.minimum(np.diff(volts) / _LEAST_SLOPE_V, 1 / (len(ocv_v) - 1))
-    steps[[0, -1]] = 3 / _END_SLOPE_V
-    low, high = np.interp([low_v, high_v], volts, np.append(0, np.cumsum(steps)))
+    low, high = least_soc(np.array([low_v, high_v]), ocv_v, _LEAST_SLOPE_V)
     band = np.digitize(soc, _SOC_BANDS) * (len(_C_RATE_BANDS) + 1) + np.digitize(c_rate, _C_RATE_BANDS)
     table = np.where(band == np.arange(_BANDS)[:, None], high - low, np.nan)
     return np.where(np.isfinite(table).sum(axis=1) >= 2, median_of_known(table), np.nan)

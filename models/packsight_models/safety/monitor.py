@@ -55,9 +55,13 @@ class SafetyMonitor:
     nominal_ah: float | None
     memory: Floats = field(default_factory=lambda: np.full(rules.MEMORY_SIZE + 3 * rules.RULES + 1, np.nan))
 
+    @property
+    def seen_to_s(self) -> float:
+        return float(self.memory[r.TIME_S])
+
     def check(self, rows: Telemetry) -> list[Finding]:
         found = r.readings_of(rows)
-        fresh = ~(found[:, r.TIME_S] <= self.memory[r.TIME_S])
+        fresh = ~(found[:, r.TIME_S] <= self.seen_to_s)
         if not fresh.all():
             rows, found = rows.rows(fresh), found[fresh]
         grades = np.empty((len(found), rules.RULES), np.int8)

@@ -73,8 +73,10 @@ class Pack:
     def suffer(self, fault: Fault, days: int) -> None:
         """Called on each day from the fault's on. Capacity and resistance go over four weeks."""
         cell, growing = fault.cell - 1, 0 <= days < 28
-        if fault.name == "leak" and not days:
-            self.cells[LEAK_PER_DAY, cell] += fault.between(0.002, 0.006)
+        if fault.name == "leak":
+            # No vehicle would stay in service with a cell much further behind than this.
+            behind = np.median(self.cells[SOC]) - self.cells[SOC, cell] > 0.25
+            self.cells[LEAK_PER_DAY, cell] = 0.0002 + (not behind) * fault.between(0.002, 0.006)
         elif fault.name == "unbalanced" and not days:
             self.cells[SOC, cell] -= fault.between(0.1, 0.15)
         elif fault.name == "weak_cell" and growing:

@@ -5,6 +5,7 @@ import sys
 import typer
 
 from packsight.cli import (
+    access,
     alerts,
     analyze,
     capacity,
@@ -12,6 +13,7 @@ from packsight.cli import (
     export,
     forecast,
     importing,
+    models,
     pack_type,
     profile,
     records,
@@ -20,6 +22,7 @@ from packsight.cli import (
     simulate,
     soc,
     up,
+    upkeep,
 )
 from packsight_models.errors import InputError, PacksightError
 
@@ -34,13 +37,20 @@ app.command("import")(importing.run)
 app.command("analyze")(analyze.run)
 app.command("report")(report.run)
 app.command("alerts")(alerts.run)
-app.command("up")(up.run)
+app.command("up")(up.up)
+app.command("run")(up.run)
 app.command("export")(export.run)
 app.command("remove")(remove.run)
 app.command("simulate")(simulate.run)
 app.command("workshop")(records.workshop)
 app.command("vehicle")(records.vehicle)
 app.command("pack-type")(pack_type.run)
+app.command("models")(models.run)
+app.command("user")(access.user)
+app.command("token")(access.token)
+app.command("backup")(upkeep.backup)
+app.command("restore")(upkeep.restore)
+app.command("verify")(upkeep.verify)
 app.add_typer(profile.app, name="profile")
 app.command("soc")(soc.run)
 app.add_typer(capacity.app, name="capacity")

@@ -23,12 +23,17 @@ def run(
     fleet: FleetOption = _DEMO_FLEET,
 ) -> None:
     """Simulate, analyse and serve a fleet."""
-    from packsight.demo import prepare_demo
-    from packsight.server import listen, serve
+    from packsight.demo import prepare_demo, serve_demo
+    from packsight.parts import listen
     from packsight_compute.health import fleet_health
+    from packsight_compute.settings import Settings
     from packsight_ingest.store import Store
 
-    with listen(port) if serve_pages else nullcontext() as listener, Store(fleet, create=True) as store:
+    settings = Settings.of(fleet)
+    with (
+        listen(settings.host, port) if serve_pages else nullcontext() as listener,
+        Store(fleet, create=True) as store,
+    ):
         with progress_bar("Simulating and analysing") as progress:
             report = prepare_demo(store, vehicles, days, progress)
         print_table(fleet_health(store))
@@ -36,4 +41,9 @@ def run(
         if report.failed:
             raise typer.Exit(1)
         if listener:
-            serve(store, listener, lambda url: typer.echo(f"The demo is at {url} (Ctrl+C stops it)."))
+            serve_demo(
+                store,
+                settings,
+                listener,
+                lambda url: typer.echo(f"Open the demo at {url} (Ctrl+C stops it)."),
+            )

@@ -1,14 +1,88 @@
-"""`packsight up`."""
+"""`packsight up` and `packsight run`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, DEFAULT_PORT, FleetOption, PortOption
 
+if TYPE_CHECKING:
+    from packsight_compute.settings import Settings
 
-def run(port: PortOption = DEFAULT_PORT, fleet: FleetOption = DEFAULT_FLEET) -> None:
-    """Serve the dashboard on this machine."""
-    from packsight.server import listen, serve
+HostOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="What to listen on; by default, loopback.")
+]
+
+
+def up(port: PortOption = DEFAULT_PORT, host: HostOption = None, fleet: FleetOption = DEFAULT_FLEET) -> None:
+    """Run the API, the dashboard, the broker, the worker, the schedule and Dask."""
+    from packsight.logs import log_as_json
+    from packsight.parts import listen, url_of
+    from packsight.supervisor import supervise
     from packsight_ingest.store import Store
 
-    with listen(port) as listener, Store(fleet, create=True) as store:
-        serve(store, listener, lambda url: typer.echo(f"Packsight is at {url} (Ctrl+C stops it)."))
+    settings = _settings(fleet, host)
+    with listen(settings.host, port) as listener:
+        Store(fleet, create=True).close()
+        log_as_json("supervisor")
+        supervise(
+            fleet.absolute(),
+            settings,
+            listener,
+            lambda: typer.echo(_way_in(fleet, url_of(listener, settings))),
+        )
+
+
+def run(
+    part: Annotated[Literal["api", "broker", "worker", "beat", "dask"], typer.Argument()],
+    port: PortOption = DEFAULT_PORT,
+    host: HostOption = None,
+    fleet: FleetOption = DEFAULT_FLEET,
+    supervised: Annotated[bool, typer.Option(hidden=True)] = False,
+    descriptor: Annotated[int | None, typer.Option(hidden=True)] = None,
+) -> None:
+    """Run one part of the service alone."""
+    import signal
+    import socket
+    import sys
+
+    from packsight import parts
+    from packsight.logs import log_as_json
+
+    if supervised:
+        parts.die_with_supervisor()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    settings = _settings(fleet, host)
+    log_as_json(part)
+    if part != "api":
+        parts.BACKGROUND[part](fleet.absolute(), settings)
+    elif descriptor is not None:
+        parts.run_api(fleet.absolute(), settings, socket.socket(fileno=descriptor))
+    else:
+        with parts.listen(settings.host, port) as listener:
+            typer.echo(_way_in(fleet, parts.url_of(listener, settings)))
+            parts.run_api(fleet.absolute(), settings, listener)
+
+
+def _settings(fleet: Path, host: str | None) -> "Settings":
+    from packsight_compute.settings import Settings
+
+    settings = Settings.of(fleet)
+    return settings.model_copy(update={"host": host}) if host else settings
+
+
+def _way_in(fleet: Path, url: str) -> str:
+    """Until an admin has a password, each start gives a link to set one."""
+    from packsight_compute.access import users
+    from packsight_compute.access.callers import Role
+    from packsight_ingest.store import Store
+
+    with Store(fleet, create=True) as store, store.catalog.writing():
+        admins = [user for user in users.list_users(store) if user["role"] == Role.ADMIN]
+        if any(admin["has_password"] for admin in admins):
+            return f"Packsight is at {url} (Ctrl+C stops it)."
+        name = admins[0]["name"] if admins else "admin"
+        users.set_role(store, name, Role.ADMIN)
+        link = url + users.invite(store, name)
+        return f"Set the password of {name} at {link} (it works once; Ctrl+C stops Packsight)."

@@ -1,0 +1,25 @@
+"""The audit log."""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+from packsight_compute.results import utc
+from packsight_ingest.store import Store
+from packsight_ingest.store.catalog import now_us
+from packsight_ingest.store.schema import audit
+
+
+def record(store: Store, who: object, what: str) -> None:
+    with store.catalog.writing() as connection:
+        text = "".join(c if c.isprintable() else " " for c in what[:2000])
+        connection.execute(sa.insert(audit).values(time_us=now_us(), who=str(who), what=text))
+
+
+def entries(store: Store, offset: int, limit: int) -> list[dict[str, Any]]:
+    """The newest first."""
+    with store.catalog.reading() as connection:
+        rows = connection.execute(sa.select(audit).order_by(audit.c.id.desc()).offset(offset).limit(limit))
+        return [
+            {"time": utc(row.time_us / 1e6).isoformat(), "who": row.who, "what": row.what} for row in rows
+        ]

@@ -1,0 +1,87 @@
+"""A file that was uploaded: kept with the fleet until its import job has ended."""
+
+import tempfile
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from packsight_compute.jobs.ledger import Job, submit
+from packsight_ingest.formats import CurrentSign, DateOrder, builtin_formats
+from packsight_ingest.importing import ImportOptions, import_files
+from packsight_ingest.store import Store, check_vehicle_id
+from packsight_ingest.tables import TableOptions
+from packsight_models.errors import InputError, StorageError
+from packsight_models.specs import Chemistry, PackSpec
+
+
+class UploadOptions(BaseModel):
+    """As those of `packsight import`. A format is a built-in one's name, and never a path."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", str_max_length=200)
+
+    name: str = Field("upload", description="The file's name, for messages.")
+    vehicle: str | None = None
+    rated_ah: float | None = None
+    chemistry: Chemistry | None = None
+    series: int | None = None
+    pack_type: str | None = None
+    format: str | None = None
+    timezone: str | None = None
+    year: int | None = Field(None, ge=1990, le=2100)
+    start: str | None = None
+    date_order: DateOrder | None = None
+    current_sign: CurrentSign | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def for_import(self) -> ImportOptions:
+        if self.format not in (None, *builtin_formats()):
+            raise InputError(f"The format is one of {', '.join(builtin_formats())}.")
+        if self.vehicle is not None:
+            check_vehicle_id(self.vehicle)
+        spec, table = (
+            PackSpec(self.rated_ah, self.chemistry, self.series, self.pack_type),
+            TableOptions(self.encoding, self.decimal, self.sheet),
+        )
+        return ImportOptions(
+            self.vehicle,
+            spec,
+            self.format,
+            self.timezone,
+            self.year,
+            self.start,
+            self.date_order,
+            self.current_sign,
+            table,
+        )
+
+
+def keep_upload(store: Store, content: bytes, options: UploadOptions, by: str) -> Job:
+    options.for_import()
+    group = f"uploads/waiting/{uuid.uuid4().hex}"
+    try:
+        store.place.write(group, {"file": content})
+    except OSError as error:
+        store.place.delete(group)
+        raise StorageError(f"The file cannot be kept in {store.place}: {error.strerror}.") from error
+    return submit(
+        store, "import", {"upload": group, "options": options.model_dump(mode="json", exclude_none=True)}, by
+    )
+
+
+def import_upload(
+    store: Store, progress: Callable[[float], None], upload: str, options: dict[str, Any]
+) -> str:
+    given = UploadOptions.model_validate(options)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "file")).write_bytes(store.place.read(upload)["file"])
+        try:
+            return str(import_files(store, [path], given.for_import(), progress)).replace(
+                str(path), given.name
+            )
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), given.name)) from error

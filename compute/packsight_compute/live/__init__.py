@@ -1,0 +1,1 @@
+"""Telemetry that vehicles send: its arrival, and its way into the segments."""

@@ -1,0 +1,28 @@
+"""Find what is damaged in a fleet: its catalog, its segments, its inbox and its models."""
+
+from collections.abc import Callable, Iterator
+
+import sqlalchemy as sa
+
+from packsight_compute.registry.versions import Kind, calibration_of, list_versions, model_of
+from packsight_ingest.store import Store, copying
+from packsight_ingest.store.schema import inbox
+from packsight_models.batches import from_binary, gunzip
+from packsight_models.errors import InputError
+
+
+def find_damage(store: Store, progress: Callable[[float], None]) -> Iterator[str]:
+    yield from copying.damage(store, progress)
+    with store.catalog.reading() as connection:
+        for batch in connection.execute(
+            sa.select(inbox).where(inbox.c.body.is_not(None)), execution_options={"yield_per": 100}
+        ):
+            try:
+                from_binary(gunzip(batch.body))
+            except InputError:
+                yield f"{batch.vehicle_id}: the batch {batch.batch_id} in the inbox is damaged."
+    for version in list_versions(store):
+        try:
+            (calibration_of if version.kind == Kind.PROFILE else model_of)(store, version)
+        except (ValueError, KeyError, TypeError) as error:
+            yield f"Model {version.id} is damaged ({error})."

@@ -1,0 +1,1 @@
+"""The HTTP service: its gate, its sign-in page and its API."""
