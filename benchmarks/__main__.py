@@ -19,6 +19,7 @@ NAMES = (
     "pybamm_cells",
     "alerts",
     "ingest",
+    "edge",
 )
 
 if __name__ == "__main__":

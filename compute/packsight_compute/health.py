@@ -105,6 +105,7 @@ class VehicleHealth:
             "charges_used": summary.charges_used if summary else 0,
             "model_version": summary.model_version if summary else None,
             "bms_soc_error": _dumped(summary and summary.bms_soc_error),
+            "onboard_soc_error": _dumped(summary and summary.onboard_soc_error),
             "soc_method": summary.soc_method if summary else None,
             "methods": [method.value for method in summary.methods] if summary else [],
             "odometer_km": summary.odometer_km if summary else None,

@@ -34,7 +34,7 @@ class Estimate(Record):
 
 
 class SocComparison(Record):
-    """The BMS's SoC less ours, over the rows that have both."""
+    """The vehicle's SoC less ours, over the rows that have both."""
 
     mean: float
     rms: float
@@ -198,6 +198,7 @@ class Summary(Record):
     trend: list[CapacityPoint] = []
     """The present pack's history, about monthly."""
     bms_soc_error: SocComparison | None = None
+    onboard_soc_error: SocComparison | None = None
     soc_method: str | None = None
     weakest_cells: list[int] = []
     outlying_cells: list[int] = []

@@ -17,21 +17,22 @@ from packsight_models.errors import InputError
 from packsight_models.field.continuity import longest_step_s, seconds
 from packsight_models.signals import SIGNALS, Telemetry
 
+_REPORTED = ("bms_soc", "onboard_soc")
 _DRAWN_ROWS, _GAP_S = 4000, 400.0
 
 
 def soc_series(
     store: Store, vehicle_id: str, start: np.datetime64 | None = None, end: np.datetime64 | None = None
 ) -> Telemetry:
-    """`bms_soc`, `soc` and `soc_std` at every row of telemetry; NaN where there is none."""
-    reported = store.read(vehicle_id, start, end, ["bms_soc"])
+    """`bms_soc`, `onboard_soc`, `soc` and `soc_std` at every row of telemetry; NaN where there is none."""
+    reported = store.read(vehicle_id, start, end, _REPORTED)
     ours = {name: np.full(len(reported), np.nan) for name in ("soc", "soc_std")}
     if vehicle_health(store, vehicle_id).summary:
         trace = store.results.read_trace(vehicle_id, start, end)
         _, rows, traced = np.intersect1d(reported.time, trace.time, assume_unique=True, return_indices=True)
         for name, values in ours.items():
             values[rows] = trace.column(name)[traced]
-    return Telemetry(reported.time, {"bms_soc": reported.column("bms_soc"), **ours})
+    return Telemetry(reported.time, {name: reported.column(name) for name in _REPORTED} | ours)
 
 
 @dataclass(frozen=True)

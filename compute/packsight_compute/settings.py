@@ -21,6 +21,8 @@ class Settings(Location):
     analyse_every_s: PositiveFloat = 900
     retrain_every_s: PositiveFloat = 86400
     retrain_after_charges: PositiveInt = 300
+    rollouts_every_s: PositiveFloat = 300
+    rollout_hours: PositiveFloat = 6
     lease_s: PositiveFloat = 30
     visibility_timeout_s: PositiveInt = 3600
 

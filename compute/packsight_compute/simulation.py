@@ -1,6 +1,6 @@
 """Simulate a fleet into native files with their truth, or straight into a store."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,9 +52,18 @@ def simulate_into(
     start: np.datetime64,
     days: int,
     progress: Callable[[float], None] = lambda share: None,
+    held_back: Mapping[str, tuple[int, Path]] | None = None,
 ) -> dict[str, Truth]:
-    """Store each vehicle as an import would, and return the truth at its last row."""
-    futures = {client.submit(_store_vehicle, store, plan, start, days, pure=False): plan.id for plan in plans}
+    """Store each vehicle as an import would, and return the truth at its last row.
+
+    For the vehicles in `held_back`, that many last days go into that file instead, for an agent to replay.
+    """
+    futures = {
+        client.submit(
+            _store_vehicle, store, plan, start, days, (held_back or {}).get(plan.id), pure=False
+        ): plan.id
+        for plan in plans
+    }
     truth = {}
     for future in as_completed(list(futures), loop=client.loop):
         truth[futures[future]] = future.result()
@@ -62,10 +71,21 @@ def simulate_into(
     return truth
 
 
-def _store_vehicle(store: Store, plan: VehiclePlan, start: np.datetime64, days: int) -> Truth:
+def _store_vehicle(
+    store: Store,
+    plan: VehiclePlan,
+    start: np.datetime64,
+    days: int,
+    held_back: tuple[int, Path] | None = None,
+) -> Truth:
+    later, until = [], start + np.timedelta64(days - (held_back[0] if held_back else 0), "D")
     with store.transaction() as transaction:
         for span in simulate_vehicle(plan, start, days):
-            transaction.add(plan.id, without_invalid(span.telemetry), plan.spec, simulated=True)
+            rows, cut = span.telemetry, int(np.searchsorted(span.telemetry.time, until))
+            transaction.add(plan.id, without_invalid(rows.rows(slice(cut))), plan.spec, simulated=True)
+            later += [native_frame(plan.id, rows.rows(slice(cut, None)))] if cut < len(rows) else []
+        if held_back and later:
+            write_frames(later, held_back[1])
         transaction.commit()
     return Truth(float(span.capacity_ah[-1]), span.cell_capacity_ah, span.cell_resistance, span.fault_began_s)
 

@@ -29,6 +29,7 @@ _READABLE = {
     "current_a": _Readable(-3000.0, 3000.0),
     "voltage_v": _Readable(0.0, 1600.0, (1310.7, 1310.68)),  # FFFF and FFFE at 0.02 V a bit
     "bms_soc": _Readable(-1e-9, 1.05),
+    "onboard_soc": _Readable(-1e-9, 1.05),
     "temperature_c": _TEMPERATURE,
     "temperature_min_c": _TEMPERATURE,
     "temperature_max_c": _TEMPERATURE,

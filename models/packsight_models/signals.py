@@ -31,6 +31,7 @@ SIGNALS: Final[Mapping[str, Signal]] = {
         Signal("current_a", "A"),
         Signal("voltage_v", "V"),
         Signal("bms_soc", "1"),
+        Signal("onboard_soc", "1"),
         Signal("temperature_c", "degC"),
         Signal("temperature_min_c", "degC"),
         Signal("temperature_max_c", "degC"),

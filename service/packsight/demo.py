@@ -2,7 +2,9 @@
 
 import os
 import socket
+import sys
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -13,15 +15,33 @@ from packsight_compute.access import tokens, users
 from packsight_compute.access.callers import Role
 from packsight_compute.analysis.fleet import AnalysisReport, analyse_fleet
 from packsight_compute.cluster import dask_client
+from packsight_compute.ota.enrolment import make_code
 from packsight_compute.settings import Settings
 from packsight_compute.simulation import simulate_into
 from packsight_ingest.store import Store
 from packsight_models.errors import InputError
-from packsight_models.simulate.plans import plan_fleet, with_fault
+from packsight_models.simulate.plans import DESIGNS, plan_fleet, with_fault
+from packsight_models.specs import PackSpec
 
 _SEED = 0
 _FAULTS = ("leak", "cooling", "weak_cell", "open_probe", "loose_joint", "wet", "fast_ageing", "modem")
 _SIMULATING_SHARE = 0.4
+_AGENTS, _LIVE_DAYS, _LIVE_DESIGN = 3, 8, DESIGNS["car"]
+_QUICK = {
+    "LOG": "warning",
+    "COMPACT_EVERY_S": "10",
+    "ANALYSE_EVERY_S": "20",
+    "ROLLOUTS_EVERY_S": "5",
+    "ROLLOUT_HOURS": "0.5",
+}
+_AGENT_CONFIG = """server = "{url}"
+state = "{name}"
+save_every_s = 2
+send_every_s = 5
+update_every_s = 5
+pack = {{ rated_ah = {design.rated_ah}, chemistry = "{design.chemistry}", series = {design.series} }}
+source = {{ kind = "replay", file = "{name}.csv", speed = 40 }}
+"""
 
 
 def prepare_demo(store: Store, vehicles: int, days: int, progress: Callable[[float], None]) -> AnalysisReport:
@@ -33,10 +53,14 @@ def prepare_demo(store: Store, vehicles: int, days: int, progress: Callable[[flo
     plans = plan_fleet(vehicles, _SEED)
     for number, fault in zip(range(2, vehicles, 5), _FAULTS, strict=False):
         plans[number] = with_fault(plans[number], fault, days)
+    live = [plan.id for plan in plans if plan.design is _LIVE_DESIGN and not plan.fault][:_AGENTS]
+    held_back = {name: (min(_LIVE_DAYS, days // 2), store.root / "agents" / f"{name}.csv") for name in live}
     plans = [plan for plan in plans if plan.id not in ids]
     start = np.datetime64("today") - np.timedelta64(days, "D")
     with dask_client(processes=bool(plans)) as client:
-        simulate_into(store, client, plans, start, days, lambda share: progress(_SIMULATING_SHARE * share))
+        simulate_into(
+            store, client, plans, start, days, lambda share: progress(_SIMULATING_SHARE * share), held_back
+        )
         return analyse_fleet(
             store,
             client,
@@ -52,6 +76,19 @@ def serve_demo(
     link = (
         f"{url_of(listener, settings)}/sign-in?code={tokens.issue(store, tokens.Kind.VISIT, 'demo')['token']}"
     )
-    os.environ.setdefault("PACKSIGHT_LOG", "warning")
+    for name, value in _QUICK.items():
+        os.environ.setdefault(f"PACKSIGHT_{name}", value)
+    agents = {
+        path.stem: _agent(store, path, url_of(listener, settings))
+        for path in sorted(store.root.glob("agents/*.csv"))
+    }
     log_as_json("supervisor")
-    supervise(store.root, settings, listener, lambda: announce(link))
+    supervise(store.root, settings, listener, lambda: announce(link), agents)
+
+
+def _agent(store: Store, recording: Path, url: str) -> list[str]:
+    """The command that enrols a real agent, and has it replay the vehicle's last days."""
+    name, config = recording.stem, recording.with_suffix(".toml")
+    config.write_text(_AGENT_CONFIG.format(url=url, name=name, design=_LIVE_DESIGN))
+    code = make_code(store, name, PackSpec())
+    return [sys.executable, "-m", "packsight_edge", "run", code, "--config", str(config), "--supervised"]

@@ -1,7 +1,6 @@
 """Each part of the service, as the whole of one process."""
 
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -31,17 +30,6 @@ def url_of(listener: socket.socket, settings: Settings) -> str:
     host, port = listener.getsockname()[:2]
     host = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
     return (settings.public_url or f"http://{host}:{port}").rstrip("/")
-
-
-def die_with_supervisor() -> None:
-    """The supervisor holds standard input open. If it is killed outright, this whole group goes too."""
-
-    def watch() -> None:
-        while os.read(0, 1):
-            pass
-        os.killpg(0, signal.SIGKILL)
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 def run_api(root: Path, settings: Settings, listener: socket.socket) -> None:

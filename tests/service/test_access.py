@@ -11,6 +11,7 @@ from packsight_dashboard.app import dashboard
 PASSWORD = "a long enough password"
 OWN_PAGE = {"sec-fetch-site": "same-origin"}
 FOR_ADMINS = ("/api/v1/users", "/api/v1/destinations", "/api/v1/audit")
+FOR_AGENTS = ("/status", "/updates/1")
 FOR_ALL = ("/api/v1/tokens", "/sign-out")
 
 
@@ -51,8 +52,13 @@ def test_every_route_refuses_a_role_below_its_own_and_no_other(client, store, ro
     for method, path in every_route(store):
         if (method, path) == ("DELETE", "/api/v1/tokens/1"):
             continue
+        if path == "/api/v1/enrolment" or path.endswith(FOR_AGENTS):
+            assert caller.request(method, path, json={}).status_code in (401, 403)
+            continue
         changes = method != "GET" and not path.startswith(FOR_ALL)
-        for_admins = path.startswith(FOR_ADMINS) or (changes and path.startswith("/api/v1/pack-types"))
+        for_admins = path.startswith(FOR_ADMINS) or (
+            changes and re.search("pack-types|enrolment-code", path) is not None
+        )
         refused = (for_admins and role != "admin") or (changes and role == "viewer")
         assert (caller.request(method, path, json={}).status_code == 403) == refused, (method, path)
 
@@ -64,7 +70,10 @@ def test_a_vehicles_token_sends_its_own_data_and_nothing_else_until_it_is_revoke
     made = admin.post("/api/v1/tokens", json={"vehicle": "bus"}).json()
     vehicle, batch = client(token=made["token"]), {"time": [1.7e9], "signals": {"current_a": [1]}}
     routes = [*every_route(store), ("GET", "/"), ("POST", "/_dash-update-component")]
-    assert {vehicle.request(*route, json=batch).status_code for route in routes} == {403}
+    assert {vehicle.request(*route, json=batch).status_code for route in routes} == {401, 403}
+    assert [route for route in routes if vehicle.request(*route).status_code == 401] == [
+        ("POST", "/api/v1/enrolment")
+    ]
     assert vehicle.put("/api/v1/vehicles/bus/batches/1", json=batch).status_code == 200
     assert client("viewer").delete(f"/api/v1/tokens/{made['id']}").status_code == 404
     admin.delete(f"/api/v1/tokens/{made['id']}")

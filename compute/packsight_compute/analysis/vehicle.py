@@ -69,6 +69,7 @@ class _Walk:
         self.traces: list[Segment] = []
         self.findings: list[Finding] = []
         self.capacity = CapacityWatch(member, known.calibration, known.models)
+        self.onboard_errors = BmsErrors()
         self.bms_errors, self.wear, self.habits = BmsErrors(), Wear(), HabitWatch()
         self.cells, self.balancing = (
             CellWatch(member.vehicle.cells),
@@ -123,6 +124,7 @@ class _Walk:
         )
         soc, std = found.soc[own], found.soc_std[own]
         self.bms_errors.add(track.time_s[own], track.bms_soc[own] - soc, std)
+        self.onboard_errors.add(track.time_s[own], track.onboard_soc[own] - soc, std)
         time = np.round(track.time_s[own] * 1e6).astype(np.int64).astype(TIME_DTYPE)
         trace = {"soc": soc.round(4), "soc_std": std.round(4)}
         trace = {name: values for name, values in trace.items() if np.isfinite(values).any()}
@@ -162,6 +164,7 @@ class _Walk:
             steps=capacity.steps,
             trend=capacity.trend,
             bms_soc_error=self.bms_errors.result(),
+            onboard_soc_error=self.onboard_errors.result(),
             soc_method=self.settings.soc_method if self.calibration else None,
             weakest_cells=pack.weakest,
             outlying_cells=pack.outlying,

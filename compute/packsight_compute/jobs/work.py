@@ -15,6 +15,7 @@ from packsight_compute.freshness import is_current
 from packsight_compute.jobs import ledger
 from packsight_compute.jobs.uploads import import_upload
 from packsight_compute.live.compaction import compact, waiting_batches
+from packsight_compute.ota import rollouts, signing
 from packsight_compute.registry.preview import add_preview
 from packsight_compute.registry.retraining import retrain, types_due
 from packsight_compute.registry.versions import Kind, find_version, in_use
@@ -97,6 +98,11 @@ def submit_due(store: Store, settings: Settings) -> None:
         )
         if behind or (vehicles and idle_s >= _IDLE_ANALYSIS_S):
             ledger.submit(store, "analyze")
+    signing.refresh(store)
+    if since_s("rollouts") >= settings.rollouts_every_s and any(
+        r.state == rollouts.RUNNING for r in rollouts.list_rollouts(store)
+    ):
+        ledger.submit(store, "rollouts")
     # The first check waits for a whole period too, since the analysis trains a type's first models.
     if min(since_s("retrain"), ledger.age_s(store)) >= settings.retrain_every_s:
         ledger.submit(store, "retrain")
@@ -143,10 +149,15 @@ def _preview(run: _Run, model: int) -> str:
     return f"The metrics of model {model} now show how the fleet's SoH would move."
 
 
+def _rollouts(run: _Run) -> str:
+    return "\n".join(rollouts.advance(run.store)) or "No rollout has shown enough yet."
+
+
 _KINDS: dict[str, Callable[..., str]] = {
     "compact": _compact,
     "analyze": _analyze,
     "import": _import,
     "retrain": _retrain,
     "preview": _preview,
+    "rollouts": _rollouts,
 }

@@ -20,12 +20,16 @@ class Device:
     spec: PackSpec
     group: str | None
     heard_s: float | None
-    simulated: bool = False
+    simulated: bool
+    agent: dict[str, Any] | None
+    """What its agent last reported; None if it has none."""
+    bundle_id: int | None
+    """The bundle that is signed for it."""
 
 
 def list_devices(store: Store, only: str | None = None) -> list[Device]:
     c = devices.c
-    query = sa.select(c.id, c.nameplate, c.fleet_group, c.heard_us).where(
+    query = sa.select(c.id, c.nameplate, c.fleet_group, c.heard_us, c.agent, c.bundle_id).where(
         sa.true() if only is None else c.id == only
     )
     with store.catalog.reading() as connection:
@@ -61,7 +65,14 @@ def register(
             store.write(vehicle_id, [Telemetry(np.empty(0, TIME_DTYPE), {})], spec)
 
 
-def _device(vehicle_id: str, nameplate: dict[str, Any], group: str | None, heard_us: int | None) -> Device:
+def amend_device(store: Store, vehicle_id: str, **values: Any) -> None:
+    with store.catalog.writing() as connection:
+        connection.execute(sa.update(devices).where(devices.c.id == vehicle_id).values(values))
+
+
+def _device(
+    vehicle_id: str, nameplate: dict[str, Any], group: str | None, heard_us: int | None, *ota: Any
+) -> Device:
     chemistry = nameplate["chemistry"] and Chemistry(nameplate["chemistry"])
     spec = PackSpec(nameplate["rated_ah"], chemistry, nameplate["series"], nameplate["pack_type"])
-    return Device(vehicle_id, spec, group, heard_us and heard_us / 1e6, nameplate["simulated"])
+    return Device(vehicle_id, spec, group, heard_us and heard_us / 1e6, nameplate["simulated"], *ota)

@@ -90,6 +90,8 @@ devices = sa.Table(
     sa.Column("nameplate", sa.JSON(none_as_null=True), nullable=False),
     sa.Column("fleet_group", sa.Text),
     sa.Column("heard_us", sa.BigInteger),
+    sa.Column("agent", sa.JSON(none_as_null=True)),
+    sa.Column("bundle_id", sa.Integer),
     sa.Column("monitor", sa.JSON(none_as_null=True)),
 )
 
@@ -183,5 +185,39 @@ audit = sa.Table(
     sa.Column("time_us", sa.BigInteger, nullable=False),
     sa.Column("who", sa.Text, nullable=False),
     sa.Column("what", sa.Text, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+signing = sa.Table(
+    "signing",
+    metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("value", sa.Text, nullable=False),
+)
+
+bundles = sa.Table(
+    "bundles",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("pack_type", sa.Text, nullable=False),
+    sa.Column("made_of", sa.JSON(none_as_null=True), nullable=False),
+    sa.Column("digest", sa.Text, nullable=False),
+    sa.Column("content", sa.LargeBinary, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+rollouts = sa.Table(
+    "rollouts",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("pack_type", sa.Text, nullable=False),
+    sa.Column("fleet_group", sa.Text),
+    sa.Column("bundle_id", sa.Integer, nullable=False),
+    sa.Column("state", sa.Text, nullable=False),
+    sa.Column("stage", sa.Integer, nullable=False),
+    sa.Column("plan", sa.JSON(none_as_null=True), nullable=False),
+    sa.Column("before", sa.JSON(none_as_null=True), nullable=False),
+    sa.Column("message", sa.Text, nullable=False),
+    sa.Column("created_us", sa.BigInteger, nullable=False),
     sqlite_autoincrement=True,
 )

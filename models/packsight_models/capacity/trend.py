@@ -1,7 +1,6 @@
 """Follow the logarithm of capacity as a Gaussian process: a trend that may bend, and weeks of wander."""
 
 import numpy as np
-from scipy import linalg
 
 from packsight_models.arrays import Floats
 
@@ -18,6 +17,10 @@ class Trend:
     """`noise` is the covariance of the values' errors, those that they share included."""
 
     def __init__(self, years: Floats, value: Floats, noise: Floats, wander: float) -> None:
+        # Imported late, since a vehicle has no SciPy and needs only this module's constant.
+        from scipy import linalg
+
+        self._solve = linalg.solve_triangular
         self._years, self._wander, self._level = years, wander, float(value[0])
         self._root = linalg.cholesky(_covariance(years, years, wander) + noise, lower=True)
         self._white = self._whitened(value - self._level + _FADE * years)
@@ -38,7 +41,7 @@ class Trend:
         return self._white @ white / information, information**-0.5
 
     def _whitened(self, values: Floats) -> Floats:
-        return np.asarray(linalg.solve_triangular(self._root, values, lower=True, check_finite=False))
+        return np.asarray(self._solve(self._root, values, lower=True, check_finite=False))
 
 
 def track_cycles(cycle: Floats, value: Floats, std: Floats) -> tuple[Floats, Floats]:

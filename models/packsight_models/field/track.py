@@ -13,6 +13,7 @@ TRACK_SIGNALS = (
     "current_a",
     "voltage_v",
     "bms_soc",
+    "onboard_soc",
     "odometer_km",
     "temperature_c",
     "temperature_min_c",
@@ -43,6 +44,7 @@ class Track:
     cell_v: Floats
     temperature_c: Floats
     bms_soc: Floats
+    onboard_soc: Floats
     odometer_km: Floats
     nominal_ah: float
 
@@ -88,6 +90,7 @@ def build_track(telemetry: Telemetry, series: int | None, nominal_ah: float) -> 
         mean_v + _limiting_cell_offset_v(telemetry, time_s, mean_v, currents_a / nominal_ah),
         _temperature_c(telemetry, time_s),
         soc,
+        telemetry.column("onboard_soc"),
         odometer_km,
         nominal_ah,
     )

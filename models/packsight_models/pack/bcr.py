@@ -10,7 +10,7 @@ from packsight_models.cell.profile import OCV_SOC
 from packsight_models.soc.cell_ekf import SharedSteps, filter_cells, initial_state
 
 # The paper's α of 0.995 at 1 Hz, δ of 0.1 A in 7.5 Ah, P0, Q, R and σ.
-_FILTER_S, _IDLE_C_RATE = -1 / np.log(0.995), 0.1 / 7.5
+FILTER_S, IDLE_C_RATE = -1 / np.log(0.995), 0.1 / 7.5
 _FIRST_STD, _SOC_VARIANCE_A_SECOND, _VOLTAGE_VARIANCE, _WEIGHT_STD_V = 0.5, 6.25e-6, 1.0, 0.0025
 _WINDOW = (0.3, 0.8)
 LEAST_SPAN = 0.3
@@ -54,8 +54,8 @@ class BatchHealth:
 
 def split_batches(step_s: Floats, c_rate: Floats, broken: np.ndarray) -> Ints:
     """Eq. 3: the start and stop of each refuelling or working batch. None spans a row that is `broken`."""
-    average = lagged_currents(c_rate, step_s, np.array([_FILTER_S]))[:, 1]
-    mode = np.sign(average) * (np.abs(average) > _IDLE_C_RATE)
+    average = lagged_currents(c_rate, step_s, np.array([FILTER_S]))[:, 1]
+    mode = np.sign(average) * (np.abs(average) > IDLE_C_RATE)
     edges = np.append(np.flatnonzero(broken | (np.diff(mode, prepend=np.nan) != 0)), len(mode))
     return np.asarray(np.column_stack([edges[:-1], edges[1:]])[mode[edges[:-1]] != 0])
 

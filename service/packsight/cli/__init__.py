@@ -6,6 +6,7 @@ import typer
 
 from packsight.cli import (
     access,
+    agents,
     alerts,
     analyze,
     capacity,
@@ -46,6 +47,9 @@ app.command("workshop")(records.workshop)
 app.command("vehicle")(records.vehicle)
 app.command("pack-type")(pack_type.run)
 app.command("models")(models.run)
+app.command("enrol")(agents.enrol)
+app.command("rollout")(agents.rollout)
+app.command("keys")(agents.keys)
 app.command("user")(access.user)
 app.command("token")(access.token)
 app.command("backup")(upkeep.backup)

@@ -49,9 +49,10 @@ def run(
 
     from packsight import parts
     from packsight.logs import log_as_json
+    from packsight_models.supervised import die_with_supervisor
 
     if supervised:
-        parts.die_with_supervisor()
+        die_with_supervisor()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     settings = _settings(fleet, host)
     log_as_json(part)

@@ -113,7 +113,10 @@ class Gate:
             return refusal(403, "A change must come from Packsight's own pages, or carry an API token.")
         if path in OPEN:
             return None
-        kinds = (tokens.Kind.API, tokens.Kind.VEHICLE) if by_token else (tokens.Kind.SESSION,)
+        kinds: tuple[tokens.Kind, ...] = (
+            (tokens.Kind.API, tokens.Kind.VEHICLE) if by_token else (tokens.Kind.SESSION,)
+        )
+        kinds = (tokens.Kind.ENROLMENT,) if path == f"{API}/enrolment" else kinds
         secret = bearer.strip() if by_token else request.cookies.get(COOKIE)
         try:
             caller = await run_in_threadpool(tokens.holder, self._store, secret, kinds) if secret else None

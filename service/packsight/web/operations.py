@@ -19,7 +19,7 @@ class AlertChange(Body):
 
 
 class JobRequest(Body):
-    kind: Literal["compact", "analyze", "retrain"]
+    kind: Literal["compact", "analyze", "retrain", "rollouts"]
     full: bool = False
     pack_type: str | None = None
 

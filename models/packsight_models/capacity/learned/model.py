@@ -162,14 +162,18 @@ class CapacityModel:
             sizes = (model.rated_ah, model.window_share, 1 - model.window_share)
             if model.method not in METHODS or not all(0 < size < math.inf for size in sizes):
                 raise ValueError("its method or its figures are none that we write")
-            model.read([model._typical_piece()])
+            model.typical_reading()
         # zipfile, safetensors and onnxruntime each have their own errors, with no common base.
         except Exception as error:
             raise ValueError(str(error).split("\n")[0][:200]) from error
         return model
 
-    def _typical_piece(self) -> Piece:
-        """A straight charge through the first training window's traits."""
+    def typical_reading(self) -> float:
+        """Of a straight charge through the first training window's traits; 0 if it is declined."""
         low_v, _, high_v, log_c_rate, heat_c, _ = self.arrays["traits"][0]
         along = np.linspace(-0.5, 1.5, round(self.window_share * 500))
-        return Piece(np.exp(log_c_rate) + 0 * along, low_v + (high_v - low_v) * along, heat_c + 0 * along)
+        piece = Piece(np.exp(log_c_rate) + 0 * along, low_v + (high_v - low_v) * along, heat_c + 0 * along)
+        if self.method == "lssvm":
+            return float(np.nan_to_num(self.read([piece]).share[0]))
+        table = PieceTable([piece])
+        return float(self._by_network(table, np.zeros(1, np.int64), np.zeros(1), table.share)[0][0])

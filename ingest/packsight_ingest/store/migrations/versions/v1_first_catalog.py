@@ -31,6 +31,16 @@ def upgrade() -> None:
         sqlite_autoincrement=True,
     )
     op.create_table(
+        "bundles",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("pack_type", sa.Text(), nullable=False),
+        sa.Column("made_of", sa.JSON(none_as_null=True), nullable=False),
+        sa.Column("digest", sa.Text(), nullable=False),
+        sa.Column("content", sa.LargeBinary(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=True,
+    )
+    op.create_table(
         "deliveries",
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("destination_id", sa.Integer(), nullable=False),
@@ -58,6 +68,8 @@ def upgrade() -> None:
         sa.Column("nameplate", sa.JSON(none_as_null=True), nullable=False),
         sa.Column("fleet_group", sa.Text(), nullable=True),
         sa.Column("heard_us", sa.BigInteger(), nullable=True),
+        sa.Column("agent", sa.JSON(none_as_null=True), nullable=True),
+        sa.Column("bundle_id", sa.Integer(), nullable=True),
         sa.Column("monitor", sa.JSON(none_as_null=True), nullable=True),
         sa.PrimaryKeyConstraint("id"),
     )
@@ -116,11 +128,32 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("pack_type"),
     )
     op.create_table(
+        "rollouts",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("pack_type", sa.Text(), nullable=False),
+        sa.Column("fleet_group", sa.Text(), nullable=True),
+        sa.Column("bundle_id", sa.Integer(), nullable=False),
+        sa.Column("state", sa.Text(), nullable=False),
+        sa.Column("stage", sa.Integer(), nullable=False),
+        sa.Column("plan", sa.JSON(none_as_null=True), nullable=False),
+        sa.Column("before", sa.JSON(none_as_null=True), nullable=False),
+        sa.Column("message", sa.Text(), nullable=False),
+        sa.Column("created_us", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+        sqlite_autoincrement=True,
+    )
+    op.create_table(
         "sign_in_failures",
         sa.Column("key", sa.Text(), nullable=False),
         sa.Column("count", sa.Integer(), nullable=False),
         sa.Column("last_us", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("key"),
+    )
+    op.create_table(
+        "signing",
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("value", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("name"),
     )
     op.create_table(
         "tokens",

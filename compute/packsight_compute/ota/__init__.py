@@ -1,0 +1,1 @@
+"""Signed updates for vehicles, and their staged rollout."""

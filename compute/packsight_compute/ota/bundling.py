@@ -1,0 +1,79 @@
+"""Make a bundle from a pack type's promoted versions, and find the one that is signed for a vehicle."""
+
+import hashlib
+from dataclasses import replace
+
+import sqlalchemy as sa
+
+from packsight_compute.live.devices import find_device
+from packsight_compute.pack_settings import read_settings
+from packsight_compute.registry.preview import members_of
+from packsight_compute.registry.versions import Kind, calibration_of, in_use, model_of
+from packsight_ingest.store import Store
+from packsight_ingest.store.schema import bundles
+from packsight_models.bundles import METHODS, NO_BUNDLE, Bundle
+from packsight_models.errors import InputError
+from packsight_models.specs import PackSpec
+
+
+def make_bundle(store: Store, pack_type: str, method: str) -> int:
+    if method not in METHODS:
+        raise InputError(f"The on-board method is one of {', '.join(METHODS)}.")
+    members = members_of(store, pack_type)
+    if not (members and (profile := in_use(store, pack_type, Kind.PROFILE))):
+        raise InputError(
+            f"The pack type {pack_type!r} has no cell profile yet. Analyse some of its data first."
+        )
+    network, settings, cell = (
+        in_use(store, pack_type, Kind.ONBOARD),
+        read_settings(store, pack_type),
+        calibration_of(store, profile).profile,
+    )
+    shared = [
+        {member.layout.series for member in members},
+        {member.vehicle.spec.rated_ah for member in members},
+    ]
+    series, rated_ah = (values.pop() if len(values) == 1 else None for values in shared)
+    pack = PackSpec(rated_ah, cell.chemistry, int(series) if series else None)
+    bundle = Bundle(
+        0,
+        pack,
+        cell,
+        settings.safety_limits(cell.chemistry),
+        method,
+        settings.balancer_a,
+        model_of(store, network) if network else None,
+    ).with_self_test()
+    with store.catalog.writing() as connection:
+        values = {
+            "pack_type": pack_type,
+            "made_of": {"profile": profile.id, "network": network and network.id, "method": method},
+        }
+        added: int = connection.execute(
+            sa.insert(bundles).values(**values, digest="", content=b"").returning(bundles.c.id)
+        ).scalar_one()
+        content = replace(bundle, id=added).to_bytes()
+        connection.execute(
+            sa.update(bundles)
+            .where(bundles.c.id == added)
+            .values(content=content, digest=hashlib.sha256(content).hexdigest())
+        )
+    return added
+
+
+def bundle_for(store: Store, vehicle_id: str) -> bytes:
+    device = find_device(store, vehicle_id)
+    with store.catalog.reading() as connection:
+        content = connection.scalar(
+            sa.select(bundles.c.content).where(bundles.c.id == (device.bundle_id if device else None))
+        )
+    return bytes(content or NO_BUNDLE)
+
+
+def bundle_facts(store: Store, bundle_id: int) -> tuple[str, dict[str, object]]:
+    """Its SHA-256, and the versions that it was made of."""
+    with store.catalog.reading() as connection:
+        row = connection.execute(
+            sa.select(bundles.c.digest, bundles.c.made_of).where(bundles.c.id == bundle_id)
+        ).one()
+    return row.digest, row.made_of

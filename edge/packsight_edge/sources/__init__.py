@@ -1,0 +1,27 @@
+"""Where the agent's rows come from."""
+
+from collections.abc import Iterator
+
+from packsight_edge.config import Config
+from packsight_edge.sources.native import Row, from_lines, replay
+from packsight_models.errors import InputError
+
+
+def open_source(config: Config, after_s: float) -> Iterator[Row]:
+    """A recording goes on from `after_s`, the time of the last row that was kept."""
+    options = dict(config.source)
+    try:
+        match options.pop("kind"):
+            case "stdin":
+                return from_lines(open(0, errors="replace", closefd=False), **options)
+            case "replay":
+                return replay(config.folder / options.pop("file"), after_s, **options)
+            case "can":
+                from packsight_edge.sources.bus import can_rows
+
+                return can_rows(config.folder, **options)
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"The [source] is wrong ({error}). docs/edge.md lists what each kind takes."
+        ) from error
+    raise InputError("The source's kind is stdin, replay or can.")
