@@ -17,6 +17,7 @@ from packsight_models.field.calibration import Scale
 
 _NOT_ANALYSED = "Not analysed yet: run `packsight analyze`."
 _OUTDATED = "Its data, its nameplate or Packsight changed since it was analysed: run `packsight analyze`."
+UNRATED = "SoH needs the rated capacity: import again with --rated-ah."
 _BEHIND = "Data has come since it was analysed; the next analysis will take it in."
 _BASIS = {
     Scale.BMS_AT_REST: "Counted charge over SoC read from voltage; empty and full are the BMS's after rest.",
@@ -73,7 +74,7 @@ class VehicleHealth:
         notes = (
             self.why_unknown,
             _BEHIND if self.behind else None,
-            "SoH needs the rated capacity: import again with --rated-ah." if unrated else None,
+            UNRATED if unrated else None,
             self.summary.layout.doubt if self.summary else None,
             _step_note(self.summary.steps[-1]) if self.summary and self.summary.steps else None,
         )
@@ -148,13 +149,17 @@ def iso_time(time: np.datetime64) -> str:
     return moment.replace(tzinfo=UTC).isoformat().replace("+00:00", "Z")
 
 
-def _health(vehicle: Vehicle, result: StoredResult | None) -> VehicleHealth:
+def why_withheld(vehicle: Vehicle, result: StoredResult | None) -> str | None:
     if result is None:
-        return VehicleHealth(vehicle, None, _NOT_ANALYSED)
+        return _NOT_ANALYSED
     if result.error:
-        return VehicleHealth(vehicle, None, f"The analysis failed. {result.error}")
-    if not still_holds(vehicle, result):
-        return VehicleHealth(vehicle, None, _OUTDATED)
+        return f"The analysis failed. {result.error}"
+    return None if still_holds(vehicle, result) else _OUTDATED
+
+
+def _health(vehicle: Vehicle, result: StoredResult | None) -> VehicleHealth:
+    if (why := why_withheld(vehicle, result)) or result is None:
+        return VehicleHealth(vehicle, None, why)
     summary = Summary.model_validate(result.summary)
     return VehicleHealth(
         vehicle,

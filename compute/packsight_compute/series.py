@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -11,14 +10,13 @@ import numpy as np
 
 from packsight_compute.health import vehicle_health
 from packsight_ingest.store import Store
-from packsight_models.arrays import Floats, Times
-from packsight_models.capacity.trend import Z_90
+from packsight_models.arrays import Floats
 from packsight_models.errors import InputError
-from packsight_models.field.continuity import longest_step_s, seconds
+from packsight_models.field.continuity import seconds
 from packsight_models.signals import SIGNALS, Telemetry
 
 _REPORTED = ("bms_soc", "onboard_soc")
-_DRAWN_ROWS, _GAP_S = 4000, 400.0
+_GAP_S = 400.0
 
 
 def soc_series(
@@ -33,32 +31,6 @@ def soc_series(
         for name, values in ours.items():
             values[rows] = trace.column(name)[traced]
     return Telemetry(reported.time, {name: reported.column(name) for name in _REPORTED} | ours)
-
-
-@dataclass(frozen=True)
-class SocLines:
-    """Points to draw, with a NaN in each gap of the log. `low` to `high` is the 90% interval."""
-
-    time: Times
-    bms: Floats
-    soc: Floats
-    low: Floats
-    high: Floats
-
-
-def soc_lines(store: Store, vehicle_id: str, start: np.datetime64) -> SocLines:
-    series = soc_series(store, vehicle_id, start)
-    time_s = seconds(series.time)
-    gap = np.diff(time_s, prepend=time_s[:1]) > longest_step_s(time_s)
-    shown = np.flatnonzero(
-        gap | np.roll(gap, -1) | (np.arange(len(gap)) % (1 + len(gap) // _DRAWN_ROWS) == 0)
-    )
-    breaks = np.flatnonzero(gap[shown])
-    bms, soc, std = (
-        np.insert(series.column(n)[shown], breaks, np.nan) for n in ("bms_soc", "soc", "soc_std")
-    )
-    time = np.insert(series.time[shown], breaks, series.time[shown][breaks])
-    return SocLines(time, bms, soc, np.maximum(soc - Z_90 * std, 0), np.minimum(soc + Z_90 * std, 1))
 
 
 def downsampled(

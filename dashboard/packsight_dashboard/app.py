@@ -1,19 +1,30 @@
 """The Dash application: the frame around the pages, and which URL shows which."""
 
 from typing import Any, cast
-from urllib.parse import parse_qs
+from urllib.parse import parse_qsl
 
 import dash_mantine_components as dmc
-from dash import Dash, Input, Output, _dash_renderer, dcc, html
-from dash.development.base_component import Component
+from dash import ClientsideFunction, Dash, Input, Output, State, _dash_renderer, dcc, html
 from fastapi import FastAPI
 
+from packsight_compute.access.callers import CALLER
 from packsight_compute.settings import Settings
-from packsight_dashboard.callbacks import off_the_loop
-from packsight_dashboard.pages import fleet, vehicle
-from packsight_dashboard.parts import notice
+from packsight_dashboard.callbacks import View, Visit, add_callbacks, guarded, off_the_loop
+from packsight_dashboard.pages import alerts, data, fleet, models, pack, settings_page, signals, vehicle
+from packsight_dashboard.parts import Part, aria, notice, tabs
 from packsight_ingest.store import Store
-from packsight_models.errors import PacksightError
+
+_PAGES: dict[str, View] = {
+    "/": fleet.layout,
+    "/vehicle": vehicle.layout,
+    "/pack": pack.layout,
+    "/signals": signals.layout,
+    "/alerts": alerts.layout,
+    "/models": models.layout,
+    "/data": data.layout,
+    "/settings": settings_page.layout,
+}
+_MENU = {"Fleet": "/", "Alerts": "/alerts", "Models": "/models", "Data": "/data", "Settings": "/settings"}
 
 
 def dashboard(store: Store, settings: Settings) -> FastAPI:
@@ -30,29 +41,57 @@ def dashboard(store: Store, settings: Settings) -> FastAPI:
         suppress_callback_exceptions=True,
         use_async=True,
     )
-    header = dmc.Group(
-        [
-            dmc.Anchor("Packsight", href="/", fw=700, fz="xl", c="dark", underline="never"),
-            dmc.Anchor("Fleet", href="/"),
-            html.Form(html.Button("Sign out"), action="/sign-out", method="post"),
-        ],
-        py="md",
-        gap="xl",
+    app.index_string = app.index_string.replace("<html>", '<html lang="en">')
+    app.layout = _frame()
+
+    @app.callback(
+        Output("page", "children"),
+        Output("menu", "children"),
+        Output("user", "children"),
+        Input("url", "pathname"),
+        Input("url", "search"),
+        Input("changes", "data"),
     )
-    page = dcc.Loading(dmc.Box(id="page", mih=200, pb="xl"), delay_show=400)
-    app.layout = dmc.MantineProvider([dcc.Location(id="url"), dmc.Container([header, page], size="xl")])
-
-    @app.callback(Output("page", "children"), Input("url", "pathname"), Input("url", "search"))
     @off_the_loop
-    def show(path: str | None, query: str | None) -> Component:
-        try:
-            if path == "/vehicle":
-                return vehicle.layout(store, parse_qs((query or "").lstrip("?")).get("id", [""])[0])
-            return fleet.layout(store) if path == "/" else notice("There is no such page.")
-        except PacksightError as error:
-            return notice(str(error))
+    def show(path: str | None, query: str | None, _: object) -> tuple[Part, Part, str]:
+        view = _PAGES.get(path or "/", lambda _: notice("There is no such page."))
+        visit = Visit(store, settings, dict(parse_qsl((query or "").lstrip("?"))))
+        current = next((name for name, url in _MENU.items() if url == path), "Fleet")
+        return guarded(view, visit), tabs(current, _MENU), f"{CALLER.get().name}, {CALLER.get().role}"
 
-    vehicle.add_callbacks(app, store)
+    add_callbacks(app, store, settings)
+    for name, arguments in {
+        "search": (
+            Output("vehicles", "dashGridOptions"),
+            Input("search", "value"),
+            State("vehicles", "dashGridOptions"),
+        ),
+        "zoom": (Input("signals", "relayoutData"),),
+        "openCell": (Input("cell-weeks", "clickData"),),
+        "openGroup": (Input("group", "value"),),
+    }.items():
+        app.clientside_callback(ClientsideFunction("packsight", name), *arguments, prevent_initial_call=True)  # type: ignore[no-untyped-call]
     # Dash adds this itself only on a start-up event, which goes to the API.
     cast(Any, app.backend)._setup_catchall()
     return server
+
+
+def _frame() -> Part:
+    header = [
+        dcc.Link("Packsight", href="/", className="brand"),
+        html.Div(id="menu", className="grows"),
+        html.Span(id="user", className="quiet"),
+        dmc.ColorSchemeToggle(lightIcon="☀", darkIcon="☾", variant="default", **aria(label="Light or dark")),
+        html.Form(html.Button("Sign out", className="chip"), action="/sign-out", method="post"),
+    ]
+    return dmc.MantineProvider(
+        [
+            dcc.Location(id="url", refresh="callback-nav"),
+            dcc.Store(id="changes"),
+            dmc.NotificationContainer(id="told"),
+            html.Header(header, className="row"),
+            html.Main(id="page"),
+        ],
+        defaultColorScheme="auto",
+        theme={"primaryShade": 8},
+    )

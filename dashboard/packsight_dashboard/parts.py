@@ -1,51 +1,115 @@
-"""The pieces that pages are built from."""
+"""The pieces that pages are built from. Dash shows a string as text, so none of them can carry markup."""
 
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import Any, TypeAlias
 from urllib.parse import urlencode
 
 import dash_mantine_components as dmc
-import plotly.graph_objects as go
-from dash import dcc
-from dash.development.base_component import Component
+from dash import dcc, html
 
-GRAPH_CONFIG: dcc.Graph.Config = {"displayModeBar": False}
+from packsight_compute.documents.facts import Fact
 
-
-def vehicle_href(vehicle_id: str) -> str:
-    return "/vehicle?" + urlencode({"id": vehicle_id})
+Part: TypeAlias = Any
+"""A component, a string, None, or a list of those."""
+_MARKS = {"critical": "▲", "warning": "◆", "info": "●"}
 
 
-def notice(text: str) -> Component:
-    alert: Component = dmc.Alert(text, color="yellow")
-    return alert
+def href(path: str, **query: object) -> str:
+    given = {name: value for name, value in query.items() if value not in (None, "")}
+    return f"{path}?{urlencode(given)}" if given else path
 
 
-def figure_card(label: str, value: str, caption: str) -> Component:
-    lines = [
-        dmc.Text(label, size="sm", c="gray.7"),
-        dmc.Text(value, fz=26, fw=650),
-        dmc.Text(caption, size="xs", c="gray.7"),
+def link(text: Part, path: str, **query: object) -> Part:
+    return dcc.Link(text, href=href(path, **query))
+
+
+def download(text: str, url: str) -> Part:
+    return html.A(text, href=url, target="_blank", className="chip")
+
+
+def tabs(current: str, links: dict[str, str]) -> Part:
+    """Each is a URL of its own."""
+    chips = [
+        dcc.Link(name, href=url, className="chip" + " current" * (name == current))
+        for name, url in links.items()
     ]
-    card: Component = dmc.Paper(lines, p="md", withBorder=True)
-    return card
+    return html.Nav(chips, className="row")
 
 
-def cards(*children: Component) -> Component:
-    grid: Component = dmc.SimpleGrid(list(children), cols={"base": 2, "md": len(children)})
-    return grid
+def notice(text: Part, colour: str = "yellow") -> Part:
+    return dmc.Alert(text, color=colour, className="notice")
 
 
-def panel(title: str, caption: str, content: Component | go.Figure) -> Component:
-    if isinstance(content, go.Figure):
-        content = dcc.Graph(figure=content, config=GRAPH_CONFIG)
-    heading = [dmc.Title(title, order=2, size="h4"), dmc.Text(caption, size="sm", c="gray.7", mb="xs")]
-    paper: Component = dmc.Paper([*heading, content], p="md", withBorder=True)
-    return paper
+def quiet(text: Part) -> Part:
+    return html.P(text, className="quiet")
 
 
-def page(title: str, badges: list[str], *children: Component) -> Component:
-    heading = [
-        dmc.Title(title, order=1, size="h2"),
-        *(dmc.Badge(b, variant="light", tt="none") for b in badges),
-    ]
-    stack: Component = dmc.Stack([dmc.Group(heading), *children])
-    return stack
+def row(*children: Part) -> Part:
+    return html.Div(list(children), className="row")
+
+
+def columns(*children: Part) -> Part:
+    return html.Div(list(children), className="columns")
+
+
+def hint(method: str) -> Part:
+    mark = html.Span("?", className="hint", tabIndex=0, role="note", **aria(label=method))
+    return dmc.Tooltip(
+        mark, label=method, multiline=True, w=300, events={"hover": True, "focus": True, "touch": True}
+    )
+
+
+def aria(**attributes: str) -> dict[str, Any]:
+    return {f"aria-{name}": value for name, value in attributes.items()}
+
+
+def severity(name: str) -> Part:
+    """Told by word and shape as well as colour."""
+    return html.Span(f"{_MARKS[name]} {name}", className=f"severity {name}")
+
+
+def cards(facts: Sequence[Fact]) -> Part:
+    def card(fact: Fact) -> Part:
+        label = html.Div([fact.label, hint(fact.method)], className="row quiet")
+        return html.Div(
+            [label, html.Div(fact.value, className="figure"), quiet(fact.detail)], className="panel"
+        )
+
+    return html.Div([card(fact) for fact in facts], className="cards")
+
+
+def panel(title: str, *content: Part, method: str | None = None) -> Part:
+    return html.Section([row(html.H2(title), hint(method) if method else None), *content], className="panel")
+
+
+def table(names: Sequence[str], rows: Sequence[Sequence[Part]], empty: str = "None yet.") -> Part:
+    if not rows:
+        return quiet(empty)
+    head = html.Thead(html.Tr([html.Th(name) for name in names]))
+    body = html.Tbody([html.Tr([html.Td(value) for value in own]) for own in rows])
+    return html.Div(html.Table([head, body]), className="scrolls")
+
+
+def page(title: str, beside: Sequence[Part], *children: Part) -> Part:
+    """Strings `beside` the title become badges."""
+    badges = [html.Span(own, className="badge") if isinstance(own, str) else own for own in beside]
+    return html.Div([row(html.H1(title), *badges), *children], className="stack")
+
+
+def ago(time: datetime) -> str:
+    seconds = (datetime.now(UTC) - time.replace(tzinfo=UTC)).total_seconds()
+    for unit, length_s in (
+        ("years", 365.25 * 86400),
+        ("months", 30.4 * 86400),
+        ("days", 86400),
+        ("hours", 3600),
+        ("minutes", 60),
+    ):
+        if seconds >= 2 * length_s:
+            return f"{seconds / length_s:.0f} {unit} ago"
+    return "just now" if seconds > -120 else "ahead of this clock"
+
+
+def minute(time: datetime | str) -> str:
+    return str(time)[:16].replace("T", " ")

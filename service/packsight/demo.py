@@ -15,7 +15,9 @@ from packsight_compute.access import tokens, users
 from packsight_compute.access.callers import Role
 from packsight_compute.analysis.fleet import AnalysisReport, analyse_fleet
 from packsight_compute.cluster import dask_client
+from packsight_compute.live.devices import register
 from packsight_compute.ota.enrolment import make_code
+from packsight_compute.records import change_records
 from packsight_compute.settings import Settings
 from packsight_compute.simulation import simulate_into
 from packsight_ingest.store import Store
@@ -25,6 +27,7 @@ from packsight_models.specs import PackSpec
 
 _SEED = 0
 _FAULTS = ("leak", "cooling", "weak_cell", "open_probe", "loose_joint", "wet", "fast_ageing", "modem")
+_GROUPS = ("North depot", "South depot", "Airport")
 _SIMULATING_SHARE = 0.4
 _AGENTS, _LIVE_DAYS, _LIVE_DESIGN = 3, 8, DESIGNS["car"]
 _QUICK = {
@@ -61,6 +64,9 @@ def prepare_demo(store: Store, vehicles: int, days: int, progress: Callable[[flo
         simulate_into(
             store, client, plans, start, days, lambda share: progress(_SIMULATING_SHARE * share), held_back
         )
+        for number, plan in enumerate(plans):
+            register(store, plan.id, PackSpec(), _GROUPS[number % len(_GROUPS)])
+            change_records(store, plan.id, str(start - round(365.25 * plan.age_years)), None)
         return analyse_fleet(
             store,
             client,

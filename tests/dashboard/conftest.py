@@ -41,8 +41,8 @@ def serve(page):
     """Start the API on a fleet, and sign the page in."""
     with ExitStack() as stack:
 
-        def start(folder):
-            service = stack.enter_context(running(folder, "run", "api"))
+        def start(folder, *command):
+            service = stack.enter_context(running(folder, *(command or ["run", "api"]), log="warning"))
             page.goto(service.link)
             page.get_by_label("Choose a password").fill("a long enough password")
             page.get_by_role("button").click()

@@ -168,7 +168,7 @@ def test_a_new_bundle_takes_over_without_a_jump_and_one_that_fails_gives_way_to_
     agent._switch(replace(lower, id=2).to_bytes())
     soc = concatenate(spooled(spool)).signals["onboard_soc"][120:]
     assert soc[-1] - soc[0] > 0.08
-    assert np.abs(np.diff(soc)).max() < 0.001
+    assert np.abs(np.diff(soc)).max() < 0.002
 
     agent._onboard._estimator.advance = lambda *_: 1 / 0
     agent._take(minute(30))

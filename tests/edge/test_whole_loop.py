@@ -60,12 +60,12 @@ class Depot:
 @pytest.fixture(scope="module")
 def depot(tmp_path_factory):
     folder, plans = tmp_path_factory.mktemp("loop"), plan_fleet(20, 31)[::2]
-    plans[:3] = [replace(plan, age_years=6.0) for plan in plans[:3]]
+    plans = [replace(plan, age_years=6.0 if k % 2 == 0 else 0.5) for k, plan in enumerate(plans)]
     with Store(folder / "fleet", create=True) as store, dask_client() as client:
         simulate_into(store, client, plans, START, HISTORY_DAYS)
     with running(folder / "fleet", log="warning", requests_a_second=500) as service, ExitStack() as stack:
         agents = []
-        for plan in plans[:3]:
+        for plan in plans[:6:2]:
             agent = RunningAgent(folder / plan.id, service.url, update_every_s=1)
             agent.do("enrol", service.api.post(f"/vehicles/{plan.id}/enrolment-code").json()["code"])
             rows = concatenate([span.telemetry for span in simulate_vehicle(plan, START, HISTORY_DAYS + 45)])
@@ -77,7 +77,7 @@ def test_a_retrained_model_reaches_a_canary_and_then_all_and_the_error_on_board_
     depot.live(4)
     assert depot.service.run("retrain", pack_type=PACK_TYPE)["state"] == "done"
     (network,) = (m for m in depot.api.get("/models").json()["items"] if m["kind"] == "onboard")
-    assert network["state"] == "promoted"
+    assert network["state"] == "promoted", network
     seen = depot.roll_out()
     assert list(dict.fromkeys((own["stage"], own["vehicles"]) for own in seen)) == [
         ("canary", 1),
@@ -116,8 +116,9 @@ def test_a_bad_model_stops_at_the_canary_and_is_withdrawn(depot, packsight):
 
     fleet = ("--fleet", depot.service.folder)
     packsight("rollout", "start", PACK_TYPE, *fleet)
+    number = seen[-1]["id"] + 1
     states = [
-        json.loads(packsight("rollout", step, 3, "--json", *fleet).stdout)["rollouts"][0]["state"]
+        json.loads(packsight("rollout", step, number, "--json", *fleet).stdout)["rollouts"][0]["state"]
         for step in ("pause", "resume", "roll-back")
     ]
     assert states == ["paused", "running", "rolled_back"]

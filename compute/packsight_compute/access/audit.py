@@ -1,5 +1,7 @@
 """The audit log."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import sqlalchemy as sa
@@ -14,6 +16,14 @@ def record(store: Store, who: object, what: str) -> None:
     with store.catalog.writing() as connection:
         text = "".join(c if c.isprintable() else " " for c in what[:2000])
         connection.execute(sa.insert(audit).values(time_us=now_us(), who=str(who), what=text))
+
+
+@contextmanager
+def change(store: Store, who: object, what: str) -> Iterator[Store]:
+    """The change and its entry in the log stand or fall together."""
+    with store.catalog.writing():
+        yield store
+        record(store, who, what)
 
 
 def entries(store: Store, offset: int, limit: int) -> list[dict[str, Any]]:

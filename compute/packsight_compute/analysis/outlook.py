@@ -34,7 +34,8 @@ def outlooks(summaries: Sequence[tuple[Vehicle, Summary]], settings: PackSetting
     found = {}
     for vehicle, summary in summaries:
         if vehicle.id not in curves:
-            found[vehicle.id] = Outlook(why_unknown=_TOO_SHORT)
+            life = _already_reached(vehicle, summary, settings.end_of_life_soh)
+            found[vehicle.id] = Outlook(life=life, why_unknown=None if life else _TOO_SHORT)
             continue
         levels = {settings.end_of_life_soh, *(term.soh for term in settings.warranty)}
         forecasts = {level: forecaster.forecast(numbers[vehicle.id], level) for level in levels}
@@ -47,6 +48,14 @@ def outlooks(summaries: Sequence[tuple[Vehicle, Summary]], settings: PackSetting
             peers=_among(curves, vehicle.id),
         )
     return found
+
+
+def _already_reached(vehicle: Vehicle, summary: Summary, soh: float) -> Life | None:
+    """With too little history for a forecast, a pack may still be plainly below its end of life."""
+    capacity, rated_ah, now = summary.capacity_ah, vehicle.spec.rated_ah, summary.last_time
+    if not (capacity and rated_ah and capacity.high < soh * rated_ah):
+        return None
+    return Life(soh=soh, date=now, earliest=now, latest=now, odometer_km=None, method="reached")
 
 
 def _curve(vehicle: Vehicle, summary: Summary) -> Curve | None:

@@ -95,7 +95,7 @@ def train(
     if kind is Kind.LSSVM:
         recipe = Recipe("lssvm", window_share=0.12)
     elif kind is Kind.ONBOARD:
-        recipe = Recipe("cnn", window_share=0.2, start=start, prune=True, effort=2 * _EFFORT)
+        recipe = Recipe("cnn", window_share=0.35, start=start, prune=True, tuned=True, effort=3 * _EFFORT)
     else:
         recipe = Recipe(start=start, effort=_EFFORT, variations=[alike])
     try:

@@ -1,20 +1,26 @@
 """A file that was uploaded: kept with the fleet until its import job has ended."""
 
+import re
 import tempfile
+import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from packsight_compute.jobs.ledger import Job, submit
-from packsight_ingest.formats import CurrentSign, DateOrder, builtin_formats
+from packsight_ingest.formats import CurrentSign, DateOrder, Format, builtin_formats
 from packsight_ingest.importing import ImportOptions, import_files
 from packsight_ingest.store import Store, check_vehicle_id
 from packsight_ingest.tables import TableOptions
-from packsight_models.errors import InputError, StorageError
+from packsight_models.errors import InputError, NotFound, StorageError
 from packsight_models.specs import Chemistry, PackSpec
+
+_HELD_S = 86400
 
 
 class UploadOptions(BaseModel):
@@ -60,28 +66,55 @@ class UploadOptions(BaseModel):
         )
 
 
-def keep_upload(store: Store, content: bytes, options: UploadOptions, by: str) -> Job:
+def keep_upload(
+    store: Store, content: bytes, options: UploadOptions, by: str, mapping: Format | None = None
+) -> Job:
     options.for_import()
-    group = f"uploads/waiting/{uuid.uuid4().hex}"
+    arguments: dict[str, Any] = {"options": options.model_dump(mode="json", exclude_none=True)}
+    arguments |= {"mapping": mapping.model_dump(mode="json", exclude_defaults=True)} if mapping else {}
+    return submit(store, "import", arguments | {"upload": _kept(store, "waiting", content)}, by)
+
+
+def hold_upload(store: Store, content: bytes) -> str:
+    """Keep a file for a day, to be looked at before it is imported. Gives the key to it."""
+    with suppress(OSError):
+        for group, touched_s in store.place.touched_s("uploads").items():
+            if group.startswith("uploads/held/") and touched_s < time.time() - _HELD_S:
+                store.place.delete(group)
+    return _kept(store, "held", content).rpartition("/")[2]
+
+
+@contextmanager
+def held_upload(store: Store, key: str) -> Iterator[Path]:
+    if not (re.fullmatch("[0-9a-f]{32}", key) and (kept := store.place.read(f"uploads/held/{key}"))):
+        raise NotFound("That file is no longer kept. Drop it again.")
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "file")).write_bytes(kept["file"])
+        yield path
+
+
+def _kept(store: Store, shelf: str, content: bytes) -> str:
+    group = f"uploads/{shelf}/{uuid.uuid4().hex}"
     try:
         store.place.write(group, {"file": content})
     except OSError as error:
         store.place.delete(group)
         raise StorageError(f"The file cannot be kept in {store.place}: {error.strerror}.") from error
-    return submit(
-        store, "import", {"upload": group, "options": options.model_dump(mode="json", exclude_none=True)}, by
-    )
+    return group
 
 
 def import_upload(
-    store: Store, progress: Callable[[float], None], upload: str, options: dict[str, Any]
+    store: Store,
+    progress: Callable[[float], None],
+    upload: str,
+    options: dict[str, Any],
+    mapping: dict[str, Any] | None = None,
 ) -> str:
     given = UploadOptions.model_validate(options)
+    chosen = replace(given.for_import(), format=Format.model_validate(mapping) if mapping else given.format)
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "file")).write_bytes(store.place.read(upload)["file"])
         try:
-            return str(import_files(store, [path], given.for_import(), progress)).replace(
-                str(path), given.name
-            )
+            return str(import_files(store, [path], chosen, progress)).replace(str(path), given.name)
         except InputError as error:
             raise InputError(str(error).replace(str(path), given.name)) from error

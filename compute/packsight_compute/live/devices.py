@@ -36,6 +36,12 @@ def list_devices(store: Store, only: str | None = None) -> list[Device]:
         return [_device(*row) for row in sorted(connection.execute(query), key=lambda row: row.id)]
 
 
+def groups_of(store: Store) -> dict[str, str]:
+    query = sa.select(devices.c.id, devices.c.fleet_group).where(devices.c.fleet_group.is_not(None))
+    with store.catalog.reading() as connection:
+        return {row[0]: row[1] for row in connection.execute(query).all()}
+
+
 def find_device(store: Store, vehicle_id: str) -> Device | None:
     return next(iter(list_devices(store, vehicle_id)), None) if vehicle_id.isprintable() else None
 

@@ -20,6 +20,7 @@ from packsight_models.errors import Conflict, InputError, NotFound
 
 RUNNING, PAUSED, FINISHED, ROLLED_BACK = "running", "paused", "finished", "rolled_back"
 STAGES = ("canary", "share", "all")
+USUAL_SHARE = 0.25
 _CANARY_SHARE, _QUORUM, _TOLERATED = 0.02, 2 / 3, 0.1
 
 
@@ -64,7 +65,9 @@ def find_rollout(store: Store, rollout_id: int) -> Rollout:
 def agents_of(store: Store, pack_type: str, group: str | None = None) -> list[Device]:
     """Those that were heard most recently come first, since a canary that is parked tells nothing."""
     types = {
-        name: result.summary["pack_type"] for name, result in store.results.all().items() if result.summary
+        name: result.summary["pack_type"]
+        for name, result in store.results.in_brief(["pack_type"]).items()
+        if result.summary and result.summary["pack_type"]
     }
     own = [
         d
@@ -128,14 +131,11 @@ def steer(store: Store, rollout_id: int, action: str, message: str = "") -> Roll
         return _amended(store, rollout, state=state, message=message)
 
 
-def watch(store: Store, rollout: Rollout) -> list[dict[str, Any]]:
+def watch(store: Store, rollout: Rollout, most: int | None = None) -> list[dict[str, Any]]:
     """For each vehicle that it has reached: the bundle that it runs, its errors and the verdict."""
     digest, _ = bundle_facts(store, rollout.bundle_id)
-    return [
-        judge(store, d, rollout.bundle_id, digest, rollout.plan["hours"])
-        for d in list_devices(store)
-        if d.id in rollout.before
-    ]
+    reached = [device for device in list_devices(store) if device.id in rollout.before][:most]
+    return [judge(store, device, rollout.bundle_id, digest, rollout.plan["hours"]) for device in reached]
 
 
 def advance(store: Store) -> list[str]:

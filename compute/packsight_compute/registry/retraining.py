@@ -142,11 +142,10 @@ def _error(
 ) -> float:
     """The RMS over vehicles of the mean error on a short piece of each charge. To decline is `usual`."""
     errors, draw = [], np.random.default_rng(0)
+    length = model.window_share if model and model.method == "cnn" else _JUDGED_SHARE
     for name in sorted(tested):
         own = [item for item in labelled if item.group == name]
-        pieces = [
-            i.piece.part(draw.uniform(0, max(i.piece.share - _JUDGED_SHARE, 0)), _JUDGED_SHARE) for i in own
-        ]
+        pieces = [i.piece.part(draw.uniform(0, max(i.piece.share - length, 0)), length) for i in own]
         labels, error = np.array([item.capacity_share for item in own]), None
         if model and np.isfinite((found := model.read(pieces)).share).any():
             share, std = model.errors.unshrunk(found.share, found.std)

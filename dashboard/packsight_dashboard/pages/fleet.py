@@ -1,94 +1,250 @@
-"""The fleet page: every vehicle's health, the worst first."""
+"""The fleet page: what needs doing, then how the fleet stands, then every vehicle."""
 
 import statistics
+from collections import defaultdict
+from datetime import UTC, datetime, timedelta
 
 import dash_ag_grid as dag
 import dash_mantine_components as dmc
-from dash.development.base_component import Component
+from dash import html
 
-from packsight_compute.health import VehicleHealth, fleet_health
-from packsight_compute.wording import UNKNOWN, amp_hours, cell_list, percent, worst_first
-from packsight_dashboard import figures
-from packsight_dashboard.parts import cards, figure_card, page, panel, vehicle_href
-from packsight_ingest.store import Store
+from packsight_compute.alerts.advice import ADVICE
+from packsight_compute.alerts.life import list_alerts
+from packsight_compute.alerts.records import Alert, State
+from packsight_compute.documents.facts import Fact
+from packsight_compute.overview import Brief, overview
+from packsight_compute.wording import UNKNOWN
+from packsight_dashboard.callbacks import Visit
+from packsight_dashboard.figures import fleet as figures
+from packsight_dashboard.parts import (
+    Part,
+    ago,
+    aria,
+    cards,
+    columns,
+    download,
+    href,
+    link,
+    page,
+    panel,
+    quiet,
+    row,
+    severity,
+    table,
+)
+from packsight_models.findings import Severity
 
-_PLOTTED = 60
-_ROWS_A_PAGE = 50
-_BEGIN = "packsight import FILE --vehicle ID --rated-ah Q --chemistry nmc\npacksight analyze"
+_LISTED, _ROWS_IN_VIEW = 6, 15
+_SOH = "State of health: the charge that a pack holds now, over its rated capacity. Bars are 90% intervals."
+_DUE = "When each pack is forecast to reach its type's end-of-life SoH."
 
 
-def layout(store: Store) -> Component:
-    vehicles = worst_first(fleet_health(store))
-    if not vehicles:
-        begin = dmc.Code(_BEGIN, block=True)
-        return page(
-            "Fleet",
-            [],
-            panel("No vehicles yet", "Import a file and analyse it, then reload this page.", begin),
+def layout(visit: Visit) -> Part:
+    everyone, group = overview(visit.store), visit.text("group") or None
+    if not everyone:
+        return page("Fleet", [], _how_to_begin())
+    briefs = [brief for brief in everyone if group in (None, brief.group)]
+    names, alerts = {brief.id for brief in briefs}, defaultdict[str, list[Alert]](list)
+    for alert in list_alerts(visit.store):
+        if (
+            alert.state is not State.RESOLVED
+            and alert.severity is not Severity.INFO
+            and (not group or alert.vehicle in names)
+        ):
+            alerts[alert.vehicle].append(alert)
+    today = datetime.now(UTC).date()
+    soon = str(today + timedelta(days=365))
+    due = [brief for brief in briefs if brief.end_of_life and brief.end_of_life[0] <= soon]
+
+    simulated = sum(brief.simulated for brief in briefs)
+    beside: list[Part] = [f"{simulated:,} of {len(briefs):,} simulated"] if simulated else []
+    if groups := sorted({brief.group for brief in everyone if brief.group}):
+        chooser = dmc.Select(
+            id="group",
+            data=groups,
+            value=group,
+            placeholder="All groups",
+            clearable=True,
+            **aria(label="Group"),
         )
-    known = [health.soh.value for health in vehicles if health.soh]
-    outlying = sum(bool(health.summary and health.summary.outlying_cells) for health in vehicles)
-    with_cells = sum(bool(health.vehicle.cells) for health in vehicles)
-    simulated = sum(health.vehicle.simulated for health in vehicles)
-    sections = [
-        cards(
-            figure_card("Vehicles", str(len(vehicles)), f"{len(vehicles) - len(known)} of unknown health"),
-            figure_card(
-                "Median SoH", f"{statistics.median(known):.1%}" if known else UNKNOWN, "of rated capacity"
-            ),
-            figure_card(
-                "Lowest SoH", f"{known[0]:.1%}" if known else UNKNOWN, vehicles[0].vehicle.id if known else ""
-            ),
-            figure_card("Packs with a low cell", str(outlying), f"of {with_cells} that report their cells"),
-        )
-    ]
-    if known:
-        caption = "Capacity over rated capacity, with its 90% interval"
-        caption += f"; the lowest {_PLOTTED}." if len(known) > _PLOTTED else "."
-        sections.append(panel("State of health", caption, figures.fleet_soh(vehicles[:_PLOTTED])))
-    caption = (
-        "Brackets hold 90% intervals. A star marks a cell that is lower than its pack's scatter explains."
+        beside += [html.Div(className="grows"), chooser]
+    return page(
+        "Fleet",
+        beside,
+        cards(_facts(briefs, len(alerts.keys() | {brief.id for brief in due}), len(due))),
+        panel("Needs action", *_actions(alerts, due)),
+        _charts(briefs),
+        _vehicles(briefs, alerts, group),
     )
-    sections.append(panel("Vehicles", caption, _table(vehicles)))
-    return page("Fleet", [f"{simulated} of {len(vehicles)} simulated"] if simulated else [], *sections)
 
 
-def _table(vehicles: list[VehicleHealth]) -> Component:
+def _how_to_begin() -> Part:
+    steps = [
+        ["Have a log from a vehicle? ", link("Import a file", "/data"), " with time, current and voltage."],
+        ["Want live data? ", link("Enrol a vehicle", "/settings"), ", and start the agent on board."],
+        ["Only looking? ", dmc.Code("packsight demo"), " serves a simulated fleet."],
+    ]
+    return panel("No vehicles yet", *(html.P(step) for step in steps))
+
+
+def _facts(briefs: list[Brief], needy: int, due: int) -> list[Fact]:
+    known = [brief.soh[0] for brief in briefs if brief.soh]
+    forecast = sum(bool(brief.end_of_life) for brief in briefs)
+    newest = max((brief.data_to for brief in briefs), default=None)
+    return [
+        Fact(
+            "Need action",
+            f"{needy:,}",
+            f"of {len(briefs):,} vehicles",
+            "A standing warning or critical alert, or an end of life within a year.",
+        ),
+        Fact(
+            "Median SoH",
+            f"{statistics.median(known):.1%}" if known else UNKNOWN,
+            f"known for {len(known):,} of {len(briefs):,}",
+            _SOH,
+        ),
+        Fact(
+            "Packs due within a year",
+            f"{due:,}" if forecast else UNKNOWN,
+            f"{forecast:,} have a date",
+            _DUE,
+        ),
+        Fact(
+            "Newest data",
+            ago(newest) if newest else UNKNOWN,
+            f"{newest:%Y-%m-%d %H:%M} UTC" if newest else "",
+            "The last row stored from any vehicle.",
+        ),
+    ]
+
+
+def _actions(alerts: dict[str, list[Alert]], due: list[Brief]) -> list[Part]:
+    worst = sorted((min(own, key=lambda a: a.urgency) for own in alerts.values()), key=lambda a: a.urgency)
     rows = [
-        {
-            "vehicle": health.vehicle.id,
-            "href": vehicle_href(health.vehicle.id),
-            "pack": health.summary.pack_type if health.summary else "",
-            "soh": health.soh and health.soh.value,
-            "soh_text": percent(health.soh),
-            "ah": health.capacity_ah and health.capacity_ah.value,
-            "ah_text": amp_hours(health.capacity_ah),
-            "cells": cell_list(health),
-            "last": str(health.vehicle.last_time)[:10],
-            "notes": " ".join(health.notes),
+        [
+            link(alert.vehicle, "/vehicle", id=alert.vehicle),
+            severity(alert.severity),
+            [link(alert.title, "/alerts", id=alert.id), quiet(alert.message)],
+            ADVICE[alert.kind].action,
+        ]
+        for alert in worst[:_LISTED]
+    ]
+    ending = [brief for brief in due if brief.id not in alerts]
+    for brief in ending[: _LISTED - len(rows)]:
+        when = quiet("Expected {:.7}; 90% interval {:.7} to {:.7}.".format(*brief.end_of_life or ()))
+        rows.append(
+            [
+                link(brief.id, "/vehicle", id=brief.id),
+                severity("info"),
+                ["End of life", when],
+                "Plan a new pack, or a shorter route.",
+            ]
+        )
+    more = len(worst) + len(ending) - len(rows)
+    return [
+        table(["Vehicle", "", "What was seen", "What to do"], rows, "Nothing needs action."),
+        quiet([f"And {more:,} more: see ", link("all alerts", "/alerts"), ", and the table below."])
+        if more
+        else None,
+    ]
+
+
+def _charts(briefs: list[Brief]) -> Part:
+    if not (known := [brief for brief in briefs if brief.soh]):
+        return None
+    lives = [brief.end_of_life for brief in briefs if brief.end_of_life]
+    ages = [(brief.age_years, brief) for brief in known if brief.age_years is not None]
+    distances = [(brief.odometer_km, brief) for brief in known if brief.odometer_km is not None]
+    due = (
+        figures.replacements(lives, datetime.now(UTC).date())
+        if lives
+        else quiet("No pack has enough history for a forecast.")
+    )
+    no_age = quiet(["Unknown: give the in-service dates in ", link("Settings", "/settings"), "."])
+    by_age = figures.soh_against(ages, "Years in service") if ages else no_age
+    by_distance = (
+        figures.soh_against(distances, "Odometer, km")
+        if distances
+        else quiet("Unknown: no odometer is reported.")
+    )
+    return columns(
+        panel("Spread of SoH", figures.spread([brief.soh[0] for brief in known if brief.soh]), method=_SOH),
+        panel("Replacements by quarter", due, method=_DUE),
+        panel("SoH against age", html.Div(by_age), method=_SOH),
+        panel("SoH against distance", html.Div(by_distance), method=_SOH),
+    )
+
+
+def _vehicles(briefs: list[Brief], alerts: dict[str, list[Alert]], group: str | None) -> Part:
+    def figure(field: str, name: str) -> dict[str, object]:
+        shown = {"function": f"withInterval(params.value, params.data.{field}_ends)"}
+        return {
+            "field": field,
+            "headerName": name,
+            "valueFormatter": shown,
+            "comparator": {"function": "unknownLast"},
+            "minWidth": 165,
         }
-        for health in vehicles
+
+    rows = [_row(brief, len(alerts.get(brief.id, ()))) for brief in briefs]
+    definitions = [
+        {
+            "field": "id",
+            "headerName": "Vehicle",
+            "cellRenderer": "VehicleLink",
+            "pinned": "left",
+            "width": 140,
+        },
+        {"field": "group", "hide": not any(brief.group for brief in briefs)},
+        {"field": "type", "headerName": "Pack type", "flex": 1.7, "tooltipField": "type"},
+        figure("soh", "SoH, %"),
+        figure("ah", "Capacity, Ah"),
+        figure("life", "End of life") | {"minWidth": 185},
+        {"field": "alerts", "minWidth": 80, "flex": 0.5},
+        {"field": "to", "headerName": "Data to"},
+        {
+            "field": "why",
+            "headerName": "Why unknown",
+            "flex": 2,
+            "tooltipField": "why",
+            "hide": not any(b.why_unknown for b in briefs),
+        },
     ]
-    columns = [
-        {"field": "vehicle", "cellRenderer": "VehicleLink", "filter": True},
-        {"field": "pack", "headerName": "Pack type", "filter": True, "flex": 1.5},
-        {"field": "soh", "headerName": "SoH, %", "valueFormatter": {"function": "params.data.soh_text"}},
-        {"field": "ah", "headerName": "Capacity, Ah", "valueFormatter": {"function": "params.data.ah_text"}},
-        {"field": "cells", "headerName": "Weakest cells"},
-        {"field": "last", "headerName": "Data to", "flex": 0.8},
-        {"field": "notes", "flex": 2, "tooltipField": "notes", "hide": not any(row["notes"] for row in rows)},
-    ]
-    grid: Component = dag.AgGrid(
+    grid = dag.AgGrid(
         id="vehicles",
         rowData=rows,
-        columnDefs=columns,
-        defaultColDef={"flex": 1, "minWidth": 120, "cellDataType": False},
-        dashGridOptions={
-            "domLayout": "autoHeight",
-            "pagination": len(rows) > _ROWS_A_PAGE,
-            "paginationPageSize": _ROWS_A_PAGE,
-            "tooltipShowDelay": 200,
-        },
-        style={"height": None},
+        columnDefs=definitions,
+        defaultColDef={"flex": 1, "minWidth": 115, "cellDataType": False},
+        dashGridOptions={"tooltipShowDelay": 200, "animateRows": False},
+        eventListeners={"cellKeyDown": ["openOnEnter(params.event)"]},
+        style={"height": 68 + 42 * min(len(rows), _ROWS_IN_VIEW), "marginTop": 8},
     )
-    return grid
+    search = dmc.TextInput(
+        id="search", placeholder="Search", debounce=150, className="grows", **aria(label="Search")
+    )
+    exports = (
+        download(f"Export {kind}", href("/api/v1/table", format=kind.lower(), group=group))
+        for kind in ("CSV", "xlsx")
+    )
+    return panel(
+        "Vehicles", row(search, *exports), grid, method="The lowest SoH first. Brackets hold 90% intervals."
+    )
+
+
+def _row(brief: Brief, alerts: int) -> dict[str, object]:
+    own: dict[str, object] = {
+        "id": brief.id,
+        "group": brief.group,
+        "type": brief.pack_type,
+        "alerts": alerts,
+        "to": str(brief.data_to)[:10],
+    }
+    if soh := brief.soh:
+        own |= {"soh": round(100 * soh[0], 1), "soh_ends": f"{100 * soh[1]:.1f}–{100 * soh[2]:.1f}"}
+    if ah := brief.capacity_ah:
+        digits = 0 if ah[0] >= 100 else 1
+        own |= {"ah": round(ah[0], digits), "ah_ends": f"{ah[1]:.{digits}f}–{ah[2]:.{digits}f}"}
+    if life := brief.end_of_life:
+        own |= {"life": life[0][:7], "life_ends": f"{life[1][:4]}–{life[2][:4]}"}
+    return own | ({"why": brief.why_unknown} if brief.why_unknown else {})

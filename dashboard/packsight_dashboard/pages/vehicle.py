@@ -1,80 +1,158 @@
-"""The vehicle page: its health, and the evidence for it."""
+"""The vehicle page: its health, the evidence for it, and how it stands among its peers."""
 
-import dash_mantine_components as dmc
-import numpy as np
-import plotly.graph_objects as go
-from dash import Dash, Input, Output, State, dcc
-from dash.development.base_component import Component
+import statistics
+from urllib.parse import quote
 
+from dash import html
+
+from packsight_compute.alerts.advice import ADVICE
+from packsight_compute.analysis.habits import FAST_C_RATE, FULL_SOC, HOT_C
+from packsight_compute.documents.facts import Fact, health_facts, warranty_line, wear_facts
 from packsight_compute.health import VehicleHealth, vehicle_detail, vehicle_health
-from packsight_compute.results import Estimate
-from packsight_compute.series import soc_lines
+from packsight_compute.overview import Brief, overview
+from packsight_compute.results import Detail, SocComparison, Summary
 from packsight_compute.wording import UNKNOWN, cell_list
-from packsight_dashboard import figures
-from packsight_dashboard.callbacks import off_the_loop
-from packsight_dashboard.parts import GRAPH_CONFIG, cards, figure_card, notice, page, panel
-from packsight_ingest.store import Store
+from packsight_dashboard.callbacks import Visit
+from packsight_dashboard.figures.history import capacity_history
+from packsight_dashboard.parts import (
+    Part,
+    ago,
+    cards,
+    columns,
+    download,
+    href,
+    link,
+    notice,
+    page,
+    panel,
+    quiet,
+    row,
+    severity,
+    table,
+    tabs,
+)
 
-_SPANS = {"Day": 1, "Week": 7, "Month": 30}
+_VIEWS = {"Health": "/vehicle", "Pack": "/pack", "Signals": "/signals"}
+_HABITS = {
+    "fast_charging": f"Charge taken faster than {FAST_C_RATE:g} C",
+    "hot": f"Time above {HOT_C:g} °C",
+    "full": f"Time above {FULL_SOC:.0%} SoC",
+}
 
 
-def layout(store: Store, vehicle_id: str) -> Component:
-    health, detail = vehicle_health(store, vehicle_id), vehicle_detail(store, vehicle_id)
-    vehicle, summary = health.vehicle, health.summary
-    sections = [*map(notice, health.notes), _headline(health)]
-    if detail.charges:
-        caption = f"{health.basis or ''} A cross marks a charge that was set aside as stray."
-        sections.append(panel("Capacity", caption, figures.capacity_history(detail)))
-    if summary and detail.cells:
-        caption = "Each cell's voltage at low current, over the last two weeks that have data."
-        sections.append(
-            panel("Cells", caption, figures.cell_deviations(detail.cells, summary.outlying_cells))
-        )
+def vehicle_page(health: VehicleHealth, view: str, *children: Part) -> Part:
+    """The frame that a vehicle's three views share."""
+    vehicle, last = health.vehicle, health.vehicle.last_time.item()
+    badges = [health.summary.pack_type] if health.summary else []
+    badges += ["Simulated"] * (vehicle.simulated and not health.summary) + [
+        f"Data to {last:%Y-%m-%d}, {ago(last)}"
+    ]
+    api = f"/api/v1/vehicles/{quote(vehicle.id, safe='')}"
+    views = row(
+        tabs(view, {name: href(path, id=vehicle.id) for name, path in _VIEWS.items()}),
+        html.Div(className="grows"),
+        download("Health report", f"{api}/report"),
+        download("Passport JSON", f"{api}/passport"),
+    )
+    return page(vehicle.id, badges, views, *children)
 
-    caption = "The end of the data. Gaps in the log are left empty."
-    if summary and summary.bms_soc_error:
-        points = 100 * summary.bms_soc_error.rms
-        caption += f" Over the whole history the BMS differs from our estimate by {points:.1f} points (RMS)."
-    chooser = dmc.SegmentedControl(id="soc-span", data=list(_SPANS), value="Week", size="xs")
-    soc = dmc.Box(
-        [
-            dcc.Store(id="vehicle-id", data=vehicle_id),
-            chooser,
-            dcc.Graph(id="soc", config=GRAPH_CONFIG, style={"height": 320}),
+
+def layout(visit: Visit) -> Part:
+    health = vehicle_health(visit.store, visit.text("id"))
+    detail, sections = (
+        vehicle_detail(visit.store, visit.text("id")),
+        [*map(notice, health.notes), _actions(health)],
+    )
+    sections.append(cards(health_facts(health)))
+    if summary := health.summary:
+        peers = [
+            brief for brief in overview(visit.store, habits=True) if brief.pack_type == summary.pack_type
         ]
+        cells = Fact(
+            "Weakest cells",
+            cell_list(health),
+            "A star marks one that stands out.",
+            "By capacity, charge and drift against the median cell.",
+        )
+        sections += [
+            _history(health, detail),
+            cards([_rank(health, peers), *wear_facts(health), cells]),
+            columns(_habits(summary, peers), _quality(health, summary, detail)),
+        ]
+    return vehicle_page(health, "Health", *sections)
+
+
+def _actions(health: VehicleHealth) -> Part:
+    rows = [
+        [severity(a.severity), [link(a.title, "/alerts", id=a.id), quiet(a.message)], ADVICE[a.kind].action]
+        for a in sorted(health.standing_alerts, key=lambda alert: alert.urgency)
+    ]
+    return panel("Needs action", table(["", "What was seen", "What to do"], rows)) if rows else None
+
+
+def _history(health: VehicleHealth, detail: Detail) -> Part:
+    if not detail.charges:
+        return None
+    method = f"{health.basis or ''} A cross marks a charge that was set aside as stray."
+    past = panel("History, and the charges behind it", capacity_history(health, detail, False), method=method)
+    if not health.outlook.life:
+        return past
+    warranty = [quiet(warranty_line(risk)) for risk in health.outlook.warranty] or [
+        quiet("Its warranty terms have ended.")
+    ]
+    method = "The forecast is of the date. The line to it only guides the eye."
+    return columns(
+        past, panel("Forecast and warranty", capacity_history(health, detail, True), *warranty, method=method)
     )
-    sections.append(panel("State of charge", caption, soc))
-
-    badges = [summary.pack_type] if summary else []
-    return page(vehicle.id, badges + (["Simulated"] if vehicle.simulated else []), *sections)
 
 
-def add_callbacks(app: Dash, store: Store) -> None:
-    @app.callback(Output("soc", "figure"), Input("soc-span", "value"), State("vehicle-id", "data"))
-    @off_the_loop
-    def draw_soc(span: str, vehicle_id: str) -> go.Figure:
-        start = store.vehicle(vehicle_id).last_time - np.timedelta64(_SPANS[span], "D")
-        return figures.soc_lines(soc_lines(store, vehicle_id, start))
-
-
-def _headline(health: VehicleHealth) -> Component:
-    vehicle, soh = health.vehicle, health.soh
-    rated = f"; rated {vehicle.spec.rated_ah:g} Ah" if vehicle.spec.rated_ah else ""
-    used = f"; {health.summary.charges_used} charges" if health.summary else ""
-    return cards(
-        _estimate_card("State of health", soh and soh.over(0.01), "%", rated),
-        _estimate_card("Capacity", health.capacity_ah, " Ah", used),
-        figure_card("Weakest cells", cell_list(health), f"of {vehicle.cells}" if vehicle.cells else ""),
-        figure_card(
-            "Data to",
-            str(vehicle.last_time)[:10],
-            f"{vehicle.rows:,} rows since {str(vehicle.first_time)[:10]}",
-        ),
+def _rank(health: VehicleHealth, peers: list[Brief]) -> Fact:
+    method = "By SoH, among the fleet's packs of its type, whatever their age. The healthiest is first."
+    sohs = [brief.soh[0] for brief in peers if brief.soh]
+    if not health.soh or len(sohs) < 2:
+        return Fact(
+            "Rank among peers", UNKNOWN, "It needs its own SoH, and that of another of its type.", method
+        )
+    fades = health.outlook.peers
+    detail = f"Their median SoH is {statistics.median(sohs):.1%}."
+    if fades:
+        own, usual = 100 * fades.fade_a_year, 100 * fades.usual_fade_a_year
+        detail += f" It loses {own:.1f} points a year, and they {usual:.1f}."
+    return Fact(
+        "Rank among peers",
+        f"{1 + sum(soh > health.soh.value for soh in sohs)} of {len(sohs)}",
+        detail,
+        method,
     )
 
 
-def _estimate_card(label: str, estimate: Estimate | None, unit: str, more: str) -> Component:
-    if estimate is None:
-        return figure_card(label, UNKNOWN, "")
-    interval = f"90% interval {estimate.low:.1f}–{estimate.high:.1f}{unit}"
-    return figure_card(label, f"{estimate.value:.1f}{unit}", interval + more)
+def _habits(summary: Summary, peers: list[Brief]) -> Part:
+    rows = []
+    for name, label in _HABITS.items():
+        own = getattr(summary.habits, name, None)
+        theirs = [share for brief in peers if (share := (brief.habits or {}).get(name)) is not None]
+        usual = f"{statistics.median(theirs):.0%}" if len(theirs) > 1 else "no peers"
+        rows.append([label, "unknown: not logged" if own is None else f"{own:.0%}", usual])
+    method = "Fast charging, heat and standing full all age a pack. Shares are of what was logged."
+    return panel("Habits that age it", table(["", "This vehicle", "Median of its type"], rows), method=method)
+
+
+def _quality(health: VehicleHealth, summary: Summary, detail: Detail) -> Part:
+    def off_by(error: SocComparison | None) -> str:
+        return f"{100 * error.rms:.1f} points from ours (RMS)" if error else "nothing to compare"
+
+    vehicle = health.vehicle
+    rows = [
+        ["Data", f"{vehicle.rows:,} rows, {str(vehicle.first_time)[:10]} to {str(vehicle.last_time)[:10]}"],
+        ["Logged", f"{summary.habits.logged:.0%} of that time" if summary.habits else UNKNOWN],
+        [
+            "Charges",
+            f"{summary.charges_used} used, {sum(charge.stray for charge in detail.charges)} set aside",
+        ],
+        ["Cell voltages", vehicle.cells or "not one by one"],
+        ["The BMS's SoC", off_by(summary.bms_soc_error)],
+        ["The on-board SoC", off_by(summary.onboard_soc_error)],
+    ]
+    return panel(
+        "Data coverage and quality", table([], rows), method="Most vehicles log nothing while they sleep."
+    )

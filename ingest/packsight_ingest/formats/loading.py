@@ -27,8 +27,10 @@ def builtin_formats() -> Mapping[str, Format]:
     return {format.name: format for format in found}
 
 
-def load_format(name_or_path: str | Path) -> Format:
+def load_format(name_or_path: str | Path | Format) -> Format:
     """The built-in format of that name, or else the mapping in that file."""
+    if isinstance(name_or_path, Format):
+        return name_or_path
     if isinstance(name_or_path, str) and name_or_path in builtin_formats():
         return builtin_formats()[name_or_path]
     path = Path(name_or_path)

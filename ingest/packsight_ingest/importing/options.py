@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import get_args
 
-from packsight_ingest.formats import CurrentSign, DateOrder
+from packsight_ingest.formats import CurrentSign, DateOrder, Format
 from packsight_ingest.tables import TableOptions
 from packsight_ingest.tables.sheet import DecimalMark
 from packsight_models.errors import InputError
@@ -15,7 +15,7 @@ from packsight_models.specs import PackSpec
 class ImportOptions:
     vehicle: str | None = None
     spec: PackSpec = field(default_factory=PackSpec)
-    format: str | Path | None = None
+    format: str | Path | Format | None = None
     timezone: str | None = None
     year: int | None = None
     start: str | None = None

@@ -27,7 +27,7 @@ _UNREAD_NAMED = 8
 class FileReader:
     def __init__(self, layout: Layout, options: ImportOptions) -> None:
         self._layout, self._options, self._path = layout, options, layout.table.path
-        self._times, self._values = TimeReader(layout, options), ValueReader(layout, options.current_sign)
+        self._times, self.values = TimeReader(layout, options), ValueReader(layout, options.current_sign)
         self._signs: dict[str, SignCheck] = defaultdict(SignCheck)
         self._named: set[str] = set()
         self._junk: Counter[int] = Counter()
@@ -62,7 +62,7 @@ class FileReader:
 
     def _split(self, batch: Batch) -> Iterator[tuple[str, Telemetry]]:
         vehicles = self._vehicles(batch)
-        rows = Telemetry(self._times.read(batch, vehicles), self._values.read(batch))
+        rows = Telemetry(self._times.read(batch, vehicles), self.values.read(batch))
         self._has_values |= {n for n in ("current_a", "voltage_v") if np.isfinite(rows.column(n)).any()}
         for column, junk in batch.junk.items():
             self._junk[column] += len(np.unique(junk.at))
@@ -142,8 +142,8 @@ class FileReader:
                 f"{report.where(report.faults[0])}, and {bad:,} of its {total:,} rows have such a fault. "
                 "Correct them, or describe the file in a mapping (docs/formats.md). Nothing was stored."
             )
-        report.masked += self._values.masked
-        report.notes = [*table.sheet.notes(), *self._times.notes(), *self._values.notes()]
+        report.masked += self.values.masked
+        report.notes = [*table.sheet.notes(), *self._times.notes(), *self.values.notes()]
         if self._layout.format.name == "native" and (unread := self._layout.unread()):
             more = ", ..." * (len(unread) > _UNREAD_NAMED)
             report.notes.append(
@@ -157,7 +157,7 @@ class FileReader:
     def _judge_sign(self, vehicle_id: str, check: SignCheck) -> None:
         if not (against := check.against()):
             return
-        sign = self._values.sign
+        sign = self.values.sign
         other = "charge-positive" if sign == "discharge-positive" else "discharge-positive"
         seen = " and ".join(against)
         finding = f"{self._path}: the current's sign is declared {sign}, but for {vehicle_id} {seen}."

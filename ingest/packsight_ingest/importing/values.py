@@ -25,7 +25,7 @@ _DOUBTFUL_WITHIN = 5.0
 class ValueReader:
     def __init__(self, layout: Layout, current_sign: CurrentSign | None) -> None:
         self._layout = layout
-        self._units: dict[str, str] = {}
+        self.units: dict[str, str] = {}
         self.sign = current_sign or layout.signals["current_a"].source.sign
         self.masked: Counter[str] = Counter()
 
@@ -54,7 +54,7 @@ class ValueReader:
         """Units that were not the mapping's first choice."""
         return [
             f"{name} was read in {unit}."
-            for name, unit in self._units.items()
+            for name, unit in self.units.items()
             if self._layout.signals[name].source.unit[:1] not in ((), (unit,))
         ]
 
@@ -65,18 +65,18 @@ class ValueReader:
         return np.where(invalid, np.nan, values)
 
     def _unit(self, name: str, raw: Floats) -> str:
-        if name not in self._units:
+        if name not in self.units:
             found = self._layout.signals[name]
             choices = found.source.unit or tuple(units_of(name))[:1]
             if stated := unit_name(name, self._layout.table.unit(found.present[0])):
-                self._units[name] = stated
+                self.units[name] = stated
             elif len(choices) == 1:
-                self._units[name] = choices[0]
+                self.units[name] = choices[0]
             elif len(sample := raw[raw > 0]):
-                self._units[name] = _likeliest_unit(name, found, sample[:: 1 + len(sample) // 10_000])
+                self.units[name] = _likeliest_unit(name, found, sample[:: 1 + len(sample) // 10_000])
             else:
                 return choices[0]
-        return self._units[name]
+        return self.units[name]
 
 
 def _gather(name: str, found: SignalColumns, batch: Batch) -> Floats:

@@ -55,6 +55,24 @@ class Results:
     def all(self) -> dict[str, StoredResult]:
         return self._select(sa.true())
 
+    def in_brief(self, fields: Sequence[str]) -> dict[str, StoredResult]:
+        """With only these of each summary and the outlook's `life`: far less to read in a large fleet."""
+        c = schema.results.c
+        query = sa.select(
+            c.vehicle_id, c.key, c.error, c.analysed_us, c.outlook["life"], *(c.summary[f] for f in fields)
+        )
+        with self._catalog.reading() as connection:
+            return {
+                name: StoredResult(
+                    key,
+                    dict(zip(fields, values, strict=True)),
+                    error,
+                    datetime.fromtimestamp(at_us / 1e6, UTC),
+                    {"life": life},
+                )
+                for name, key, error, at_us, life, *values in connection.execute(query).all()
+            }
+
     def detail(self, vehicle_id: str) -> dict[str, Any] | None:
         column = schema.results.c
         with self._catalog.reading() as connection:

@@ -58,6 +58,9 @@ def pool(
         cut, asked = sum(item.time_s < step.time_s for item in evidence), time_s < step.time_s
         before = pool(evidence[:cut], bias_std, shared_std, time_s[asked])
         after = pool(evidence[cut:], bias_std, shared_std, time_s[~asked])
+        if asked.any() and not asked.all():
+            # The search weighs a step over all methods, and the BMS's count is slow to follow one.
+            step = Step(step.time_s, float(after.value_ah[0] / before.value_ah[-1] - 1))
         joined = (np.append(getattr(before, n), getattr(after, n)) for n in ("value_ah", "low_ah", "high_ah"))
         value_ah, low_ah, high_ah = joined
         return CapacityHistory(

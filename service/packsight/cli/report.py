@@ -1,29 +1,60 @@
 """`packsight report`."""
 
 import json
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption, JsonOption
+from packsight_models.errors import InputError
 
 if TYPE_CHECKING:
     from packsight_compute.health import VehicleHealth
+    from packsight_ingest.store import Store
 
 
 def run(
     as_json: JsonOption = False,
+    vehicle: Annotated[str | None, typer.Option(metavar="ID", help="Write this vehicle's document.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            help="The table (.csv, .xlsx). With --vehicle, its report (.html) or passport (.json).",
+        ),
+    ] = None,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
-    """Show each vehicle's health."""
+    """Show each vehicle's health, or write it as a document."""
     from packsight_compute.health import fleet_health, fleet_report
     from packsight_ingest.store import Store
 
     with Store(fleet) as store:
-        if as_json:
+        if vehicle is not None or output:
+            _write(store, vehicle, output)
+            typer.echo(f"Wrote {output}.", err=as_json)
+        elif as_json:
             typer.echo(json.dumps(fleet_report(store), indent=2, allow_nan=False))
         else:
             print_table(fleet_health(store))
+
+
+def _write(store: "Store", vehicle: str | None, output: Path | None) -> None:
+    from packsight_compute.documents.passport import passport
+    from packsight_compute.documents.report import health_report
+    from packsight_compute.documents.table import write_table
+    from packsight_ingest.documents import write_whole
+
+    if output is None or (output.suffix.lower() in (".html", ".json")) != (vehicle is not None):
+        raise InputError("Give -o FILE.csv or FILE.xlsx; or --vehicle ID with -o FILE.html or FILE.json.")
+    if vehicle is None:
+        write_table(store, output)
+    elif output.suffix.lower() == ".html":
+        write_whole(output, health_report(store, vehicle).encode())
+    else:
+        write_whole(output, json.dumps(passport(store, vehicle), indent=2, allow_nan=False).encode())
 
 
 def print_table(vehicles: "list[VehicleHealth]") -> None:

@@ -46,7 +46,7 @@ class RolloutRequest(Body):
     pack_type: str
     group: str | None = None
     method: Literal["sigma-delta", "ahinf"] = "sigma-delta"
-    share: float = 0.25
+    share: float = rollouts.USUAL_SHARE
     hours: float | None = None
 
 

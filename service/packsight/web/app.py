@@ -13,7 +13,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from packsight.logs import log_as_json
-from packsight.web import admin, agents, metrics, operations, sign_in, telemetry, vehicles
+from packsight.web import admin, agents, documents, metrics, operations, sign_in, telemetry, vehicles
 from packsight.web.context import BEARER, Fleet, Served, Viewer
 from packsight.web.gate import API, OPEN, Gate, refusal
 from packsight_compute.access.callers import Forbidden
@@ -45,7 +45,7 @@ def create_api(store: Store, settings: Settings) -> FastAPI:
     )
     api.state.served, api.state.intake = Served(store, settings), telemetry.Intake(store)
     versioned = APIRouter(prefix=API, dependencies=[BEARER])
-    for part in (telemetry, agents, vehicles, operations, admin):
+    for part in (telemetry, agents, documents, vehicles, operations, admin):
         versioned.include_router(part.router)
     api.include_router(versioned)
     api.include_router(sign_in.router)

@@ -1,7 +1,7 @@
 """What routes are given: the fleet, the caller in the role that they need, and the page asked for."""
 
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeAlias
 
@@ -25,12 +25,8 @@ class Served:
     store: Store
     settings: Settings
 
-    @contextmanager
-    def change(self, caller: Caller, what: str) -> Iterator[Store]:
-        """The change and its entry in the audit log stand or fall together."""
-        with self.store.catalog.writing():
-            yield self.store
-            audit.record(self.store, caller, what)
+    def change(self, caller: Caller, what: str) -> AbstractContextManager[Store]:
+        return audit.change(self.store, caller, what)
 
 
 async def _served(request: Request) -> Served:

@@ -97,7 +97,7 @@ class Gate:
             _OPEN_BYTES
             if path in OPEN
             else self._settings.upload_mib << 20
-            if path == f"{API}/uploads"
+            if path in (f"{API}/uploads", f"{API}/uploads/held")
             else MOST_BYTES
         )
 

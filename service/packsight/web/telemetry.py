@@ -10,7 +10,7 @@ from starlette.concurrency import run_in_threadpool
 from packsight.web.context import Fleet, Json, Operator
 from packsight_compute.access import audit
 from packsight_compute.access.callers import CALLER, Forbidden, Role
-from packsight_compute.jobs.uploads import UploadOptions, keep_upload
+from packsight_compute.jobs.uploads import UploadOptions, hold_upload, keep_upload
 from packsight_compute.live.inbox import Arrival, Inbox
 from packsight_ingest.store import Store
 from packsight_models import batches
@@ -121,3 +121,9 @@ async def upload(
     job = await run_in_threadpool(keep_upload, fleet.store, await request.body(), options, str(caller))
     await run_in_threadpool(audit.record, fleet.store, caller, f"Uploaded {options.name}, as job {job.id}")
     return job.to_json()
+
+
+@router.post("/uploads/held", include_in_schema=False)
+async def hold(request: Request, _: Operator, fleet: Fleet) -> Json:
+    """For the dashboard's preview."""
+    return {"key": await run_in_threadpool(hold_upload, fleet.store, await request.body())}

@@ -7,9 +7,10 @@ import numpy as np
 
 from packsight_models.arrays import Floats, Ints, Mask
 from packsight_models.capacity.learned.features import BINS, LONGEST_SHARE, SHORTEST_SHARE
-from packsight_models.capacity.pieces import Labelled, PieceTable, Windows
+from packsight_models.capacity.pieces import Labelled, Piece, PieceTable, Windows
 
 _AT_AN_END = 0.12
+_STRETCH, _STRETCHED = 0.2, 1500
 _UNMEASURED, _BLENDED = 0.3, 0.9
 # A charge within this of its capacity ran from empty to full, so two of them can be laid over each other.
 _WHOLE_SHARE, _SAME_CAPACITY = 0.06, 0.02
@@ -66,6 +67,18 @@ def varied_windows(
             voltage_v=windows.voltage_v + along * (theirs.voltage_v - windows.voltage_v),
         )
     return *_varied(windows, labels[which], variation, draw), np.stack([which, other])
+
+
+def stretched(labelled: Sequence[Labelled], draw: np.random.Generator) -> list[Labelled]:
+    """Each charge as cells of other capacities would take it: the same curve over more charge, or less."""
+    copies = []
+    for item in [*labelled] * max(_STRETCHED // len(labelled), 1):
+        piece, points = item.piece, len(item.piece.voltage_v)
+        along = np.linspace(0, points - 1, max(round(points * draw.uniform(1 - _STRETCH, 1 + _STRETCH)), 2))
+        columns = (piece.c_rate, piece.voltage_v, piece.temperature_c)
+        longer = Piece(*(np.interp(along, np.arange(points), values) for values in columns))
+        copies.append(replace(item, piece=longer, capacity_share=item.capacity_share * len(along) / points))
+    return copies
 
 
 def _partners(which: Ints, labels: Floats, whole: Mask, group: Ints, draw: np.random.Generator) -> Ints:

@@ -11,7 +11,7 @@ import torch
 
 from packsight_models.arrays import Floats, Ints
 from packsight_models.capacity.learned import ensemble, envelope, features, thesis_cnn
-from packsight_models.capacity.learned.augment import VARIATIONS, Variation, draw_windows
+from packsight_models.capacity.learned.augment import VARIATIONS, Variation, draw_windows, stretched
 from packsight_models.capacity.learned.ensemble import Ensemble, train_ensemble
 from packsight_models.capacity.learned.errors import measure_errors
 from packsight_models.capacity.learned.lssvm import train_lssvm
@@ -36,6 +36,8 @@ class Recipe:
     start: CapacityModel | None = None
     frozen: int | None = None
     prune: bool = False
+    tuned: bool = False
+    """Our own training of the CNN, on larger and smaller copies of each charge; else the thesis's."""
     effort: float = 1.0
     seed: int = 0
     variations: Sequence[Variation] = VARIATIONS
@@ -150,8 +152,10 @@ def _cnn(
     frozen = (2 if recipe.frozen is None else recipe.frozen) if start else 0
 
     def trained(on: Sequence[Labelled]) -> CapacityModel:
-        x, y, validating = labelled_images(on, bare.window_share, draw)
-        network = train_cnn(x, y, validating, recipe.effort, start, frozen)
+        x, y, validating = labelled_images(
+            stretched(on, draw) if recipe.tuned else on, bare.window_share, draw
+        )
+        network = train_cnn(x, y, validating, recipe.effort, start, frozen, recipe.tuned)
         return pack_cnn(bare, prune(network, x) if recipe.prune else network)
 
     which = np.flatnonzero(fold == 0)
