@@ -20,6 +20,7 @@ NAMES = (
     "alerts",
     "ingest",
     "edge",
+    "dashboard",
 )
 
 if __name__ == "__main__":

@@ -144,9 +144,13 @@ def vehicle_detail(store: Store, vehicle_id: str) -> Detail:
     return Detail.model_validate(store.results.detail(vehicle_id) or {})
 
 
-def iso_time(time: np.datetime64) -> str:
+def as_datetime(time: np.datetime64) -> datetime:
     moment: datetime = time.astype("datetime64[us]").item()
-    return moment.replace(tzinfo=UTC).isoformat().replace("+00:00", "Z")
+    return moment.replace(tzinfo=UTC)
+
+
+def iso_time(time: np.datetime64) -> str:
+    return as_datetime(time).isoformat().replace("+00:00", "Z")
 
 
 def why_withheld(vehicle: Vehicle, result: StoredResult | None) -> str | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from packsight_compute.health import UNRATED, why_withheld
+from packsight_compute.health import UNRATED, as_datetime, why_withheld
 from packsight_compute.live.devices import groups_of
 from packsight_ingest.store import Store, StoredResult, Vehicle
 
@@ -41,9 +41,9 @@ def overview(store: Store, habits: bool = False) -> list[Brief]:
 
 
 def _brief(vehicle: Vehicle, result: StoredResult | None, group: str | None) -> Brief:
-    rated_ah, last = vehicle.spec.rated_ah, vehicle.last_time.item()
+    rated_ah, last = vehicle.spec.rated_ah, as_datetime(vehicle.last_time)
     since = (vehicle.records or {}).get("in_service")
-    age_years = (last - datetime.fromisoformat(since).replace(tzinfo=None)).days / 365.25 if since else None
+    age_years = (last - datetime.fromisoformat(since)).days / 365.25 if since else None
     why = why_withheld(vehicle, result)
     brief = Brief(vehicle.id, group, vehicle.simulated, rated_ah, last, age_years, why)
     if why or result is None:

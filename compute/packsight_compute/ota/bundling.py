@@ -29,7 +29,7 @@ def make_bundle(store: Store, pack_type: str, method: str) -> int:
         read_settings(store, pack_type),
         calibration_of(store, profile).profile,
     )
-    shared = [
+    shared: list[set[float | None]] = [
         {member.layout.series for member in members},
         {member.vehicle.spec.rated_ah for member in members},
     ]

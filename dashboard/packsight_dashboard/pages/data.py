@@ -120,7 +120,7 @@ def _preview_page(visit: Visit) -> Part:
     same = {"upload": visit.text("upload"), "name": options.name}
     buttons = row(
         button("Import", start_import, True, **same),
-        button("Check again", check_again, **same),
+        button("Check again", check_again, False, **same),
         link("Choose another file", "/data"),
     )
     source = (

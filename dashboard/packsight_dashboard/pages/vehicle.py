@@ -8,7 +8,7 @@ from dash import html
 from packsight_compute.alerts.advice import ADVICE
 from packsight_compute.analysis.habits import FAST_C_RATE, FULL_SOC, HOT_C
 from packsight_compute.documents.facts import Fact, health_facts, warranty_line, wear_facts
-from packsight_compute.health import VehicleHealth, vehicle_detail, vehicle_health
+from packsight_compute.health import VehicleHealth, as_datetime, vehicle_detail, vehicle_health
 from packsight_compute.overview import Brief, overview
 from packsight_compute.results import Detail, SocComparison, Summary
 from packsight_compute.wording import UNKNOWN, cell_list
@@ -42,7 +42,7 @@ _HABITS = {
 
 def vehicle_page(health: VehicleHealth, view: str, *children: Part) -> Part:
     """The frame that a vehicle's three views share."""
-    vehicle, last = health.vehicle, health.vehicle.last_time.item()
+    vehicle, last = health.vehicle, as_datetime(health.vehicle.last_time)
     badges = [health.summary.pack_type] if health.summary else []
     badges += ["Simulated"] * (vehicle.simulated and not health.summary) + [
         f"Data to {last:%Y-%m-%d}, {ago(last)}"
@@ -149,7 +149,7 @@ def _quality(health: VehicleHealth, summary: Summary, detail: Detail) -> Part:
             "Charges",
             f"{summary.charges_used} used, {sum(charge.stray for charge in detail.charges)} set aside",
         ],
-        ["Cell voltages", vehicle.cells or "not one by one"],
+        ["Cell voltages", str(vehicle.cells) if vehicle.cells else "not one by one"],
         ["The BMS's SoC", off_by(summary.bms_soc_error)],
         ["The on-board SoC", off_by(summary.onboard_soc_error)],
     ]

@@ -85,7 +85,7 @@ def _sampled(
     frames: Iterable[tuple[float, dict[str, float]]], taps: Mapping[str, Tap], interval_s: float
 ) -> Iterator[Row]:
     latest: dict[str, tuple[float, float]] = defaultdict(lambda: (-math.inf, math.nan))
-    current, currents = taps["current_a"].names[0] if "current_a" in taps else "", []
+    current, currents = taps["current_a"].names[0] if "current_a" in taps else "", list[float]()
     due_s = math.nan
     for time_s, values in frames:
         if time_s > due_s:

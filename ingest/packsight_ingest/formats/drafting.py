@@ -74,7 +74,9 @@ def guess_columns(names: Sequence[str]) -> dict[str, Choice]:
 
 def mapping_of(choices: Mapping[str, Choice], names: Sequence[str], base: Format | None = None) -> Format:
     """`base` with these columns in place of its own. An empty column leaves that signal out."""
-    document: dict[str, Any] = base.model_dump() if base else {"version": 1, "name": "drafted", "signals": {}}
+    document: dict[str, Any] = (
+        base.model_dump(exclude_defaults=True) if base else {"version": 1, "name": "drafted", "signals": {}}
+    )
     for role, (column, unit) in choices.items():
         if role == "vehicle":
             document["vehicle_column"] = [column] if column else []

@@ -41,4 +41,4 @@ def least_soc(volts: Floats, ocv_v: Floats, least_slope_v: float) -> Floats:
     wide_v = np.concatenate([[ocv_v[0] - 3], ocv_v, [ocv_v[-1] + 3]])
     steps = np.minimum(np.diff(wide_v) / least_slope_v, 1 / (len(ocv_v) - 1))
     steps[[0, -1]] = 3 * steps[[1, -2]] / np.diff(ocv_v)[[0, -1]]
-    return np.interp(volts, wide_v, np.append(0, np.cumsum(steps)))
+    return np.asarray(np.interp(volts, wide_v, np.append(0, np.cumsum(steps))))

@@ -36,11 +36,11 @@ class Recipe:
     start: CapacityModel | None = None
     frozen: int | None = None
     prune: bool = False
-    tuned: bool = False
-    """Our own training of the CNN, on larger and smaller copies of each charge; else the thesis's."""
     effort: float = 1.0
     seed: int = 0
     variations: Sequence[Variation] = VARIATIONS
+    tuned: bool = False
+    """Our own training of the CNN, on larger and smaller copies of each charge; else the thesis's."""
 
     def __post_init__(self) -> None:
         layers = thesis_cnn.LAYERS if self.method == "cnn" else ensemble.LAYERS
