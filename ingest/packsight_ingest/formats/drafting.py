@@ -86,11 +86,14 @@ def mapping_of(choices: Mapping[str, Choice], names: Sequence[str], base: Format
             document["signals"].pop(role, None)
         else:
             own = document["signals"].get(role, {})
-            source = (
-                own
-                if column in (*own.get("column", ()), own.get("numbered"))
-                else _source(role, column, names)
+            known = (
+                *own.get("column", ()),
+                *own.get("list_column", ()),
+                own.get("numbered"),
+                own.get("run_from"),
             )
+            same = name_key(column) in {name_key(name) for name in known if name}
+            source = own if same else _source(role, column, names)
             document["signals"][role] = source | ({"unit": unit, "unit_at_most": {}} if unit else {})
     lacking = ["time"] * (not document.get("time")) + [
         s for s in REQUIRED_SIGNALS if s not in document["signals"]

@@ -49,7 +49,8 @@ def preview_file(path: Path, options: ImportOptions, corrections: Mapping[str, C
             if base is None:
                 found.names = likely_header(sheets)
                 found.detected = guess_columns(found.names)
-            found.mapping = mapping_of({**({} if base else found.detected), **corrections}, found.names, base)
+            changed = {r: own for r, own in corrections.items() if own != found.detected.get(r, Choice(""))}
+            found.mapping = mapping_of(changed if base else found.detected | changed, found.names, base)
             layout = recognise(sheets, [found.mapping], options.table)
             found.unnamed = options.vehicle is None and layout.vehicle is None
             _read(FileReader(layout, replace(options, vehicle="it") if found.unnamed else options), found)
