@@ -18,18 +18,21 @@ from packsight_ingest.store import Store, schema
 from packsight_models.signals import Telemetry
 from packsight_models.simulate.plans import plan_fleet
 
-VEHICLES, SAMPLES, REPEATS = 10_000, 10_000_000, 5
+VEHICLES, SAMPLES, REPEATS = 10_000, 10_000_000, 3
 START = np.datetime64("2024-01-01", "us")
 _DRAWN = "(old) => (document.querySelector('#signals .js-plotly-plot')?.data?.[0].x.at(-1) ?? old) !== old"
 _LAST = "document.querySelector('#signals .js-plotly-plot')?.data[0].x.at(-1) ?? 0"
 
 
 def multiply(store: Store, vehicles: int) -> None:
-    """Copy the catalog's rows under new ids. The fleet page reads no segment."""
+    """Copy the catalog's rows under new ids. The fleet page reads no segment, and no result's detail."""
     with store.catalog.writing() as connection:
         copies = vehicles // len(store.vehicles()) - 1
         for table in (schema.vehicles, schema.segments, schema.results, schema.alerts):
-            rows = [row._asdict() for row in connection.execute(sa.select(table))]
+            rows = [
+                row._asdict()
+                for row in connection.execute(sa.select(*(c for c in table.c if c.name != "detail")))
+            ]
             for k in range(copies if rows else 0):
                 renamed = [
                     row | {n: f"{row[n]}-{k}" for n in ("id", "vehicle_id") if n in row} for row in rows

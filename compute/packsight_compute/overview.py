@@ -8,8 +8,6 @@ from packsight_compute.health import UNRATED, as_datetime, why_withheld
 from packsight_compute.live.devices import groups_of
 from packsight_ingest.store import Store, StoredResult, Vehicle
 
-_FIELDS = ("pack_type", "capacity_ah", "why_unknown", "odometer_km", "outlying_cells")
-
 
 @dataclass(slots=True)
 class Brief:
@@ -31,9 +29,9 @@ class Brief:
     habits: dict[str, float | None] | None = None
 
 
-def overview(store: Store, habits: bool = False) -> list[Brief]:
+def overview(store: Store) -> list[Brief]:
     """The lowest SoH first, and the unknown last."""
-    results, groups = store.results.in_brief((*_FIELDS, *["habits"] * habits)), groups_of(store)
+    results, groups = store.results.in_brief(), groups_of(store)
     briefs = [
         _brief(vehicle, results.get(vehicle.id), groups.get(vehicle.id)) for vehicle in store.vehicles()
     ]
@@ -50,7 +48,7 @@ def _brief(vehicle: Vehicle, result: StoredResult | None, group: str | None) -> 
         return brief
     summary: dict[str, Any] = result.summary or {}
     brief.pack_type, brief.why_unknown = summary["pack_type"], summary["why_unknown"]
-    brief.odometer_km, brief.habits = summary["odometer_km"], summary.get("habits")
+    brief.odometer_km, brief.habits = summary["odometer_km"], summary["habits"]
     brief.outlying_cells = tuple(summary["outlying_cells"])
     if found := summary["capacity_ah"]:
         brief.capacity_ah = found["value"], found["low"], found["high"]

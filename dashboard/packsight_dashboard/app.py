@@ -4,7 +4,7 @@ from typing import Any, cast
 from urllib.parse import parse_qsl
 
 import dash_mantine_components as dmc
-from dash import ClientsideFunction, Dash, Input, Output, State, _dash_renderer, dcc, html
+from dash import ClientsideFunction, Dash, Input, Output, _dash_renderer, dcc, html
 from fastapi import FastAPI
 
 from packsight_compute.access.callers import CALLER
@@ -23,6 +23,12 @@ _PAGES: dict[str, View] = {
     "/models": models.layout,
     "/data": data.layout,
     "/settings": settings_page.layout,
+}
+_IN_BROWSER = {
+    "search": Input("search", "value"),
+    "zoom": Input("signals", "relayoutData"),
+    "openCell": Input("cell-weeks", "clickData"),
+    "openGroup": Input("group", "value"),
 }
 _MENU = {"Fleet": "/", "Alerts": "/alerts", "Models": "/models", "Data": "/data", "Settings": "/settings"}
 
@@ -60,17 +66,13 @@ def dashboard(store: Store, settings: Settings) -> FastAPI:
         return guarded(view, visit), tabs(current, _MENU), f"{CALLER.get().name}, {CALLER.get().role}"
 
     add_callbacks(app, store, settings)
-    for name, arguments in {
-        "search": (
-            Output("vehicles", "dashGridOptions"),
-            Input("search", "value"),
-            State("vehicles", "dashGridOptions"),
-        ),
-        "zoom": (Input("signals", "relayoutData"),),
-        "openCell": (Input("cell-weeks", "clickData"),),
-        "openGroup": (Input("group", "value"),),
-    }.items():
-        app.clientside_callback(ClientsideFunction("packsight", name), *arguments, prevent_initial_call=True)  # type: ignore[no-untyped-call]
+    in_browser: Any = app.clientside_callback
+    for name, source in _IN_BROWSER.items():
+        in_browser(ClientsideFunction("packsight", name), source, prevent_initial_call=True)
+    # Only a callback that has an output runs when its page appears.
+    in_browser(
+        ClientsideFunction("packsight", "fillTable"), Output("search", "value"), Input("vehicle-rows", "data")
+    )
     # Dash adds this itself only on a start-up event, which goes to the API.
     cast(Any, app.backend)._setup_catchall()
     return server

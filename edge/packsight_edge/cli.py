@@ -11,8 +11,9 @@ from packsight_models.errors import InputError, PacksightError
 
 
 def main() -> None:
-    # Where numba happens to be installed, it would cost more memory than all the rest.
-    sys.modules["numba"] = None  # type: ignore[assignment]
+    # Where these happen to be installed, our libraries would load them, at more memory than all the rest.
+    for name in ("numba", "boto3", "click"):
+        sys.modules[name] = None  # type: ignore[assignment]
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     parser = argparse.ArgumentParser(prog="packsight-edge", description="Packsight's on-board agent.")
     parser.add_argument("command", choices=("enrol", "run", "status"))

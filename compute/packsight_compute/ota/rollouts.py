@@ -66,8 +66,8 @@ def agents_of(store: Store, pack_type: str, group: str | None = None) -> list[De
     """Those that were heard most recently come first, since a canary that is parked tells nothing."""
     types = {
         name: result.summary["pack_type"]
-        for name, result in store.results.in_brief(["pack_type"]).items()
-        if result.summary and result.summary["pack_type"]
+        for name, result in store.results.in_brief().items()
+        if result.summary
     }
     own = [
         d

@@ -5,6 +5,15 @@
     window.dash_clientside.set_props("url", { href: `${location.pathname}?${query}` });
   };
 
+  const grid = async () => {
+    // The last page's grid may linger for a moment, and the first one's script is loaded late.
+    for (;;) {
+      await new Promise((done) => setTimeout(done, 10));
+      const api = await window.dash_ag_grid.getApiAsync("vehicles");
+      if (!api.isDestroyed()) return api;
+    }
+  };
+
   window.dashAgGridComponentFunctions = {
     VehicleLink: (props) =>
       React.createElement("a", { href: `/vehicle?${new URLSearchParams({ id: props.value })}` }, props.value),
@@ -19,7 +28,11 @@
 
   window.dash_clientside = Object.assign(window.dash_clientside ?? {}, {
     packsight: {
-      search: (text, options) => ({ ...options, quickFilterText: text }),
+      fillTable: (rows) => {
+        grid().then((api) => api.setGridOption("rowData", JSON.parse(rows)));
+        return window.dash_clientside.no_update;
+      },
+      search: async (text) => void (await grid()).setGridOption("quickFilterText", text ?? ""),
       openGroup: (group) => {
         if ((group || null) !== new URLSearchParams(location.search).get("group")) go({ group });
       },

@@ -6,7 +6,8 @@ from datetime import UTC, datetime, timedelta
 
 import dash_ag_grid as dag
 import dash_mantine_components as dmc
-from dash import html
+from dash import dcc, html
+from pydantic_core import to_json
 
 from packsight_compute.alerts.advice import ADVICE
 from packsight_compute.alerts.life import list_alerts
@@ -213,13 +214,14 @@ def _vehicles(briefs: list[Brief], alerts: dict[str, list[Alert]], group: str | 
     ]
     grid = dag.AgGrid(
         id="vehicles",
-        rowData=rows,
         columnDefs=definitions,
         defaultColDef={"flex": 1, "minWidth": 115, "cellDataType": False},
         dashGridOptions={"tooltipShowDelay": 200, "animateRows": False},
         eventListeners={"cellKeyDown": ["openOnEnter(params.event)"]},
         style={"height": 68 + 42 * min(len(rows), _ROWS_IN_VIEW), "marginTop": 8},
     )
+    # As one string, which Dash passes on unread: it would compare and copy every row, several times.
+    packed = dcc.Store(id="vehicle-rows", data=to_json(rows).decode())
     search = dmc.TextInput(
         id="search", placeholder="Search", debounce=150, className="grows", **aria(label="Search")
     )
@@ -228,7 +230,11 @@ def _vehicles(briefs: list[Brief], alerts: dict[str, list[Alert]], group: str | 
         for kind in ("CSV", "xlsx")
     )
     return panel(
-        "Vehicles", row(search, *exports), grid, method="The lowest SoH first. Brackets hold 90% intervals."
+        "Vehicles",
+        row(search, *exports),
+        grid,
+        packed,
+        method="The lowest SoH first. Brackets hold 90% intervals.",
     )
 
 

@@ -65,9 +65,7 @@ def layout(visit: Visit) -> Part:
     )
     sections.append(cards(health_facts(health)))
     if summary := health.summary:
-        peers = [
-            brief for brief in overview(visit.store, habits=True) if brief.pack_type == summary.pack_type
-        ]
+        peers = [brief for brief in overview(visit.store) if brief.pack_type == summary.pack_type]
         cells = Fact(
             "Weakest cells",
             cell_list(health),

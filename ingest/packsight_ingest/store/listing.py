@@ -1,6 +1,7 @@
 """Read and change the catalog's lists of vehicles and segments."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -33,20 +34,27 @@ def list_vehicles(connection: sa.Connection, only: str | None = None) -> list[Ve
     )
     return [
         Vehicle(
-            row.id,
-            PackSpec(row.rated_ah, row.chemistry and Chemistry(row.chemistry), row.series, row.pack_type),
-            row.simulated,
-            int(row.rows),
-            row.cells,
-            np.datetime64(row.first_us, "us"),
-            np.datetime64(row.last_us, "us"),
-            row.data_version,
-            row.loss_version,
-            row.records,
+            row["id"],
+            _spec(row["rated_ah"], row["chemistry"], row["series"], row["pack_type"]),
+            row["simulated"],
+            int(row["rows"]),
+            row["cells"],
+            np.datetime64(row["first_us"], "us"),
+            np.datetime64(row["last_us"], "us"),
+            row["data_version"],
+            row["loss_version"],
+            row["records"],
         )
         # Sorted here, since databases differ in how they order text.
-        for row in sorted(connection.execute(query), key=lambda row: row.id)
+        for row in sorted(connection.execute(query).mappings().all(), key=lambda row: row["id"])
     ]
+
+
+@lru_cache(maxsize=256)
+def _spec(
+    rated_ah: float | None, chemistry: str | None, series: int | None, pack_type: str | None
+) -> PackSpec:
+    return PackSpec(rated_ah, Chemistry(chemistry) if chemistry else None, series, pack_type)
 
 
 def find_vehicle(connection: sa.Connection, vehicle_id: str) -> Vehicle | None:

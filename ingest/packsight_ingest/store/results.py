@@ -15,6 +15,8 @@ from packsight_ingest.store.records import Segment, StoredResult
 from packsight_models.arrays import Floats, Times
 from packsight_models.signals import Telemetry, concatenate
 
+_BRIEF = ("pack_type", "capacity_ah", "why_unknown", "odometer_km", "outlying_cells", "habits")
+
 
 class Results:
     def __init__(self, catalog: Catalog, files: SegmentFiles) -> None:
@@ -38,8 +40,9 @@ class Results:
             self._files.renew(traces, earlier)
             relist(connection, vehicle_id, "traces", earlier, traces)
             connection.execute(sa.delete(table).where(table.c.vehicle_id == vehicle_id))
+            brief = summary and {name: summary.get(name) for name in _BRIEF}
             values = {"key": key, "summary": summary, "detail": detail, "error": error, "analysed_us": now_us}
-            connection.execute(sa.insert(table), values | {"vehicle_id": vehicle_id})
+            connection.execute(sa.insert(table), values | {"vehicle_id": vehicle_id, "brief": brief})
 
     def save_outlooks(self, outlooks: Mapping[str, tuple[str, dict[str, Any]]]) -> None:
         """Each goes with the key of the result that it follows from, and is dropped if that was replaced."""
@@ -55,22 +58,16 @@ class Results:
     def all(self) -> dict[str, StoredResult]:
         return self._select(sa.true())
 
-    def in_brief(self, fields: Sequence[str]) -> dict[str, StoredResult]:
-        """With only these of each summary and the outlook's `life`: far less to read in a large fleet."""
+    def in_brief(self) -> dict[str, StoredResult]:
+        """With only `_BRIEF` of each summary, and the outlook's `life`: far less to read in a large fleet."""
         c = schema.results.c
-        query = sa.select(
-            c.vehicle_id, c.key, c.error, c.analysed_us, c.outlook["life"], *(c.summary[f] for f in fields)
-        )
+        query = sa.select(c.vehicle_id, c.key, c.brief, c.error, c.analysed_us, c.outlook["life"])
         with self._catalog.reading() as connection:
             return {
                 name: StoredResult(
-                    key,
-                    dict(zip(fields, values, strict=True)),
-                    error,
-                    datetime.fromtimestamp(at_us / 1e6, UTC),
-                    {"life": life},
+                    key, brief, error, datetime.fromtimestamp(at_us / 1e6, UTC), {"life": life}
                 )
-                for name, key, error, at_us, life, *values in connection.execute(query).all()
+                for name, key, brief, error, at_us, life in connection.execute(query).all()
             }
 
     def detail(self, vehicle_id: str) -> dict[str, Any] | None:
@@ -93,7 +90,9 @@ class Results:
         return concatenate(list(self._files.scan(segments, start, end)))
 
     def _select(self, which: sa.ColumnElement[bool]) -> dict[str, StoredResult]:
-        query = sa.select(*(column for column in schema.results.c if column.name != "detail")).where(which)
+        query = sa.select(
+            *(column for column in schema.results.c if column.name not in ("brief", "detail"))
+        ).where(which)
         with self._catalog.reading() as connection:
             return {
                 row.vehicle_id: StoredResult(

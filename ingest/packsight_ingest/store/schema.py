@@ -42,9 +42,11 @@ results = sa.Table(
     sa.Column("key", sa.Text, nullable=False),
     sa.Column("analysed_us", sa.BigInteger, nullable=False),
     sa.Column("error", sa.Text),
+    sa.Column("brief", sa.JSON(none_as_null=True)),
     sa.Column("summary", sa.JSON(none_as_null=True)),
-    sa.Column("detail", sa.JSON(none_as_null=True)),
     sa.Column("outlook", sa.JSON(none_as_null=True)),
+    # Last, since SQLite reads through all of a long value to reach the columns after it.
+    sa.Column("detail", sa.JSON(none_as_null=True)),
 )
 
 pack_settings = sa.Table(

@@ -1,5 +1,6 @@
 """The web application: the gate, then the API, and the dashboard on every other path."""
 
+import gc
 import logging
 import os
 from pathlib import Path
@@ -81,7 +82,11 @@ def from_environment() -> ASGIApp:
     """For each of uvicorn's processes."""
     log_as_json("api")
     settings = Settings.of(root := Path(os.environ["PACKSIGHT_FLEET"]))
-    return create_app(Store(root, create=True), settings)
+    app = create_app(Store(root, create=True), settings)
+    # A page of a large fleet makes many objects, and each collection would walk all that was imported.
+    gc.freeze()
+    gc.set_threshold(50_000)
+    return app
 
 
 def _refuse(_: Request, error: Exception) -> Response:

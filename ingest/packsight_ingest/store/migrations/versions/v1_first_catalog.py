@@ -194,9 +194,10 @@ def upgrade() -> None:
         sa.Column("key", sa.Text(), nullable=False),
         sa.Column("analysed_us", sa.BigInteger(), nullable=False),
         sa.Column("error", sa.Text(), nullable=True),
+        sa.Column("brief", sa.JSON(none_as_null=True), nullable=True),
         sa.Column("summary", sa.JSON(none_as_null=True), nullable=True),
-        sa.Column("detail", sa.JSON(none_as_null=True), nullable=True),
         sa.Column("outlook", sa.JSON(none_as_null=True), nullable=True),
+        sa.Column("detail", sa.JSON(none_as_null=True), nullable=True),
         sa.ForeignKeyConstraint(
             ["vehicle_id"],
             ["vehicles.id"],
