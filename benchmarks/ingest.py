@@ -17,7 +17,7 @@ from benchmarks.running import eventually, running
 from packsight_models.batches import BINARY_TYPE, to_binary, to_json
 from packsight_models.signals import Telemetry
 
-VEHICLES, ROWS, CELLS, SECONDS, RATE = 50, 60, 96, 15, 200
+VEHICLES, ROWS, CELLS, SECONDS, RATE = 50, 60, 96, 10, 200
 NAMEPLATE = {"rated_ah": 150, "chemistry": "nmc", "series": CELLS}
 
 empty = FastAPI()

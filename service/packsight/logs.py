@@ -18,6 +18,8 @@ def log_as_json(part: str) -> None:
             timestamp=True,
         )
     )
+    # Dask sets its own loggers to tell everything.
+    handler.addFilter(lambda record: record.levelno >= logging.WARNING or record.name.startswith("packsight"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
     level = logging.getLevelNamesMapping().get(os.environ.get("PACKSIGHT_LOG", "").upper(), logging.INFO)

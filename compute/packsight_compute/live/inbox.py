@@ -128,7 +128,7 @@ class Inbox:
 def _digest(rows: Telemetry) -> str:
     digest = hashlib.sha256(rows.time.tobytes())
     for name in sorted(rows.signals):
-        digest.update(name.encode() + np.nan_to_num(rows.signals[name] + 0.0, nan=-1e30).tobytes())
+        digest.update(name.encode() + np.fmax(rows.signals[name] + 0.0, -1e30).tobytes())
     return digest.hexdigest()[:32]
 
 

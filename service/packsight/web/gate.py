@@ -119,7 +119,7 @@ class Gate:
         kinds = (tokens.Kind.ENROLMENT,) if path == f"{API}/enrolment" else kinds
         secret = bearer.strip() if by_token else request.cookies.get(COOKIE)
         try:
-            caller = await run_in_threadpool(tokens.holder, self._store, secret, kinds) if secret else None
+            caller = await self._holder(secret, kinds) if secret else None
         except StorageError:
             log.exception("The catalog cannot be read")
             return refusal(503, "The catalog cannot be read. Try again shortly.", retry_after="5")
@@ -143,6 +143,12 @@ class Gate:
             )
         CALLER.set(caller)
         return None
+
+    async def _holder(self, secret: str, kinds: tuple[tokens.Kind, ...]) -> Caller | None:
+        """SQLite's readers never wait, and handing so short a query to a thread costs more than it does."""
+        if self._store.catalog.is_sqlite:
+            return tokens.holder(self._store, secret, kinds)
+        return await run_in_threadpool(tokens.holder, self._store, secret, kinds)
 
     def _from_elsewhere(self, request: Request) -> bool:
         """Browsers say where a request comes from. With a cookie, one that does not say is not believed."""
