@@ -44,8 +44,28 @@ def export_vehicle(
         if not rows:
             yield native_frame(vehicle_id, Telemetry(np.empty(0, TIME_DTYPE), {}), widths)
 
-    write_frames(frames(), path, nameplate_metadata(vehicle.spec, vehicle.simulated))
+    as_bdf = ".bdf" in (suffix.lower() for suffix in path.suffixes)
+    write_frames(
+        _as_bdf(frames()) if as_bdf else frames(), path, nameplate_metadata(vehicle.spec, vehicle.simulated)
+    )
     return rows
+
+
+def _as_bdf(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """The Battery Data Format's columns, with the whole pack as its one battery."""
+    first_us, time_us = None, pl.col("time").dt.epoch("us")
+    for frame in frames:
+        first_us = first_us or frame.select(time_us.min()).item()
+        names = {
+            "voltage_v": "Voltage / V",
+            "current_a": "Current / A",
+            "temperature_c": "Temperature T1 / degC",
+        }
+        yield frame.select(
+            ((time_us - (first_us or 0)) / 1e6).alias("Test Time / s"),
+            *(pl.col(name).alias(label) for name, label in names.items() if name in frame.columns),
+            (time_us / 1e6).alias("Unix Time / s"),
+        )
 
 
 def native_frame(vehicle_id: str, rows: Telemetry, widths: Mapping[str, int] | None = None) -> pl.DataFrame:

@@ -1,5 +1,6 @@
 """One cell's recording from a table, for the commands that need no fleet."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,12 +8,22 @@ import numpy as np
 from packsight_ingest.tables import TableOptions, read_numbers
 from packsight_models.arrays import Floats
 from packsight_models.cell.fitting.recording import Recording
+from packsight_models.cell.generic import generic_ocv
 from packsight_models.errors import InputError
+from packsight_models.specs import Chemistry
 
 _CELL_V = (1.5, 5.0)
 _HIGHEST_C_RATE = 60.0
 _HOTTEST_C = 120.0
 _SAME_CAPACITY = (0.7, 1.4)
+# As the Battery Data Format and the cyclers of Arbin, Basytec, Bitrode, Digatron and Maccor name them.
+_ALIASES = {
+    "time_s": ("test_time_s", "test_time_second", "test_time_sec", "prog_time"),
+    "current_a": ("current_ampere", "i_a", "current"),
+    "voltage_v": ("voltage_volt", "u_v", "voltage"),
+    "temperature_c": ("temperature_t1_degc", "temperature_t1_celsius", "t1_c", "temp_1", "temperature"),
+    "ambient_c": ("ambient_temperature_degc", "ambient_temperature_celsius", "chambert"),
+}
 
 
 def read_recording(
@@ -21,14 +32,17 @@ def read_recording(
     *,
     reference: bool,
     temperature_c: float | None = None,
+    chemistry: Chemistry | None = None,
     options: TableOptions | None = None,
 ) -> Recording:
     """With `reference`, `soc_ref` is read and checked; without, it is never looked at and the SoC is NaN.
 
-    `temperature_c` stands in where the file has none.
+    `temperature_c` stands in where the file has none. With `chemistry`, charge is counted where it has no
+    `soc_ref`.
     """
-    names = ["time_s", "current_a", "voltage_v", *["soc_ref"] * reference]
-    columns = read_numbers(path, names, ["temperature_c", "ambient_c", "strain_ue"], options)
+    names = ["time_s", "current_a", "voltage_v", *["soc_ref"] * (reference and not chemistry)]
+    others = ["temperature_c", "ambient_c", "strain_ue", *["soc_ref"] * (reference and bool(chemistry))]
+    columns = read_numbers(path, names, others, options, aliases=_ALIASES)
     missing = np.full(len(columns["time_s"]), np.nan)
     choices = (columns.get("temperature_c", missing), columns.get("ambient_c", missing))
     stand_in = missing if temperature_c is None else np.full(len(missing), temperature_c)
@@ -48,6 +62,10 @@ def read_recording(
     ]
     if not reference:
         return Recording(path.name, *signals)
+    if chemistry and "soc_ref" not in columns:
+        counted = np.isfinite(signals[0] + signals[1])
+        recording = Recording(path.name, *(signal[counted] for signal in signals))
+        return replace(recording, soc=_counted_soc(path, recording, capacity_ah, chemistry))
     whole = np.isfinite(signals[0] + signals[1] + signals[4])
     if not whole.any():
         raise InputError(f"{path}: no row has all of time_s, current_a and soc_ref. Fill them in.")
@@ -77,6 +95,29 @@ def check_cell_signals(path: Path, columns: dict[str, np.ndarray], capacity_ah: 
 def check_temperature(path: Path, heat_c: Floats) -> None:
     if _median(heat_c) > _HOTTEST_C:
         raise InputError(f"{path}: temperature_c is about {_median(heat_c):.0f}. Give it in degrees Celsius.")
+
+
+def _counted_soc(path: Path, recording: Recording, capacity_ah: float, chemistry: Chemistry) -> Floats:
+    """From where the cell was full; or else from where it was empty."""
+    counted = np.cumsum(recording.current_a * recording.step_s * recording.logged) / 3600 / capacity_ah
+    volts, ocv_v = recording.voltage_v, generic_ocv(chemistry)
+    empty_v, full_v = np.interp([0.02, 0.98], np.linspace(0, 1, len(ocv_v)), ocv_v)
+    calm = np.abs(recording.current_a) < 0.15 * capacity_ah
+    fullest, emptiest = counted > counted.max() - 0.01, counted < counted.min() + 0.01
+    if np.ptp(counted) > 0.05 and _median(volts[fullest]) < _median(volts[emptiest]):
+        raise InputError(
+            f"{path}: the voltage falls as charge goes in. Make the current positive when charging."
+        )
+    if np.ptp(counted) > _SAME_CAPACITY[1]:
+        raise InputError(
+            f"{path}: its current adds up to {np.ptp(counted) * capacity_ah:.3g} Ah, too much for this cell. "
+            "Check --capacity-ah and the current's sign, or add soc_ref."
+        )
+    if (volts[fullest & calm] >= full_v).any():
+        return np.asarray(counted - counted.max() + 1)
+    if (volts[emptiest & calm] <= empty_v).any():
+        return np.asarray(counted - counted.min())
+    raise InputError(f"{path}: the cell is never seen full or empty, so its SoC is unknown. Add soc_ref.")
 
 
 def _check_reference(path: Path, recording: Recording, capacity_ah: float) -> None:

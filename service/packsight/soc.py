@@ -20,7 +20,7 @@ from packsight_models.soc.interface import LONGEST_STEP_S, Estimator, SocState, 
 from packsight_models.soc.learned.stored import SocModel
 from packsight_models.soc.registry import ESTIMATORS, make_estimator, model_kind
 from packsight_models.soc.rls import identify
-from packsight_models.specs import parse_chemistry
+from packsight_models.specs import Chemistry, parse_chemistry
 
 __all__ = [
     "METHODS",
@@ -57,7 +57,8 @@ def fit_profile(
     """As `packsight profile fit`."""
     from packsight_models.cell.fitting import fit
 
-    kind, recordings = parse_chemistry(chemistry), _references(paths, capacity_ah, decimal)
+    kind = parse_chemistry(chemistry)
+    recordings = _references(paths, capacity_ah, decimal, kind)
     profile = fit.fit_profile(recordings, capacity_ah, kind, model, optimiser)
     if plot:
         from packsight_dashboard.fit_plot import write_fit_plot
@@ -154,7 +155,10 @@ def estimate_file(
 
 
 def _references(
-    paths: Iterable[Path | str], capacity_ah: float, decimal: DecimalMark | None
+    paths: Iterable[Path | str],
+    capacity_ah: float,
+    decimal: DecimalMark | None,
+    chemistry: Chemistry | None = None,
 ) -> list[Recording]:
     if not 0 < capacity_ah < math.inf:
         raise InputError(f"The capacity must be above 0 Ah, not {capacity_ah}.")
@@ -162,4 +166,7 @@ def _references(
     if not listed:
         raise InputError("Give at least one file.")
     options = TableOptions(decimal=decimal)
-    return [read_recording(Path(path), capacity_ah, reference=True, options=options) for path in listed]
+    return [
+        read_recording(Path(path), capacity_ah, reference=True, chemistry=chemistry, options=options)
+        for path in listed
+    ]

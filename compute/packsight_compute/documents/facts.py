@@ -40,7 +40,7 @@ def health_facts(health: VehicleHealth) -> list[Fact]:
     no_soh = "It has no rated capacity." if health.capacity_ah else why
     return [
         estimated("State of health", health.soh, "{:.1%}", _SOH, no_soh),
-        estimated("Capacity", health.capacity_ah, "{:.1f} Ah", basis, health.why_unknown or why, rated),
+        estimated("Capacity", health.capacity_ah, "{:.1f} Ah", basis, "The note above says why.", rated),
         _end_of_life(life, summary.last_time)
         if life and summary
         else Fact("End of life", UNKNOWN, no_life, _LIFE),

@@ -108,7 +108,7 @@ def _facts(briefs: list[Brief], needy: int, due: int) -> list[Fact]:
         Fact(
             "Packs due within a year",
             f"{due:,}" if forecast else UNKNOWN,
-            f"{forecast:,} have a date",
+            f"{forecast:,} have a forecast",
             _DUE,
         ),
         Fact(
@@ -126,7 +126,10 @@ def _actions(alerts: dict[str, list[Alert]], due: list[Brief]) -> list[Part]:
         [
             link(alert.vehicle, "/vehicle", id=alert.vehicle),
             severity(alert.severity),
-            [link(alert.title, "/alerts", id=alert.id), quiet(alert.message)],
+            [
+                link(alert.title, "/alerts", id=alert.id),
+                quiet(f"{alert.message} Last seen {ago(alert.last_time)}."),
+            ],
             ADVICE[alert.kind].action,
         ]
         for alert in worst[:_LISTED]

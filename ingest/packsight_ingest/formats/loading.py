@@ -51,6 +51,8 @@ def _parse(text: str, path: Path) -> Format:
         found = f"has version {document['version']!r}" if "version" in document else "has no version"
         raise InputError(f"{path}: the mapping {found}. This release reads those that begin `version = 1`.")
     try:
+        if isinstance(document.get("dbc"), str):
+            document = {"time": {"column": "time"}} | document | {"dbc": str(path.parent / document["dbc"])}
         return Format.model_validate({"name": path.stem, **document})
     except ValidationError as error:
         problems = []

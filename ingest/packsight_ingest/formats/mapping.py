@@ -150,6 +150,7 @@ class Format(_Section):
     name: str
     description: str = ""
     vehicle_column: Names = ()
+    dbc: str | None = None
     spare_fields: int = Field(0, ge=0, le=100)
     time: Time
     signals: dict[str, Source]

@@ -77,7 +77,7 @@ def recognise(sheets: Sequence[Sheet], formats: Sequence[Format], options: Table
         f"not recognised: for the {format.name} format it lacks the column{'s' * (len(lacking) > 1)} "
         + ", ".join(lacking),
         f"Its header seems to be {shown or 'empty'}. Rename the columns, or describe them in a TOML mapping "
-        "and give --format MAP.toml; docs/formats.md shows how to write one.",
+        "and give --format MAP.toml. `packsight draft FILE` drafts one, and docs/formats.md explains it.",
     )
 
 

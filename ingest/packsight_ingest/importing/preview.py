@@ -24,6 +24,8 @@ class Preview:
     mapping: Format | None = None
     units: dict[str, str] = field(default_factory=dict)
     sign: CurrentSign | None = None
+    sign_holds: bool | None = None
+    """None where the values do not tell."""
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     vehicles: list[str] = field(default_factory=list)
     unnamed: bool = False
@@ -53,7 +55,11 @@ def preview_file(path: Path, options: ImportOptions, corrections: Mapping[str, C
             found.mapping = mapping_of(changed if base else found.detected | changed, found.names, base)
             layout = recognise(sheets, [found.mapping], options.table)
             found.unnamed = options.vehicle is None and layout.vehicle is None
-            _read(FileReader(layout, replace(options, vehicle="it") if found.unnamed else options), found)
+            reader = FileReader(layout, replace(options, vehicle="it") if found.unnamed else options)
+            try:
+                _read(reader, found)
+            finally:
+                found.sign_holds = reader.sign_holds
     except InputError as error:
         found.problem = str(error).replace(str(path), "The file")
     found.notes = [note.replace(str(path), "The file") for note in found.notes]

@@ -41,6 +41,12 @@ class FileReader:
     def counts_from_start(self) -> bool:
         return self._times.spelling == "elapsed_s"
 
+    @property
+    def sign_holds(self) -> bool | None:
+        """By the rows read so far; None where they do not tell, or disagree."""
+        verdicts = {votes.verdict for check in self._signs.values() for votes in vars(check).values()} - {0}
+        return verdicts == {1} if len(verdicts) == 1 else None
+
     def rows(self, progress: Callable[[float], None]) -> Iterator[tuple[str, Telemetry]]:
         """Raises at the end if the file as a whole cannot be trusted, so commit only after it."""
         layout = self._layout

@@ -2,18 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import numpy as np
 
-from packsight_ingest.formats import builtin_formats, load_format, recognise
+from packsight_ingest.formats import Format, builtin_formats, load_format, recognise
 from packsight_ingest.importing.options import ImportOptions
 from packsight_ingest.importing.reading import FileReader
 from packsight_ingest.importing.report import ImportReport
 from packsight_ingest.nameplate import read_nameplate
 from packsight_ingest.store import Store, check_vehicle_id
 from packsight_ingest.store.fleet import CATALOG_FILE
-from packsight_ingest.tables import NotTelemetry, open_sheets
+from packsight_ingest.tables import NotTelemetry, Sheet, open_sheets
 from packsight_models.errors import InputError
 
 _READING_SHARE = 0.7
@@ -39,7 +40,7 @@ def import_files(
                 progress(_READING_SHARE * (done + share) / len(files))
 
             try:
-                with open_sheets(path, options.table) as sheets:
+                with _sheets(path, formats[0], options) as sheets:
                     layout = recognise(sheets, formats, options.table)
                     spec, simulated = read_nameplate(layout.table.sheet.metadata, path)
                     reader = FileReader(layout, options)
@@ -64,6 +65,14 @@ def import_files(
         )
     store.sweep()
     return report
+
+
+def _sheets(path: Path, format: Format, options: ImportOptions) -> AbstractContextManager[list[Sheet]]:
+    if format.dbc is None:
+        return open_sheets(path, options.table)
+    from packsight_ingest.tables.decoded.can_log import can_sheet
+
+    return nullcontext([can_sheet(path, Path(format.dbc), format.signals["current_a"].column)])
 
 
 def _files(paths: Iterable[Path]) -> Iterator[Path]:

@@ -1,6 +1,8 @@
 """Named numeric columns from any table, for commands that work on one file."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ _RIVALS = {
     "s": ("ms", "min", "h"),
     "v": ("mv", "kv"),
 }
+_CLOCK = r"^\s*([0-9]+):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)\s*$"
 
 
 def read_numbers(
@@ -30,10 +33,12 @@ def read_numbers(
     optional: Sequence[str] = (),
     options: TableOptions | None = None,
     texts: Sequence[str] = (),
+    aliases: Mapping[str, Sequence[str]] | None = None,
 ) -> dict[str, NDArray[Any]]:
     """The `required` columns and those `optional` ones that exist, with NaN for missing values.
 
-    Those that are also in `texts` come as stripped strings, empty where missing.
+    Those that are also in `texts` come as stripped strings, empty where missing. A column that is absent
+    may go by one of its `aliases`. One named as seconds may be spelt h:mm:ss.
     A torn row or a value that is no number is an error, since the caller could not report it.
     """
     path, options = Path(path), options or TableOptions()
@@ -41,6 +46,11 @@ def read_numbers(
     any_of = wanted or {name_key(name) for name in optional}
 
     def recognise(header: Header) -> tuple[Header, None] | None:
+        names = list(header.names)
+        for name, others in (aliases or {}).items():
+            found = next((key for key in (name, *others) if key in header.keys), name)
+            names = [name if key == found else own for own, key in zip(names, header.keys, strict=True)]
+        header = replace(header, names=names)
         return (header, None) if wanted <= set(header.keys) and any_of & set(header.keys) else None
 
     with open_sheets(path, options) as sheets:
@@ -78,6 +88,11 @@ def _read(table: Table, names: Sequence[str], texts: Sequence[str]) -> dict[str,
             )
     parts: dict[str, list[NDArray[Any]]] = {name: [] for name in columns}
     rows = 0
+    first = next((row for row in table.sheet.head[table.header.data_from :] if any(row)), ())
+    clocks = [
+        n for n, k in columns.items() if n.endswith("_s") and k < len(first) and re.match(_CLOCK, first[k])
+    ]
+    texts = [*texts, *clocks]
     worded = [column for name, column in columns.items() if name in texts]
     for batch in table.batches([column for column in columns.values() if column not in worded], (), worded):
         faults = [*batch.torn]
@@ -95,4 +110,15 @@ def _read(table: Table, names: Sequence[str], texts: Sequence[str]) -> dict[str,
             )
     if not rows:
         raise InputError(f"{table.path}: there are no rows below the header. Export it again.")
-    return {name: np.concatenate(values) for name, values in parts.items()}
+    found = {name: np.concatenate(values) for name, values in parts.items()}
+    return found | {name: _seconds(table, found[name]) for name in clocks}
+
+
+def _seconds(table: Table, clock: NDArray[Any]) -> NDArray[np.float64]:
+    parts = pl.Series(clock, dtype=pl.String).str.extract_groups(_CLOCK).struct.unnest().cast(pl.Float64)
+    seconds = np.asarray(parts.to_numpy() @ [3600, 60, 1])
+    if len(odd := np.flatnonzero(np.isnan(seconds) & (clock != ""))):
+        raise InputError(
+            f"{table.path}, data row {odd[0] + 1}: {clock[odd[0]][:40]!r} is not h:mm:ss. Correct it."
+        )
+    return seconds

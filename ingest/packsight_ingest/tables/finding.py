@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
+from packsight_ingest.tables.decoded.changes import changes_sheet
+from packsight_ingest.tables.decoded.gbt32960 import frames_sheet, has_frames
 from packsight_ingest.tables.delimited import delimited_sheets
 from packsight_ingest.tables.json_lines import JsonLinesSheet, is_json_lines
 from packsight_ingest.tables.parquet import ParquetSheet
@@ -67,7 +69,9 @@ def _text_sheets(text: TextFile) -> list[Sheet]:
     if len(_CONTROL.findall(sample)) > len(sample) / 50:
         raise NotTelemetry(text.path, "binary data, not a table", _KINDS)
     if is_json_lines(lines):
-        return [JsonLinesSheet(text)]
+        return [changes_sheet(text, lines) or JsonLinesSheet(text)]
+    if has_frames(lines):
+        return [frames_sheet(text)]
     if re.match(r'\s*(\[\s*\{|\{\s*")', sample):
         raise NotTelemetry(text.path, "a JSON document, not one object a line", _KINDS)
     return delimited_sheets(text, lines)

@@ -11,6 +11,7 @@ from packsight.cli import (
     analyze,
     capacity,
     demo,
+    draft,
     export,
     forecast,
     importing,
@@ -35,6 +36,7 @@ app = typer.Typer(
 )
 app.command("demo")(demo.run)
 app.command("import")(importing.run)
+app.command("draft")(draft.run)
 app.command("analyze")(analyze.run)
 app.command("report")(report.run)
 app.command("alerts")(alerts.run)
