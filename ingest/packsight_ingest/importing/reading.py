@@ -68,7 +68,8 @@ class FileReader:
 
     def _split(self, batch: Batch) -> Iterator[tuple[str, Telemetry]]:
         vehicles = self._vehicles(batch)
-        rows = Telemetry(self._times.read(batch, vehicles), self.values.read(batch))
+        time = self._times.read(batch, vehicles)
+        rows = Telemetry(time, self.values.read(batch, ~np.isnat(time)))
         self._has_values |= {n for n in ("current_a", "voltage_v") if np.isfinite(rows.column(n)).any()}
         for column, junk in batch.junk.items():
             self._junk[column] += len(np.unique(junk.at))

@@ -29,7 +29,8 @@ class ValueReader:
         self.sign = current_sign or layout.signals["current_a"].source.sign
         self.masked: Counter[str] = Counter()
 
-    def read(self, batch: Batch) -> dict[str, Floats]:
+    def read(self, batch: Batch, timed: Mask) -> dict[str, Floats]:
+        """Only the rows that are `timed` have a say in the units: a row of totals has none."""
         signals: dict[str, Floats] = {}
         for name, found in self._layout.signals.items():
             raw = _gather(name, found, batch)
@@ -40,7 +41,10 @@ class ValueReader:
                 raw = np.abs(raw)
             raw = self._masked(name, raw, _declared_invalid(found, raw, batch))
             values = convert(
-                raw, units_of(name)[self._unit(name, raw)], found.source.scale, found.source.offset
+                raw,
+                units_of(name)[self._unit(name, raw if timed.all() else raw[timed])],
+                found.source.scale,
+                found.source.offset,
             )
             with np.errstate(over="ignore"):
                 signals[name] = values.astype(SIGNALS[name].dtype, copy=False)
