@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from packsight_compute.results import Record, utc
+from packsight_ingest.importing import date_text
 from packsight_ingest.importing.times import EARLIEST, LATEST, parse_instant
 from packsight_ingest.store import Store, Vehicle
 from packsight_ingest.tables import TableOptions, read_numbers
@@ -56,6 +57,7 @@ def import_tests(store: Store, path: Path, options: TableOptions | None = None) 
     columns = read_numbers(
         path, ["vehicle", "time", "capacity_ah"], ["std_ah", "temperature_c"], options, ["vehicle", "time"]
     )
+    columns["time"] = date_text.as_iso(columns["time"])
     tests: dict[str, list[WorkshopTest]] = defaultdict(list)
     for number, values in enumerate(zip(*columns.values(), strict=True), 1):
         row = {name: value for name, value in zip(columns, values, strict=True) if value == value}

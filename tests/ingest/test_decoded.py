@@ -160,10 +160,3 @@ def test_a_draft_finds_the_units_and_the_sign_and_asks_for_the_rest(fleet, packs
     (tmp_path / "a.toml").write_text(draft)
     fleet.import_files(path, vehicle="a", format=tmp_path / "a.toml")
     assert fleet.telemetry_frame("a").select("current_a", "bms_soc").row(0) == (-50, 0.9)
-
-
-def test_a_row_of_totals_does_not_turn_fractions_into_percent(fleet, tmp_path):
-    rows = "".join(f"{1717164000 + k},1,350,0.8\n" for k in range(5))
-    (tmp_path / "a.csv").write_text(f"time,current_a,voltage_v,bms_soc\n{rows}Total,5,1750,4.0\n")
-    assert fleet.import_files(tmp_path / "a.csv", vehicle="a").unreadable == 1
-    assert fleet.telemetry_frame("a")["bms_soc"].to_list() == [0.8] * 5

@@ -1,6 +1,9 @@
 """Dates and times as people write them, taken apart into numbers."""
 
+from typing import Any
+
 import polars as pl
+from numpy.typing import NDArray
 
 from packsight_ingest.formats import DateOrder
 
@@ -61,6 +64,17 @@ def put_together(parts: pl.DataFrame, order: DateOrder) -> tuple[pl.Series, pl.S
     stated = pl.col("utc").is_not_null() | pl.col("east").is_not_null()
     both = parts.select(local=pl.when(valid).then(local_us), offset=pl.when(stated).then(east))
     return both["local"], both["offset"]
+
+
+def as_iso(texts: NDArray[Any]) -> NDArray[Any]:
+    """Each in ISO 8601 and UTC. One that is no date, or whose day and month cannot be told apart, stays."""
+    given = pl.Series(texts, dtype=pl.String)
+    parts = take_apart(given)
+    if len(orders := possible_orders(parts)) > 1 and not reads_alike(parts):
+        return texts
+    local_us, offset_min = put_together(parts, min(orders))
+    utc = (local_us - 60_000_000 * offset_min.fill_null(0)).cast(pl.Datetime("us"))
+    return utc.dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ").fill_null(given).to_numpy()
 
 
 def _date(order: DateOrder) -> pl.Expr:

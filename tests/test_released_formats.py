@@ -1,0 +1,61 @@
+"""What each release stored, from simulated data, must open whole in every later one."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from packsight import capacity, open_fleet, soc
+from packsight_compute.access.users import list_users
+from packsight_compute.registry import versions
+from packsight_compute.results import Detail
+from packsight_compute.verifying import find_damage
+from packsight_edge.agent import status
+from packsight_edge.spool import Spool
+from packsight_ingest.store import Store
+from packsight_models.batches import from_binary, gunzip
+from packsight_models.bundles import Bundle
+
+
+@pytest.fixture(params=["formats-1"])
+def stored(request, tmp_path):
+    """The folder, and what was noted of it when it was written."""
+    with tarfile.open(Path(__file__).parent / "fixtures" / f"{request.param}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path, json.loads((tmp_path / "noted.json").read_text())
+
+
+def test_the_fleet_opens_whole_and_can_be_analysed_again(stored):
+    folder, noted = stored
+    with Store(folder / "fleet") as store:
+        assert list(find_damage(store, lambda share: None)) == []
+        assert [user["name"] for user in list_users(store)] == ["night shift"]
+        assert [versions.calibration_of(store, v).charges for v in versions.list_versions(store)] == noted[
+            "charges"
+        ]
+        for name, sums in noted["sums"].items():
+            found = {
+                signal: np.nansum(values, dtype=float) for signal, values in store.read(name).signals.items()
+            }
+            assert found == pytest.approx(sums, rel=1e-12)
+            assert Detail.model_validate(store.results.detail(name)).episodes
+    with open_fleet(folder / "fleet") as fleet:
+        assert [alert["log"][-1]["note"] for alert in fleet.alerts() if alert["state"] == "acknowledged"] == [
+            "Seen"
+        ]
+        assert fleet.records("car-001")["in_service"].startswith("2021-06-30")
+        assert not fleet.analyze(full=True).failed
+        assert fleet.health()["capacity_ah"].to_list() == pytest.approx(noted["capacity_ah"], rel=0.05)
+
+
+def test_the_profile_the_model_the_bundle_and_the_spool_open(stored):
+    folder, noted = stored
+    assert soc.load_profile(folder / "cell.json").capacity_ah == 150
+    assert capacity.load(folder / "model.zip").typical_reading() == pytest.approx(noted["reading"], abs=1e-4)
+    assert Bundle.from_bytes((folder / "bundle").read_bytes()).network
+    spool = Spool(folder / "state", 200)
+    assert status(spool)["soc"] == noted["soc"]
+    spool.seal()
+    assert len(from_binary(gunzip(spool.next()[1]))) == 60
