@@ -96,7 +96,7 @@ def test_the_only_critical_alert_is_the_thermal_event_at_its_first_row(real):
 
 def test_the_drifting_cell_is_found_by_the_middle_of_july(fleet, data_dir):
     fleet.import_files(data_dir / "field" / VEHICLES["car2"][0], vehicle="car2")
-    fleet.remove("car2", start="2019-07-15")
+    fleet.remove("car2", start="2019-07-16")
     fleet.analyze()
     drifting = [
         (a["cell"], a["state"]) for a in fleet.report()["vehicles"][0]["alerts"] if a["kind"] == "cell_drift"

@@ -35,7 +35,7 @@ def draft_mapping(path: Path, options: ImportOptions, columns: dict[str, Choice]
         source |= {"sign": found.sign} if name == "current_a" else {}
         source |= {"unit": found.units[name]} if name in found.units else {}
         signals.append(f"{name} = {{ {', '.join(_pairs(source))} }}")
-    top = {key: document[key] for key in ("version", "vehicle_column") if key in document}
+    top: dict[str, object] = {key: document[key] for key in ("version", "vehicle_column") if key in document}
     comments = [f"# {' '.join(doubt.split())}" for doubt in doubts]
     return "\n".join(
         [*comments, *_pairs(top), "\n[time]", *_pairs(document["time"]), "\n[signals]", *signals, ""]

@@ -18,6 +18,7 @@ YEAR_S = 365.25 * 86400
 _WEEK_S = 7 * 86400
 _REFERENCE_C = 25.0
 # The data picks one of each: a steady pack or a restless one, and how its readings follow ten degrees.
+_LARGE_STEP = 0.05
 _WANDER_STDS = (0.003, 0.01, 0.03, 0.1)
 _WARMTH_STDS = (0.001, 0.02)
 # Temperature and age both move slowly, so a fit must be this much better to be put down to temperature.
@@ -58,9 +59,10 @@ def pool(
         cut, asked = sum(item.time_s < step.time_s for item in evidence), time_s < step.time_s
         before = pool(evidence[:cut], bias_std, shared_std, time_s[asked])
         after = pool(evidence[cut:], bias_std, shared_std, time_s[~asked])
-        if asked.any() and not asked.all():
-            # The search weighs a step over all methods, and the BMS's count is slow to follow one.
-            step = Step(step.time_s, float(after.value_ah[0] / before.value_ah[-1] - 1))
+        if abs(step.share) > _LARGE_STEP and asked.any() and not asked.all():
+            # The search weighs all methods alike, and the BMS's count follows a large step only in part.
+            between = float(after.value_ah[0] / before.value_ah[-1] - 1)
+            step = Step(step.time_s, between) if between / step.share > 1 else step
         joined = (np.append(getattr(before, n), getattr(after, n)) for n in ("value_ah", "low_ah", "high_ah"))
         value_ah, low_ah, high_ah = joined
         return CapacityHistory(
