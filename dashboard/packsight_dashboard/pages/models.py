@@ -147,7 +147,8 @@ def rollout_list(visit: Visit) -> Part:
         [
             f"Rollout {r.id}",
             html.B(r.state.replace("_", " ")),
-            f"{rollouts.STAGES[r.stage]}: {len(r.before)} of {r.fleet_group or 'the type'}",
+            f"{rollouts.STAGES[r.stage]}: {len(r.before)} reached"
+            + (f" in {r.fleet_group}" if r.fleet_group else ""),
             f"Bundle {r.bundle_id}",
             r.message,
             row(
