@@ -34,7 +34,7 @@ def faulty(tmp_path_factory):
     folder, plans = tmp_path_factory.mktemp("faulty") / "fleet", plan_fleet(5, 7)[::2]
     plans[1] = with_fault(plans[1], "leak", 120)
     with Store(folder, create=True) as store, dask_client() as client:
-        simulate_into(store, client, plans, np.datetime64("today") - 120, 120)
+        simulate_into(store, client, plans, np.datetime64("2026-08-22"), 120)
         analyse_fleet(store, client)
     return folder, plans[1]
 
