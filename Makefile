@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+COMPILED := .venv/.compiled
 
 .PHONY: install demo test lint bench constraints
 
-install: $(READY)
+install: $(COMPILED)
 
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Packsight needs Python 3.11 or newer: try make PYTHON=python3.11")'
@@ -12,7 +13,14 @@ $(READY): pyproject.toml constraints.txt
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
-demo: $(READY)
+# Kernels are compiled on first use. A tiny fleet uses them all, once and not in each worker.
+$(COMPILED): $(READY)
+	rm -rf $@.fleet
+	$(BIN)/packsight demo --no-serve --vehicles 1 --days 20 --fleet $@.fleet >/dev/null
+	rm -rf $@.fleet
+	touch $@
+
+demo: $(COMPILED)
 	$(BIN)/packsight demo
 
 test: $(READY)

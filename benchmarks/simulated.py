@@ -3,12 +3,19 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from packsight_compute.analysis.fleet import analyse_fleet
 from packsight_compute.simulation import Truth, simulate_into
 from packsight_ingest.store import Store
+from packsight_models.simulate.plans import VehiclePlan, plan_fleet
+
+
+def cars(count: int, interval_s: float = 30.0) -> list[VehiclePlan]:
+    """Of one pack type, each reporting 96 cells."""
+    return [replace(plan, interval_s=interval_s) for plan in plan_fleet(2 * count, 3)[::2]]
 
 
 def start_of(seed: int) -> np.datetime64:

@@ -17,14 +17,21 @@ from packsight_models.errors import InputError, StorageError
 _CONNECT_TIMEOUT_S = 10
 _CARD = "dask.json"
 # By default Dask has workers hand every freed array back to the system, and fault its pages in again.
-_ALLOCATOR = {
+_CONFIG = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+    # These feed Dask's own dashboard, which we do not serve.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
 }
 
 
 @contextmanager
-def dask_client(scheduler: str | None = None, *, processes: bool = False) -> Iterator[Client]:
+def dask_client(
+    scheduler: str | None = None, *, processes: bool = False, cores: int = CPU_COUNT
+) -> Iterator[Client]:
     """A client of `scheduler`, or of a cluster on loopback with a thread or a process for each core.
 
     Processes are quicker, but each imports the main module again, which a user's script may not bear.
@@ -40,7 +47,7 @@ def dask_client(scheduler: str | None = None, *, processes: bool = False) -> Ite
         with client:
             yield client
         return
-    with _local_cluster(processes) as cluster, Client(cluster, set_as_default=False) as client:
+    with _local_cluster(processes, cores) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 
@@ -48,7 +55,7 @@ def dask_client(scheduler: str | None = None, *, processes: bool = False) -> Ite
 def serve_cluster(root: Path) -> Iterator[None]:
     """The service's cluster. It runs whatever it is sent, so it takes only those who can read its key."""
     security, card = Security.temporary(), runtime_folder(root) / _CARD
-    with _local_cluster(True, security) as cluster:
+    with _local_cluster(True, CPU_COUNT, security) as cluster:
         keys = {
             name: getattr(security, name) for name in ("tls_ca_file", "tls_client_cert", "tls_client_key")
         }
@@ -80,12 +87,12 @@ def service_client(root: Path, scheduler: str | None) -> Iterator[Client]:
 
 
 @contextmanager
-def _local_cluster(processes: bool, security: Security | None = None) -> Iterator[LocalCluster]:
+def _local_cluster(processes: bool, cores: int, security: Security | None = None) -> Iterator[LocalCluster]:
     with (
-        dask.config.set(_ALLOCATOR),
+        dask.config.set(_CONFIG),
         LocalCluster(
-            n_workers=CPU_COUNT if processes else 1,
-            threads_per_worker=1 if processes else CPU_COUNT,
+            n_workers=cores if processes else 1,
+            threads_per_worker=1 if processes else cores,
             processes=processes,
             protocol="tls://" if security else "tcp://",
             security=security,

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from packsight_models.arrays import Floats, Ints
+from packsight_models.compiled import kernel
 
 Term: TypeAlias = tuple[str, Ints | int, Floats | float]
 """An unknown's name, which of its entries each row touches, and the derivative there."""
@@ -26,16 +27,13 @@ class NormalEquations:
 
     def add(self, residual: Floats, std: Floats | float, *terms: Term) -> None:
         """Rows whose measured less modelled value is `residual`; the terms are the model's derivatives."""
-        rows = len(residual)
-        columns, values = np.empty((len(terms), rows), np.int32), np.empty((len(terms), rows))
+        columns, values = (
+            np.empty((len(terms), len(residual)), np.int32),
+            np.empty((len(terms), len(residual))),
+        )
         for k, (name, entry, derivative) in enumerate(terms):
             columns[k], values[k] = self._place[name].start + entry, derivative / std
-        starts = np.arange(rows + 1, dtype=np.int32) * len(terms)
-        jacobian = sparse.csr_array((values.T.ravel(), columns.T.ravel(), starts), (rows, self._size))
-        normal = (jacobian.T @ jacobian).tocsr()
-        self._upper += normal[: self._shared].toarray()
-        self._diagonal += normal.diagonal()[self._shared :]
-        self._moment += jacobian.T @ (residual / std)
+        _accumulate(columns, values, np.asarray(residual / std), self._upper, self._diagonal, self._moment)
 
     def add_prior(self, name: str, mean: Floats | float, precision: Floats | float) -> None:
         """`precision` is a matrix, or one number for every entry."""
@@ -59,6 +57,25 @@ class NormalEquations:
         for name, values in weights.items():
             vector[self._place[name]] = values
         return float(np.sqrt(vector @ linalg.cho_solve(self._factor, vector)))
+
+
+@kernel
+def _accumulate(
+    columns: Ints, values: Floats, residual: Floats, upper: Floats, diagonal: Floats, moment: Floats
+) -> None:
+    """Add each row's outer product. `columns` and `values` are shaped (terms, rows)."""
+    places, slopes = np.empty(len(columns), np.uint32), np.empty(len(columns))
+    for row in range(len(residual)):
+        for k in range(len(columns)):
+            places[k], slopes[k] = columns[k, row], values[k, row]
+        for i in range(len(places)):
+            moment[places[i]] += slopes[i] * residual[row]
+            if places[i] < len(upper):
+                for j in range(len(places)):
+                    upper[places[i], places[j]] += slopes[i] * slopes[j]
+            else:
+                for j in range(len(places)):
+                    diagonal[places[i] - len(upper)] += slopes[i] * slopes[j] * (places[i] == places[j])
 
 
 def brackets(values: Floats, knots: Floats) -> list[tuple[Ints, Floats]]:

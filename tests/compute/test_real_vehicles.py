@@ -5,33 +5,14 @@ import json
 import numpy as np
 import pytest
 
+from benchmarks.field_data import VEHICLES, import_all
 from packsight import open_fleet
-
-VEHICLES = {
-    "scut1": ("scut_fleet/vehicle#1.xlsx", {"rated_ah": 150, "chemistry": "nmc", "year": 2021}),
-    "scut8": ("scut_fleet/vehicle#8.xlsx", {"rated_ah": 645, "chemistry": "lfp", "year": 2021}),
-    "scut9": ("scut_fleet/vehicle#9.xlsx", {"rated_ah": 645, "chemistry": "lfp", "year": 2021}),
-    "car1": ("cloud_cell_faults/car1.csv.gz", {}),
-    "car2": ("cloud_cell_faults/car2.csv.gz", {}),
-    "car4": ("cloud_cell_faults/car4.csv.gz", {}),
-    "leaf24": ("leafspy_24kwh", {"rated_ah": 66, "chemistry": "lmo"}),
-    "leaf30": ("leafspy_30kwh", {}),
-    "leaf62": ("leafspy_62kwh", {}),
-    "baic": ("baic_eu500_sample", {}),
-    **{
-        trip: (f"bmw_i3/Trip{trip}.csv.gz", {"start": "2019-06-25T12:00:00Z"})
-        for trip in ("A01", "A04", "B02", "B13", "B38")
-    },
-}
 
 
 @pytest.fixture(scope="module")
 def real(data_dir, tmp_path_factory):
     with open_fleet(tmp_path_factory.mktemp("real"), create=True) as fleet:
-        imports = {
-            name: fleet.import_files(data_dir / "field" / path, vehicle=name, **options)
-            for name, (path, options) in VEHICLES.items()
-        }
+        imports = import_all(fleet, data_dir)
         assert not fleet.analyze().failed
         yield fleet, imports, {vehicle["id"]: vehicle for vehicle in fleet.report()["vehicles"]}
 

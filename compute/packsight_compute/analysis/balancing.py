@@ -1,11 +1,9 @@
 """Run the balancing current ratio on a vehicle's batches, where it reports its balancer."""
 
-from collections import deque
-
 import numpy as np
 
+from packsight_compute.analysis.blocks import History
 from packsight_compute.pack_settings import PackSettings
-from packsight_ingest.store import Store
 from packsight_models.arrays import Floats
 from packsight_models.cell.profile import CellProfile
 from packsight_models.field.continuity import Link, instant, seconds
@@ -30,10 +28,9 @@ _NOT_HELD = "Its balancer does not hold the cells together, as a passive one nev
 
 
 class BalancingWatch:
-    def __init__(self, store: Store, vehicle_id: str, settings: PackSettings) -> None:
-        self._store, self._id, self._settings = store, vehicle_id, settings
-        self._reported = {name for segment in store.segments(vehicle_id) for name in segment.signals}
-        self._batches: deque[tuple[BatchHealth, float]] = deque(maxlen=_RECENT_BATCHES)
+    def __init__(self, history: History, settings: PackSettings) -> None:
+        self._history, self._settings, self._reported = history, settings, set(history.signals)
+        self._batches, self._passed = np.empty((0, 3, 0)), np.empty(0, bool)
 
     @property
     def _signal(self) -> str | None:
@@ -62,11 +59,17 @@ class BalancingWatch:
                 if found := batch_health(
                     batch, model, np.full(cells, soc[start]), leader if leader and leader <= cells else None
                 ):
-                    self._batches.append((found, profile.capacity_ah))
+                    self._keep(found, profile.capacity_ah)
+
+    def _keep(self, found: BatchHealth, capacity_ah: float) -> None:
+        figures = np.array([[found.bcr, found.weights, found.soh * capacity_ah]])
+        earlier = [self._batches] if self._batches.shape[1:] == figures.shape[1:] else []
+        self._batches = np.concatenate([*earlier, figures])[-_RECENT_BATCHES:]
+        self._passed = np.append(self._passed, found.valid)[-len(self._batches) :]
 
     def _read(self, signal: str, track: Track, rows: np.ndarray, step_s: Floats) -> Batch | None:
         span = instant(track.time_s[rows[0]]), instant(track.time_s[rows[-1]] + 1e-3)
-        part = self._store.read(self._id, *span, ["cell_voltage_v", signal])
+        part = self._history.read(*span, ["cell_voltage_v", signal])
         part = part.rows(np.isin(seconds(part.time), track.time_s[rows]))
         cell_v, balance = part.signals.get("cell_voltage_v"), part.signals.get(signal)
         if cell_v is None or balance is None or cell_v.shape != balance.shape or len(part) != len(rows):
@@ -78,18 +81,13 @@ class BalancingWatch:
         return Batch(step_s, track.currents_a[rows, 0], cell_v, balance_a)
 
     @property
-    def valid(self) -> list[tuple[BatchHealth, float]]:
-        """The recent batches, each with its model's capacity; none unless most of them pass the check."""
-        valid = [
-            batch
-            for batch in self._batches
-            if batch[0].valid and len(batch[0].bcr) == len(self._batches[-1][0].bcr)
-        ]
-        return valid if 2 * len(valid) > len(self._batches) else []
+    def valid(self) -> Floats:
+        """Each cell's ratio, weight and capacity in the recent batches; none unless most pass the check."""
+        return np.asarray(self._batches[self._passed & (2 * self._passed.sum() > len(self._passed))])
 
     @property
     def why_not(self) -> str | None:
         """None where it is used, and where the vehicle tells nothing of its balancer."""
-        if self.valid or not self._reported & {"balancing", "balance_current_a"}:
+        if len(self.valid) or not self._reported & {"balancing", "balance_current_a"}:
             return None
-        return _NO_CURRENTS if not self._signal else _NOT_HELD if self._batches else _NO_BATCH
+        return _NO_CURRENTS if not self._signal else _NOT_HELD if len(self._batches) else _NO_BATCH

@@ -5,10 +5,12 @@ Blocks bound the memory, and are the same however the rows were imported and cut
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from packsight_ingest.store import Segment, Store
+from packsight_ingest.store.files import overlaps
 from packsight_models.field.continuity import instant, seconds
 from packsight_models.field.track import TRACK_SIGNALS
 from packsight_models.signals import Telemetry, concatenate
@@ -33,36 +35,52 @@ class Block:
     def holds(self, time_s: float) -> bool:
         return self.start_s <= time_s < self.end_s
 
-    def touches(self, segment: Segment) -> bool:
-        """Whether the block, with its margins, needs any of the segment."""
-        first_s, last_s = seconds(np.array([segment.first_time, segment.last_time]))
-        return bool(first_s < self.end_s + _MARGIN_S and last_s >= self.start_s - _MARGIN_S)
+    @property
+    def reach(self) -> tuple[np.datetime64, np.datetime64]:
+        """With its margins."""
+        return instant(self.start_s - _MARGIN_S), instant(self.end_s + _MARGIN_S)
+
+    def touched(self, segments: Sequence[Segment]) -> list[Segment]:
+        start, end = self.reach
+        return [segment for segment in segments if overlaps(segment, start, end)]
 
 
-def blocks_of(segments: list[Segment]) -> list[Block]:
-    numbers: set[int] = set()
-    for segment in segments:
-        first, last = seconds(np.array([segment.first_time, segment.last_time])) // _BLOCK_S
-        numbers.update(range(int(first), int(last) + 1))
-    return [Block(number * _BLOCK_S) for number in sorted(numbers)]
+class History:
+    """A vehicle's rows as they stood when this was made."""
 
+    def __init__(self, store: Store, vehicle_id: str) -> None:
+        self._files, self.segments = store.files, store.segments(vehicle_id)
 
-def read_pack_signals(store: Store, vehicle_id: str, block: Block) -> Telemetry:
-    """The block with its margins, one value a row. Extremes that are not reported come from the arrays."""
-    reported = [set(segment.signals) for segment in store.segments(vehicle_id) if block.touches(segment)]
-    arrays = [
-        name
-        for name, extremes in _EXTREMES.items()
-        if any(name in signals and not signals.issuperset(extremes) for signals in reported)
-    ]
-    span = instant(block.start_s - _MARGIN_S), instant(block.end_s + _MARGIN_S)
-    parts = [_with_extremes(part) for part in store.scan(vehicle_id, *span, [*TRACK_SIGNALS, *arrays])]
-    return concatenate(parts)
+    @cached_property
+    def blocks(self) -> list[Block]:
+        numbers: set[int] = set()
+        for segment in self.segments:
+            first, last = seconds(np.array([segment.first_time, segment.last_time])) // _BLOCK_S
+            numbers.update(range(int(first), int(last) + 1))
+        return [Block(number * _BLOCK_S) for number in sorted(numbers)]
 
+    @cached_property
+    def signals(self) -> dict[str, int]:
+        """Each one's greatest width."""
+        return dict(sorted({item for segment in self.segments for item in segment.signals.items()}))
 
-def scan_block(store: Store, vehicle_id: str, block: Block, signals: Sequence[str]) -> Iterator[Telemetry]:
-    """The block without its margins, a segment at a time."""
-    return store.scan(vehicle_id, instant(block.start_s), instant(block.end_s), signals)
+    def read(self, start: np.datetime64, end: np.datetime64, signals: Sequence[str]) -> Telemetry:
+        return concatenate(list(self._files.scan(self.segments, start, end, signals)))
+
+    def pack_signals(self, block: Block) -> Telemetry:
+        """The block with its margins, one value a row. Unreported extremes come from the arrays."""
+        touched = block.touched(self.segments)
+        arrays = [
+            name
+            for name, extremes in _EXTREMES.items()
+            if any(name in own.signals and not own.signals.keys() >= {*extremes} for own in touched)
+        ]
+        parts = self._files.scan(touched, *block.reach, [*TRACK_SIGNALS, *arrays])
+        return concatenate([_with_extremes(part) for part in parts])
+
+    def scan(self, block: Block, signals: Sequence[str]) -> Iterator[Telemetry]:
+        """The block without its margins, a segment at a time."""
+        return self._files.scan(self.segments, instant(block.start_s), instant(block.end_s), signals)
 
 
 def _with_extremes(part: Telemetry) -> Telemetry:

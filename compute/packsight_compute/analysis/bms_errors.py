@@ -5,6 +5,7 @@ import numpy as np
 from packsight_compute.results import SocComparison
 from packsight_models.arrays import Floats
 from packsight_models.findings import Finding
+from packsight_models.pack.deviation import median_of_known
 from packsight_models.pack.rules import TrendLimits, mismatch_findings
 
 _BINS = 1000
@@ -15,13 +16,13 @@ class BmsErrors:
     def __init__(self) -> None:
         self._sums = np.zeros(2)
         self._by_size = np.zeros(_BINS + 1, np.int64)
-        self._days: list[tuple[float, float, float]] = []
+        self._days = np.empty((0, 3))
 
     def add(self, time_s: Floats, error: Floats, std: Floats) -> None:
         time_s, error, std = (values[np.isfinite(error)] for values in (time_s, error, std))
-        for day in np.split(np.arange(len(error)), np.flatnonzero(np.diff(time_s // 86400)) + 1):
-            if len(day) >= _ROWS_A_DAY:
-                self._days.append((time_s[day[-1]], float(np.median(error[day])), float(np.median(std[day]))))
+        days = np.split(np.array([time_s, error, std]), np.flatnonzero(np.diff(time_s // 86400)) + 1, axis=1)
+        found = [[day[0, -1], *median_of_known(day[1:])] for day in days if day.shape[1] >= _ROWS_A_DAY]
+        self._days = np.vstack([self._days, *found])
         self._sums += np.array([error.sum(), error @ error])
         self._by_size += np.bincount(
             np.minimum(np.abs(error) * _BINS + 0.5, _BINS).astype(int), minlength=_BINS + 1
@@ -29,7 +30,7 @@ class BmsErrors:
 
     def findings(self, limits: TrendLimits) -> list[Finding]:
         """A method with no uncertainty of its own raises none."""
-        time_s, error, std = np.array(self._days).reshape(-1, 3).T
+        time_s, error, std = self._days.T
         return mismatch_findings(time_s, error, std, limits)
 
     def result(self) -> SocComparison | None:

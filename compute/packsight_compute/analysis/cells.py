@@ -1,6 +1,6 @@
 """Follow a vehicle's cells through its history, by their voltages or else by the extremes alone."""
 
-from collections import Counter, deque
+from itertools import islice
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from packsight_models.cell.profile import CellProfile
 from packsight_models.field.continuity import seconds
 from packsight_models.field.stretches import spread_evenly
 from packsight_models.field.track import Track
-from packsight_models.pack.days import FEWEST_ROWS, Load, cell_day
+from packsight_models.pack.days import FEWEST_ROWS, Day, Load, cell_days
 from packsight_models.pack.deviation import RECENT_DAYS, deviation_v
-from packsight_models.pack.rules import CellHistory
-from packsight_models.pack.spread import spread_by_band
-from packsight_models.pack.tracking import CellStates, CellTracker
+from packsight_models.pack.rules import FIGURES, CellHistory
+from packsight_models.pack.spread import BANDS, spread_by_band
+from packsight_models.pack.tracking import CellTracker
 from packsight_models.signals import Telemetry
 
 CELL_SIGNALS = ("cell_voltage_v", "cell_voltage_min_v", "cell_voltage_max_v", "voltage_v", "lowest_cell")
@@ -23,65 +23,96 @@ _WIDEST_SPREAD_V = 0.6
 _DAY_S = 86400
 
 
-class CellWatch:
-    def __init__(self, cells: int | None) -> None:
-        self.cells = cells or 0
-        self._tracker = CellTracker(self.cells)
-        self.now: CellStates | None = None
-        self.days: list[tuple[float, Floats, Floats]] = []
-        """The time, the `CellHistory` row and the deviations of each day with cell voltages."""
-        self.spreads: list[tuple[float, Floats]] = []
-        self.calm_deviations_v: deque[Floats] = deque(maxlen=RECENT_DAYS)
-        self.lowest: deque[Counter[int]] = deque(maxlen=RECENT_DAYS)
+class CellSample:
+    """A block's chosen rows: for each day some at low current, and some under a steady one."""
 
-    def begin_block(self, track: Track, own: slice) -> None:
-        """Choose each day's rows: some at low current, and some under a steady one."""
+    def __init__(self, track: Track, own: slice, cells: int) -> None:
         c_rates = track.currents_a[:, :2] / track.nominal_ah
         unsteady = np.maximum(
             np.abs(c_rates[:, 0] - c_rates[:, 1]), np.abs(np.diff(c_rates[:, 0], prepend=0.0))
         )
-        calm, rows = track.calm, np.arange(own.start, own.stop)
-        chosen = []
-        for day in np.split(rows, np.flatnonzero(np.diff(track.time_s[rows] // _DAY_S)) + 1):
-            for some, most in (
-                (day[calm[day]], _CALM_ROWS),
-                (day[~calm[day] & (unsteady[day] < _STEADY_C_RATE)], _STEADY_ROWS),
-            ):
+        calm, steady, chosen = track.calm, unsteady < _STEADY_C_RATE, []
+        for day in _days(track.time_s[own]):
+            day += own.start
+            for some, most in ((day[calm[day]], _CALM_ROWS), (day[~calm[day] & steady[day]], _STEADY_ROWS)):
                 chosen.append(some[spread_evenly(len(some), most)])
-        self._rows: Ints = np.sort(np.concatenate(chosen))
-        self._track, self._unsteady_a = track, unsteady[self._rows] * track.nominal_ah
-        self._cell_v = np.full((len(self._rows), self.cells), np.nan, np.float32)
-        self._others = np.full((len(CELL_SIGNALS) - 1, len(self._rows)), np.nan)
+        self.track, self.rows = track, np.sort(np.concatenate(chosen))
+        self.time_s, self.calm = track.time_s[self.rows], calm[self.rows]
+        self.unsteady_a = unsteady[self.rows] * track.nominal_ah
+        self.cell_v = np.full((len(self.rows), cells), np.nan, np.float32)
+        self.others = np.full((len(CELL_SIGNALS) - 1, len(self.rows)), np.nan)
 
     def take(self, part: Telemetry) -> None:
-        _, wanted, found = np.intersect1d(self._track.time_s[self._rows], seconds(part.time), True, True)
-        self._others[:, wanted] = [part.column(name)[found] for name in CELL_SIGNALS[1:]]
+        time_s = seconds(part.time)
+        wanted = slice(
+            np.searchsorted(self.time_s, time_s[0]), np.searchsorted(self.time_s, time_s[-1], "right")
+        )
+        found = np.searchsorted(time_s, self.time_s[wanted])
+        self.others[:, wanted] = [part.column(name)[found] for name in CELL_SIGNALS[1:]]
         if (cell_v := part.signals.get("cell_voltage_v")) is not None:
-            self._cell_v[wanted, : cell_v.shape[1]] = cell_v[found]
+            self.cell_v[wanted, : cell_v.shape[1]] = cell_v[found]
 
-    def end_block(self, profile: CellProfile | None, guess: Floats | None, resistance: float) -> None:
-        track, rows = self._track, self._rows
-        low_v, high_v, pack_v, lowest = self._others
-        load = None
-        if profile and guess is not None and len(rows):
-            soc, heat_c, currents_a = guess[rows], track.temperature_c[rows], track.currents_a[rows]
-            ohm = resistance * profile.look_up(profile.resistance_ohm[:2].sum(axis=0), soc, heat_c)
-            drop_v = resistance * profile.resistive_drop(soc, heat_c, currents_a)
-            hysteresis_v = profile.hysteresis(soc) * track.hysteresis[rows]
-            load = Load(track.time_s[rows], drop_v, hysteresis_v, ohm * self._unsteady_a, pack_v)
-        calm, c_rate = track.calm[rows], track.c_rate[rows]
-        for day in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(track.time_s[rows] // _DAY_S)) + 1):
-            if np.isfinite(self._cell_v[day]).any():
-                if (deviation := deviation_v(self._cell_v[day[calm[day]]])) is not None:
-                    self.calm_deviations_v.append(deviation)
-                if load and profile and (found := cell_day(self._cell_v[day], load.rows(day), profile.ocv_v)):
-                    self.now = self._tracker.add(found)
-                    self.days.append((found.time_s, CellHistory.row(self.now), found.deviation_v))
-                continue
-            if len(named := lowest[day][np.isfinite(lowest[day])]):
-                self.lowest.append(Counter(named.astype(int).tolist()))
-            day = day[np.abs(high_v[day] - low_v[day]) < _WIDEST_SPREAD_V]
-            if load and profile and guess is not None and len(day) >= FEWEST_ROWS:
-                low, high = (v[day] - load.drop_v[day] - load.hysteresis_v[day] for v in (low_v, high_v))
-                by_band = spread_by_band(low, high, guess[rows[day]], c_rate[day], profile.ocv_v)
-                self.spreads.append((float(load.time_s[day[-1]]), by_band))
+    def load(self, profile: CellProfile, guess: Floats, resistance: float) -> Load:
+        track, rows = self.track, self.rows
+        soc, heat_c, currents_a = guess[rows], track.temperature_c[rows], track.currents_a[rows]
+        ohm = resistance * profile.look_up(profile.resistance_ohm[:2].sum(axis=0), soc, heat_c)
+        drop_v = resistance * profile.resistive_drop(soc, heat_c, currents_a)
+        hysteresis_v = profile.hysteresis(soc) * track.hysteresis[rows]
+        return Load(self.time_s, drop_v, hysteresis_v, ohm * self.unsteady_a, self.others[2])
+
+
+class CellWatch:
+    def __init__(self, cells: int | None) -> None:
+        self.cells = cells = cells or 0
+        self.tracker = CellTracker(cells)
+        self.days_s, self.deviations_v = np.empty(0), np.empty((0, cells), np.float16)
+        self.figures: Floats = np.empty((0, FIGURES, cells), np.float16)
+        """Of each day with cell voltages, as `CellHistory` takes them."""
+        self.calm_deviations_v = np.empty((0, cells))
+        self.spreads_s, self.spreads = np.empty(0), np.empty((0, BANDS))
+        self.lowest = np.empty((0, 2), np.int64)
+        """The day, and the cell that the BMS named, for the rows of the last days that named any."""
+
+    def add(
+        self, sample: CellSample, profile: CellProfile | None, guess: Floats | None, resistance: float
+    ) -> None:
+        read, days = np.isfinite(sample.cell_v).any(axis=1), _days(sample.time_s)
+        by_cells, by_extremes = ([day for day in days if read[day].any() == has] for has in (True, False))
+        calm_v = (deviation_v(sample.cell_v[day[sample.calm[day]]]) for day in reversed(by_cells))
+        recent_v = list(islice((found for found in calm_v if found is not None), RECENT_DAYS))
+        self.calm_deviations_v = np.vstack([self.calm_deviations_v, *recent_v[::-1]])[-RECENT_DAYS:]
+        if by_extremes:
+            self._add_lowest(sample, np.concatenate(by_extremes))
+        if profile and guess is not None:
+            load = sample.load(profile, guess, resistance)
+            if by_cells and (found := cell_days(sample.cell_v, load, profile.ocv_v)):
+                self._add_days(found)
+            self._add_spreads(sample, by_extremes, load, guess[sample.rows], profile)
+
+    def _add_days(self, days: list[Day]) -> None:
+        self.days_s = np.append(self.days_s, [day.time_s for day in days])
+        self.figures = np.concatenate([self.figures, CellHistory.rows(self.tracker.add(days))])
+        self.deviations_v = np.vstack(
+            [self.deviations_v, *(day.deviation_v for day in days)], dtype=np.float16
+        )
+
+    def _add_lowest(self, sample: CellSample, rows: Ints) -> None:
+        named = np.column_stack([sample.time_s[rows] // _DAY_S, sample.others[3, rows]])
+        named = np.concatenate([self.lowest, named[np.isfinite(named[:, 1])].astype(np.int64)])
+        self.lowest = named[np.isin(named[:, 0], np.unique(named[:, 0])[-RECENT_DAYS:])]
+
+    def _add_spreads(
+        self, sample: CellSample, days: list[Ints], load: Load, soc: Floats, profile: CellProfile
+    ) -> None:
+        low_v, high_v = sample.others[:2] - load.drop_v - load.hysteresis_v
+        c_rate, sound = sample.track.c_rate[sample.rows], np.abs(high_v - low_v) < _WIDEST_SPREAD_V
+        days = [rows for day in days if len(rows := day[sound[day]]) >= FEWEST_ROWS]
+        found = [
+            spread_by_band(low_v[day], high_v[day], soc[day], c_rate[day], profile.ocv_v) for day in days
+        ]
+        self.spreads_s = np.append(self.spreads_s, [load.time_s[day[-1]] for day in days])
+        self.spreads = np.vstack([self.spreads, *found])
+
+
+def _days(time_s: Floats) -> list[Ints]:
+    return np.split(np.arange(len(time_s)), np.flatnonzero(np.diff(time_s // _DAY_S)) + 1)

@@ -16,6 +16,7 @@ from packsight_compute.alerts.fleet_rules import (
     silence_findings,
 )
 from packsight_compute.alerts.life import settle_alerts
+from packsight_compute.analysis.blocks import History
 from packsight_compute.analysis.knowledge import knowledge_of, learn_type, versions_in_use
 from packsight_compute.analysis.outlook import outlooks
 from packsight_compute.analysis.pack_types import Member, find_layout, odd_ones_out
@@ -102,9 +103,10 @@ def analyse_fleet(
                 continue
             knowledge = knowledge or client.submit(knowledge_of, store, versions, pure=False)
             usable = knowledge if member.can_be_modelled else TypeKnowledge()
-            running[client.submit(_analyse_and_save, store, member, usable, settings, key, pure=False)] = (
-                vehicle
+            task = client.submit(
+                _analyse_and_save, store, member, usable, settings, key, not full, pure=False
             )
+            running[task] = vehicle
 
     total = len(running)
     for future in as_completed(list(running), loop=client.loop):
@@ -125,17 +127,16 @@ def analyse_fleet(
 
 
 def _analyse_and_save(
-    store: Store, member: Member, known: TypeKnowledge, settings: PackSettings, key: str
+    store: Store, member: Member, known: TypeKnowledge, settings: PackSettings, key: str, resume: bool
 ) -> None:
-    analysis = analyse_vehicle(store, member, known, settings)
-    settle_alerts(store, member.vehicle.id, analysis.findings, _OWN_KINDS, last_seen_s(member.vehicle))
-    store.results.save(
-        member.vehicle.id,
-        key,
-        analysis.summary.model_dump(mode="json"),
-        traces=analysis.traces,
-        detail=analysis.detail.model_dump(mode="json"),
-    )
+    name, history = member.vehicle.id, History(store, member.vehicle.id)
+    found = analyse_vehicle(store, member, history, known, settings, resume)
+    summary = found.summary.model_dump(mode="json")
+    with store.catalog.writing():
+        settle_alerts(store, name, found.findings, _OWN_KINDS, last_seen_s(member.vehicle))
+        store.results.save(name, key, summary, traces=found.traces, detail=found.detail)
+        if found.checkpoint:
+            store.results.save_checkpoint(name, found.checkpoint, history.segments)
 
 
 def _look_ahead(store: Store, types: dict[str, list[Member]]) -> None:

@@ -71,9 +71,8 @@ def versions_in_use(store: Store, name: str) -> dict[Kind, Version]:
 
 def knowledge_of(store: Store, versions: dict[Kind, Version]) -> TypeKnowledge:
     calibration = calibration_of(store, versions[Kind.PROFILE]) if Kind.PROFILE in versions else None
-    return TypeKnowledge(
-        calibration, {m: model_of(store, versions[k]) for k, m in IN_THE_CLOUD.items() if k in versions}
-    )
+    models = {method: model_of(store, versions[k]) for k, method in IN_THE_CLOUD.items() if k in versions}
+    return TypeKnowledge(calibration, models, tuple(version.id for version in versions.values()))
 
 
 def sources_key(store: Store, sources: Sequence[Source]) -> str:
@@ -82,7 +81,7 @@ def sources_key(store: Store, sources: Sequence[Source]) -> str:
             (
                 s.member.layout,
                 s.block,
-                [g.id for g in store.segments(s.member.vehicle.id) if s.block.touches(g)],
+                [g.id for g in s.block.touched(store.segments(s.member.vehicle.id))],
             )
             for s in sources
         ]

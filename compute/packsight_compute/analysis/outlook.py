@@ -11,6 +11,7 @@ from packsight_compute.results import Estimate, Life, Outlook, Peers, Summary, W
 from packsight_ingest.store import Vehicle
 from packsight_models.capacity.pooling import YEAR_S
 from packsight_models.capacity.trend import Z_90
+from packsight_models.field.stretches import spread_evenly
 from packsight_models.life.curves import Curve
 from packsight_models.life.forecast import Forecast, Forecaster
 from packsight_models.life.warranty import Term
@@ -19,7 +20,7 @@ _USUAL_FADE_A_YEAR = 0.02
 _HISTORY_NOISE = 0.004
 _SHORTEST_YEARS, _HORIZON_YEARS = 0.15, 30.0
 _NEW_SOH = 0.98
-_FEWEST_PEERS = 5
+_FEWEST_PEERS, _MOST_PEERS = 5, 1000
 _TOO_SHORT = "A forecast needs a SoH, and two months of its history."
 _TOO_WIDE = "Its history and its peers' do not yet show how fast this pack type fades. More months will."
 
@@ -31,7 +32,7 @@ def outlooks(summaries: Sequence[tuple[Vehicle, Summary]], settings: PackSetting
         Forecaster(list(curves.values()), _USUAL_FADE_A_YEAR),
         {n: k for k, n in enumerate(curves)},
     )
-    found = {}
+    found, peers = {}, _among(curves)
     for vehicle, summary in summaries:
         if vehicle.id not in curves:
             life = _already_reached(vehicle, summary, settings.end_of_life_soh)
@@ -45,7 +46,7 @@ def outlooks(summaries: Sequence[tuple[Vehicle, Summary]], settings: PackSetting
             life=_life(summary, settings.end_of_life_soh, end, now) if end.telling else None,
             why_unknown=None if end.telling else _TOO_WIDE,
             warranty=[risk for risk in risks if risk],
-            peers=_among(curves, vehicle.id),
+            peers=peers.get(vehicle.id),
         )
     return found
 
@@ -100,14 +101,18 @@ def _later(summary: Summary, years: float) -> datetime:
     return summary.trend[-1].time + timedelta(days=round(365.25 * years))
 
 
-def _among(curves: Mapping[str, Curve], vehicle_id: str) -> Peers | None:
+def _among(curves: Mapping[str, Curve]) -> dict[str, Peers]:
     """Fade over the last year at most, for packs that have half a year of history."""
-    fades = {name: c.line(min(1 / c.age[-1], 1))[1] for name, c in curves.items() if c.age[-1] >= 0.5}
-    if vehicle_id not in fades or len(fades) <= _FEWEST_PEERS:
-        return None
-    others = np.array([fade for name, fade in fades.items() if name != vehicle_id])
-    usual, own = float(np.median(others)), curves[vehicle_id]
-    spread = np.hypot(1.4826 * np.median(np.abs(others - usual)), 1.4 * own.noise / min(own.age[-1], 1))
-    return Peers(
-        fade_a_year=round(fades[vehicle_id], 4), usual_fade_a_year=round(usual, 4), fade_std=round(spread, 4)
-    )
+    names = [name for name, curve in curves.items() if curve.age[-1] >= 0.5]
+    if len(names) <= _FEWEST_PEERS:
+        return {}
+    fades = np.array([curves[name].line(min(1 / curves[name].age[-1], 1))[1] for name in names])
+    sample, found = spread_evenly(len(names), _MOST_PEERS), {}
+    for number, name in enumerate(names):
+        others, own = fades[sample[sample != number]], curves[name]
+        usual = float(np.median(others))
+        spread = np.hypot(1.4826 * np.median(np.abs(others - usual)), 1.4 * own.noise / min(own.age[-1], 1))
+        found[name] = Peers(
+            fade_a_year=round(fades[number], 4), usual_fade_a_year=round(usual, 4), fade_std=round(spread, 4)
+        )
+    return found

@@ -40,9 +40,10 @@ class Pack:
 def judge_pack(
     watch: CellWatch, balancing: BalancingWatch, limits: TrendLimits, rated_ah: float | None
 ) -> Pack:
-    if not (watch.now or watch.calm_deviations_v):
+    now, calm_v = watch.tracker.now, watch.calm_deviations_v
+    if not (now or len(calm_v)):
         return _by_extremes(watch, limits)
-    recent_v = median_of_known(np.array(watch.calm_deviations_v or [watch.days[-1][2]]).T)
+    recent_v = median_of_known((calm_v if len(calm_v) else watch.deviations_v[-1:].astype(float)).T)
     figures: list[dict[str, Any]] = [
         {"number": n, "deviation_mv": None if np.isnan(v) else round(1000 * v, 2)}
         for n, v in enumerate(recent_v.tolist(), 1)
@@ -53,15 +54,14 @@ def judge_pack(
         weakest=lowest,
         outlying=standing_out(recent_v),
     )
-    if watch.now:
-        time_s, rows, deviations_v = zip(*watch.days, strict=True)
-        history = CellHistory.of(time_s, rows)
-        _add_states(pack, figures, watch.now, history, balancing, rated_ah)
-        pack.findings = cell_findings(history, np.array(deviations_v), limits)
+    if now:
+        history = CellHistory.of(watch.days_s, watch.figures)
+        _add_states(pack, figures, now, history, balancing, rated_ah)
+        pack.findings = cell_findings(history, watch.deviations_v.astype(np.float32), limits)
         alerted = [
             f.cell for kind in _WORRY for f in pack.findings if f.kind is kind and f.cell and not f.cleared
         ]
-        faulty = set((np.flatnonzero(watch.now.faulty) + 1).tolist())
+        faulty = set((np.flatnonzero(now.faulty) + 1).tolist())
         pack.outlying = [cell for cell in dict.fromkeys(alerted + pack.outlying) if cell not in faulty]
         pack.weakest = [cell for cell in pack.weakest if cell not in faulty]
     pack.weakest = list(dict.fromkeys(pack.outlying + pack.weakest))[:WEAKEST_LISTED]
@@ -78,11 +78,9 @@ def _add_states(
     rated_ah: float | None,
 ) -> None:
     offset, shortfall, std = now.mean[:, OFFSET], now.mean[:, SHORTFALL], now.std
-    shortfall_std, batches = now.shortfall_std, [b for b in balancing.valid if len(b[0].bcr) == len(offset)]
-    if batches:
-        bcr, weights, capacity_ah = np.array([(b.bcr, b.weights, b.soh * ah) for b, ah in batches]).transpose(
-            1, 0, 2
-        )
+    bcr, weights, capacity_ah = balancing.valid.transpose(1, 0, 2)
+    shortfall_std = now.shortfall_std
+    if batches := len(bcr) > 0 and bcr.shape[1] == len(offset):
         size = (1 + bcr.mean(axis=0)) / np.median(1 + bcr.mean(axis=0))
         shortfall, shortfall_std = 1 / size - 1, np.hypot(bcr.std(axis=0), _BCR_STD)
         for own, *columns in zip(figures, bcr.T, weights.T, capacity_ah.T, strict=True):
@@ -129,10 +127,10 @@ def _add_states(
 
 
 def _by_extremes(watch: CellWatch, limits: TrendLimits) -> Pack:
-    trend = watch.spreads and spread_trend(*(np.array(column) for column in zip(*watch.spreads, strict=True)))
+    trend = spread_trend(watch.spreads_s, watch.spreads) if len(watch.spreads) else None
     if not trend:
         return Pack()
-    counts: Counter[int] = sum(watch.lowest, Counter())
+    counts: Counter[int] = Counter(watch.lowest[:, 1].tolist())
     cell, share = next(((n, count / counts.total()) for n, count in counts.most_common(1)), (None, 0.0))
     spread = Spread(
         soc=Estimate.around(trend.now, trend.now_std),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packsight_compute.analysis.blocks import Block, blocks_of, read_pack_signals
+from packsight_compute.analysis.blocks import Block, History
 from packsight_ingest.store import Store, Vehicle
 from packsight_models.field.calibrate import calibrate
 from packsight_models.field.calibration import Calibration
@@ -24,6 +24,7 @@ from packsight_models.field.track import build_track
 _SAMPLE_BLOCKS = 64
 _SAMPLE_CHARGES, _SAMPLE_RUNS = 600, 1200
 _SETTLED_AFTER_BLOCKS = 3
+_QUARTER_S = 90 * 86400
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,9 @@ class Source:
 def find_layout(store: Store, vehicle: Vehicle) -> Layout:
     """The layout by the first block that settles it, so that later data does not unsettle it."""
     best = Layout(None, vehicle.spec.chemistry, vehicle.spec.rated_ah)
-    for block in blocks_of(store.segments(vehicle.id)):
-        layout = settle_layout(read_pack_signals(store, vehicle.id, block), vehicle.spec)
+    history = History(store, vehicle.id)
+    for block in history.blocks:
+        layout = settle_layout(history.pack_signals(block), vehicle.spec)
         if layout.series and layout.nominal_ah:
             return layout
         if layout.nominal_ah or not best.nominal_ah:
@@ -76,18 +78,22 @@ def choose_sources(store: Store, members: list[Member], latest: bool = False) ->
     """Blocks spread over the type's vehicles and their histories.
 
     The blocks that new data still reaches are left out once there are enough others, so the profile,
-    and with it every result of the type, is worked out again once a month and not once a day.
+    and with it every result of the type, is worked out again once a month, and later once a quarter.
     With `latest`, each vehicle gives its newest blocks instead.
     """
     chosen = [members[k] for k in spread_evenly(len(members), _SAMPLE_BLOCKS)]
     sources = []
     for number, member in enumerate(chosen):
-        blocks = blocks_of(store.segments(member.vehicle.id))
+        blocks = History(store, member.vehicle.id).blocks
         if latest:
             blocks = blocks[-max(_SAMPLE_BLOCKS // len(chosen), 2) :]
             blocks = blocks[:-1] if len(blocks) > _SAMPLE_BLOCKS // len(chosen) else blocks
         elif len(blocks) >= _SETTLED_AFTER_BLOCKS + 2:
             blocks = blocks[:-2]
+            quarters = [
+                block for block in blocks if block.end_s <= blocks[-1].end_s // _QUARTER_S * _QUARTER_S
+            ]
+            blocks = quarters if len(quarters) >= 2 * _SETTLED_AFTER_BLOCKS else blocks
         share = min(len(blocks), _SAMPLE_BLOCKS // len(chosen))
         # Each vehicle starts at another point, so that the sample sees every season.
         picks = (np.arange(share) * len(blocks) // share + number) % max(len(blocks), 1)
@@ -99,7 +105,7 @@ def sample_stretches(store: Store, source: Source, sources: int) -> list[Stretch
     """This source's share of a calibration that has `sources` of them."""
     layout = source.member.layout
     assert layout.nominal_ah
-    telemetry = read_pack_signals(store, source.member.vehicle.id, source.block)
+    telemetry = History(store, source.member.vehicle.id).pack_signals(source.block)
     track = build_track(telemetry, layout.series, layout.nominal_ah)
     if not len(track):
         return []

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from packsight_compute.analysis.blocks import blocks_of, read_pack_signals
+from packsight_compute.analysis.blocks import History
 from packsight_compute.analysis.charges import count_charges
 from packsight_compute.analysis.pack_types import Member, Source
 from packsight_compute.records import workshop_evidence
@@ -36,7 +36,7 @@ def tested_sources(store: Store, members: Sequence[Member]) -> list[Source]:
     sources = []
     for member in members:
         if tests := workshop_evidence(member.vehicle):
-            blocks = blocks_of(store.segments(member.vehicle.id))
+            blocks = History(store, member.vehicle.id).blocks
             sources += [Source(member, b) for b in blocks if any(b.holds(test.time_s) for test in tests)]
     return [sources[k] for k in spread_evenly(len(sources), _MOST_TESTED_BLOCKS)]
 
@@ -52,7 +52,7 @@ def label_charges(
     member, block = source.member, source.block
     if calibration is None:
         return []
-    telemetry = read_pack_signals(store, member.vehicle.id, block)
+    telemetry = History(store, member.vehicle.id).pack_signals(block)
     track = build_track(telemetry, member.layout.series, member.layout.nominal_ah or rated_ah)
     charges = count_charges(track, split_episodes(track), block, calibration)
     pieces = list(charge_pieces(track, charges.spans, rated_ah, profile).items())

@@ -1,40 +1,55 @@
 """Analyse one vehicle, a block at a time, keeping only what is small."""
 
-from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from packsight_compute.alerts.fleet_rules import last_seen_s
 from packsight_compute.alerts.life import merged
+from packsight_compute.analysis.activities import Activities
 from packsight_compute.analysis.balancing import BalancingWatch
-from packsight_compute.analysis.blocks import Block, blocks_of, read_pack_signals, scan_block
+from packsight_compute.analysis.blocks import Block, History
 from packsight_compute.analysis.bms_errors import BmsErrors
 from packsight_compute.analysis.capacity import CapacityWatch
-from packsight_compute.analysis.cells import CELL_SIGNALS, CellWatch
+from packsight_compute.analysis.carrying import STATE_VERSION, restore_state, save_state
+from packsight_compute.analysis.cells import CELL_SIGNALS, CellSample, CellWatch
 from packsight_compute.analysis.charges import Models
 from packsight_compute.analysis.habits import HabitWatch
 from packsight_compute.analysis.pack_health import judge_pack
 from packsight_compute.analysis.pack_types import Member
 from packsight_compute.analysis.wear import Wear
-from packsight_compute.freshness import MODEL_VERSION
+from packsight_compute.freshness import MODEL_VERSION, digest
 from packsight_compute.pack_settings import PackSettings
-from packsight_compute.results import Detail, EpisodeRecord, Summary, utc
-from packsight_ingest.store import Segment, Store
+from packsight_compute.results import Detail, Summary, utc
+from packsight_ingest.store import Checkpoint, Segment, Store
 from packsight_models.arrays import Floats
 from packsight_models.capacity.evidence import Method
 from packsight_models.cell.profile import CellProfile
 from packsight_models.field.calibration import Calibration
-from packsight_models.field.episodes import Activity, Episode, split_episodes
+from packsight_models.field.continuity import instant
+from packsight_models.field.episodes import split_episodes
 from packsight_models.field.filtering import first_guess, resistance_scale
 from packsight_models.field.pack_soc import estimate_soc
 from packsight_models.field.track import Track, build_track
 from packsight_models.findings import Finding
 from packsight_models.safety.monitor import SafetyMonitor
 from packsight_models.safety.readings import SAFETY_SIGNALS
-from packsight_models.signals import TIME_DTYPE
+from packsight_models.signals import TIME_DTYPE, Telemetry, concatenate
 
 _SCANNED = tuple(dict.fromkeys(SAFETY_SIGNALS + CELL_SIGNALS))
+_WATCHES = (
+    "activities",
+    "balancing",
+    "bms_errors",
+    "capacity",
+    "cells",
+    "habits",
+    "onboard_errors",
+    "safety",
+    "wear",
+)
+_TRACE_ROWS = 200_000
 
 
 @dataclass(frozen=True)
@@ -43,64 +58,90 @@ class TypeKnowledge:
 
     calibration: Calibration | None = None
     models: Models = field(default_factory=dict)
+    key: tuple[int, ...] = ()
+    """The versions that these are."""
 
 
 @dataclass(frozen=True)
 class Analysis:
     summary: Summary
-    detail: Detail
+    detail: dict[str, Any]
+    """A `Detail` as it is stored."""
     traces: list[Segment]
     findings: list[Finding]
+    checkpoint: Checkpoint | None
 
 
-def analyse_vehicle(store: Store, member: Member, known: TypeKnowledge, settings: PackSettings) -> Analysis:
-    walk = _Walk(store, member, known, settings)
-    for block in blocks_of(store.segments(member.vehicle.id)):
-        walk.add(block)
-    return walk.finish()
+def analyse_vehicle(
+    store: Store, member: Member, history: History, known: TypeKnowledge, settings: PackSettings, resume: bool
+) -> Analysis:
+    """With `resume` it goes on from its checkpoint, if that still holds, to the very same result."""
+    walk, blocks = _Walk(store, member, history, known, settings), history.blocks
+    key = digest(STATE_VERSION, known.key, settings.per_vehicle, member.layout, history.signals)
+    checkpoint = None
+    if resume and (found := store.results.resume(member.vehicle.id, key)):
+        checkpoint, state, traces = found
+        done = [block for block in blocks if block.reach[1] <= checkpoint.until]
+        walk.findings, blocks = restore_state(walk.watches, state), blocks[len(done) :]
+        walk.traces = [trace for trace in traces if trace.last_time < instant(done[-1].end_s)]
+    # No row that comes after the last one reaches these.
+    settled = [block for block in blocks if block.reach[1] <= history.segments[-1].last_time]
+    if settled:
+        walk.add(settled)
+        state = save_state(walk.watches, walk.findings)
+        checkpoint = store.results.write_checkpoint(member.vehicle.id, key, settled[-1].reach[1], state)
+    walk.add(blocks[len(settled) :])
+    return walk.finish(checkpoint)
 
 
 class _Walk:
     """What is carried from one block to the next."""
 
-    def __init__(self, store: Store, member: Member, known: TypeKnowledge, settings: PackSettings) -> None:
-        self.store, self.member, self.calibration, self.settings = store, member, known.calibration, settings
-        self.episodes: list[EpisodeRecord] = []
+    def __init__(
+        self, store: Store, member: Member, history: History, known: TypeKnowledge, settings: PackSettings
+    ) -> None:
+        self.store, self.member, self.history = store, member, history
+        self.calibration, self.settings, layout = known.calibration, settings, member.layout
         self.traces: list[Segment] = []
         self.findings: list[Finding] = []
+        self._unwritten: list[Telemetry] = []
         self.capacity = CapacityWatch(member, known.calibration, known.models)
-        self.onboard_errors = BmsErrors()
-        self.bms_errors, self.wear, self.habits = BmsErrors(), Wear(), HabitWatch()
-        self.cells, self.balancing = (
-            CellWatch(member.vehicle.cells),
-            BalancingWatch(store, member.vehicle.id, settings),
-        )
-        layout = member.layout
+        self.bms_errors, self.onboard_errors = BmsErrors(), BmsErrors()
+        self.activities, self.wear, self.habits = Activities(), Wear(), HabitWatch()
+        self.cells = CellWatch(history.signals.get("cell_voltage_v"))
+        self.balancing = BalancingWatch(history, settings)
         self.safety = SafetyMonitor(
             settings.safety_limits(layout.chemistry), layout.series, layout.nominal_ah
         )
 
-    def add(self, block: Block) -> None:
-        vehicle_id, layout = self.member.vehicle.id, self.member.layout
-        track, own = None, slice(0, 0)
-        if layout.nominal_ah:
-            track = build_track(
-                read_pack_signals(self.store, vehicle_id, block), layout.series, layout.nominal_ah
-            )
-            own = slice(*np.searchsorted(track.time_s, [block.start_s, block.end_s]))
-            track = track if own.start < own.stop else None
-        if track:
-            self.cells.begin_block(track, own)
-        for part in scan_block(self.store, vehicle_id, block, _SCANNED):
-            self.findings = merged(self.findings + self.safety.check(part))
-            if track:
-                self.cells.take(part)
-        if track:
-            self._add_track(track, own, block)
+    @property
+    def watches(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in _WATCHES} | {"tracker": self.cells.tracker}
 
-    def _add_track(self, track: Track, own: slice, block: Block) -> None:
+    def add(self, blocks: list[Block]) -> None:
+        for block in blocks:
+            self._add_block(block)
+            if self._unwritten and (block is blocks[-1] or sum(map(len, self._unwritten)) > _TRACE_ROWS):
+                rows, self._unwritten = concatenate(self._unwritten), []
+                self.traces.append(self.store.results.write_trace(self.member.vehicle.id, rows))
+
+    def _add_block(self, block: Block) -> None:
+        layout, sample, own = self.member.layout, None, slice(0, 0)
+        if layout.nominal_ah:
+            track = build_track(self.history.pack_signals(block), layout.series, layout.nominal_ah)
+            own = slice(*np.searchsorted(track.time_s, [block.start_s, block.end_s]))
+            sample = CellSample(track, own, self.cells.cells) if own.start < own.stop else None
+        for part in self.history.scan(block, _SCANNED):
+            self.findings = merged(self.findings + self.safety.check(part))
+            if sample:
+                sample.take(part)
+        if sample:
+            self._add_track(sample, own, block)
+
+    def _add_track(self, sample: CellSample, own: slice, block: Block) -> None:
+        track = sample.track
         episodes = split_episodes(track)
-        self.episodes += [_record(track, e) for e in episodes if block.holds(track.time_s[e.stop - 1])]
+        self.activities.add(track, episodes, block)
         self.capacity.add(track, episodes, block)
         profile = guess = resistance = soc = None
         if self.calibration:
@@ -112,7 +153,7 @@ class _Walk:
             resistance = resistance_scale(track, overpotential_v)
             soc = self._add_soc(track, own, profile, guess, resistance or 1.0)
             self.balancing.add(track, own, profile, soc, overpotential_v * (resistance or 1.0))
-        self.cells.end_block(profile, guess, resistance or 1.0)
+        self.cells.add(sample, profile, guess, resistance or 1.0)
         self.wear.add(track, own, episodes, resistance)
         self.habits.add(track, own, soc)
 
@@ -128,10 +169,10 @@ class _Walk:
         time = np.round(track.time_s[own] * 1e6).astype(np.int64).astype(TIME_DTYPE)
         trace = {"soc": soc.round(4), "soc_std": std.round(4)}
         trace = {name: values for name, values in trace.items() if np.isfinite(values).any()}
-        self.traces.append(self.store.results.write_trace(self.member.vehicle.id, time, trace))
+        self._unwritten.append(Telemetry(time, trace))
         return soc
 
-    def finish(self) -> Analysis:
+    def finish(self, checkpoint: Checkpoint | None) -> Analysis:
         capacity, rated_ah, limits = (
             self.capacity.result(),
             self.member.vehicle.spec.rated_ah,
@@ -139,9 +180,6 @@ class _Walk:
         )
         used = [charge for charge in capacity.charges if charge.pooled and not charge.stray]
         swapped_s = max((step.time.timestamp() for step in capacity.steps if step.share > 0), default=None)
-        hours: Counter[Activity] = Counter()
-        for episode in self.episodes:
-            hours[episode.activity] += int((episode.end - episode.start).total_seconds())
         pack = judge_pack(self.cells, self.balancing, limits, rated_ah)
         summary = Summary(
             model_version=MODEL_VERSION,
@@ -155,7 +193,7 @@ class _Walk:
             why_unknown=capacity.why_unknown,
             methods=sorted({charge.method for charge in used}),
             charges_used=len({charge.time for charge in used}),
-            hours={activity: round(total_s / 3600, 2) for activity, total_s in hours.items()},
+            hours=self.activities.hours(),
             odometer_km=self.wear.odometer_km,
             km_a_year=self.wear.km_a_year,
             energy=capacity.energy,
@@ -172,23 +210,8 @@ class _Walk:
             habits=self.habits.result(),
         )
         detail = Detail(
-            charges=capacity.charges,
-            history=capacity.history,
-            cells=pack.cells,
-            cell_weeks=pack.weeks,
-            episodes=self.episodes,
+            charges=capacity.charges, history=capacity.history, cells=pack.cells, cell_weeks=pack.weeks
         )
-        return Analysis(
-            summary, detail, self.traces, self.findings + pack.findings + self.bms_errors.findings(limits)
-        )
-
-
-def _record(track: Track, episode: Episode) -> EpisodeRecord:
-    first, last = episode.start, episode.stop - 1
-    charge_ah = round(float(track.charge_ah[last] - track.charge_ah[first]), 3)
-    return EpisodeRecord(
-        activity=episode.activity,
-        start=utc(track.time_s[first]),
-        end=utc(track.time_s[last]),
-        charge_ah=charge_ah,
-    )
+        stored = detail.model_dump(mode="json") | {"episodes": self.activities.to_json()}
+        findings = self.findings + pack.findings + self.bms_errors.findings(limits)
+        return Analysis(summary, stored, self.traces, findings, checkpoint)

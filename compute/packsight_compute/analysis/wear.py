@@ -1,6 +1,6 @@
 """Sum up a pack's use and the growth of its resistance, a block at a time."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,20 +17,24 @@ _SEASONS_STD = 0.02
 _FASTEST_KM_S = 0.08
 
 
-@dataclass(frozen=True)
-class _Block:
+class _Block(NamedTuple):
     first_s: float
     last_s: float
     first_km: float
     last_km: float
     logged_km: float
     drawn_ah: float
-    resistance: float | None
+    resistance: float
+    """0 if it is unknown."""
 
 
 class Wear:
     def __init__(self) -> None:
-        self._blocks: list[_Block] = []
+        self._rows = np.empty((0, len(_Block._fields)))
+
+    @property
+    def _blocks(self) -> list[_Block]:
+        return [_Block(*row) for row in self._rows]
 
     def add(self, track: Track, own: slice, episodes: list[Episode], resistance: float | None) -> None:
         """`resistance` is the pack's over its type's profile."""
@@ -40,17 +44,9 @@ class Wear:
         drives = [e for e in episodes if e.activity is Activity.DRIVE and own.start < e.stop <= own.stop]
         drawn_ah = sum(track.charge_ah[e.start] - track.charge_ah[e.stop - 1] for e in drives)
         first_km = filled(odometer_km[::-1])[-1]
-        self._blocks.append(
-            _Block(
-                time_s[0],
-                time_s[-1],
-                first_km,
-                odometer_km[-1],
-                moved_km[logged].sum(),
-                max(drawn_ah, 0),
-                resistance,
-            )
-        )
+        ends = time_s[0], time_s[-1], first_km, odometer_km[-1]
+        block = _Block(*ends, moved_km[logged].sum(), max(drawn_ah, 0), resistance or 0.0)
+        self._rows = np.vstack([self._rows, block])
 
     @property
     def odometer_km(self) -> float | None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from distributed import Client
 
-from packsight_compute.analysis.blocks import blocks_of, read_pack_signals
+from packsight_compute.analysis.blocks import History
 from packsight_compute.analysis.capacity import CapacityWatch
 from packsight_compute.analysis.knowledge import knowledge_of, or_nothing, versions_in_use
 from packsight_compute.analysis.pack_types import Member
@@ -57,10 +57,9 @@ def add_preview(store: Store, client: Client, version: Version, against: Version
 def _both_ways(store: Store, member: Member, sides: list[TypeKnowledge]) -> list[float | None]:
     layout, watches = member.layout, [CapacityWatch(member, side.calibration, side.models) for side in sides]
     assert layout.nominal_ah
-    for block in blocks_of(store.segments(member.vehicle.id))[-_BLOCKS:]:
-        track = build_track(
-            read_pack_signals(store, member.vehicle.id, block), layout.series, layout.nominal_ah
-        )
+    history = History(store, member.vehicle.id)
+    for block in history.blocks[-_BLOCKS:]:
+        track = build_track(history.pack_signals(block), layout.series, layout.nominal_ah)
         episodes = split_episodes(track)
         for watch in watches:
             watch.add(track, episodes, block)

@@ -1,7 +1,23 @@
 """A fleet on disk: immutable zarr segments, and the SQL catalog that lists them."""
 
 from packsight_ingest.store.fleet import Store
-from packsight_ingest.store.records import Segment, StoredResult, Vehicle, WriteCounts, check_vehicle_id
+from packsight_ingest.store.records import (
+    Checkpoint,
+    Segment,
+    StoredResult,
+    Vehicle,
+    WriteCounts,
+    check_vehicle_id,
+)
 from packsight_ingest.store.transaction import Transaction
 
-__all__ = ["Segment", "Store", "StoredResult", "Transaction", "Vehicle", "WriteCounts", "check_vehicle_id"]
+__all__ = [
+    "Checkpoint",
+    "Segment",
+    "Store",
+    "StoredResult",
+    "Transaction",
+    "Vehicle",
+    "WriteCounts",
+    "check_vehicle_id",
+]

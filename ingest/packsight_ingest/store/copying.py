@@ -60,7 +60,8 @@ def damage(store: Store, progress: Callable[[float], None]) -> Iterator[str]:
 
 
 def _copy(source: Store, target: Store, progress: Callable[[float], None]) -> None:
-    tables = schema.metadata.sorted_tables
+    # A checkpoint only saves time: the copy's next analysis makes its own.
+    tables = [table for table in schema.metadata.sorted_tables if table is not schema.checkpoints]
     with source.catalog.reading() as reading, target.catalog.writing() as writing:
         if any(writing.execute(sa.select(table).limit(1)).first() for table in tables):
             raise InputError(f"The fleet at {target.catalog} is not empty. Restore into a new one.")

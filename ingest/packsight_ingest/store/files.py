@@ -1,33 +1,29 @@
 """Segments as zarr groups in the fleet's folder or bucket: write once, read, and sweep away."""
 
 import hashlib
-import json
 import re
 import time
 import uuid
-from collections.abc import Collection, Iterable, Iterator, Sequence
+import zlib
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, get_args
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
-from zarr.abc.buffer import Buffer
-from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import MemoryStore
 
+from packsight_ingest.store.chunks import StoredArray, open_arrays
+from packsight_ingest.store.encoding import encode
 from packsight_ingest.store.listing import Kind
-from packsight_ingest.store.packing import Packed, pack, pack_time, unpack, unpack_time
-from packsight_ingest.store.places import Place
+from packsight_ingest.store.packing import unpack, unpack_time
+from packsight_ingest.store.places import Place, Unreachable
 from packsight_ingest.store.records import Segment
 from packsight_models.arrays import Floats, Times
 from packsight_models.errors import StorageError
-from packsight_models.signals import SIGNALS, Telemetry
+from packsight_models.signals import Telemetry
 
-SEGMENT_VERSION = 1
-_CHUNK_VALUES = 1 << 19
-_ZSTD_LEVEL = 3
+_STATES, _STATE_SUFFIX, _STATE_FILE = "checkpoints", ".state", "state.safetensors"
 
 _Path = tuple[Place, str]
 
@@ -40,16 +36,35 @@ class SegmentFiles:
         """Write rows in time order to a new group, durably. Readers see it once the catalog lists it."""
         stamp = re.sub(r"\W", "", str(rows.time[0].astype("datetime64[s]")))
         name = f"{kind}/{_folder_name(vehicle_id)}/{stamp}-{uuid.uuid4().hex[:16]}.zarr"
-        try:
-            self.place.write(name, _consolidated(_encode(vehicle_id, rows)))
-        except OSError as error:
-            self.place.delete(name)
-            raise StorageError(
-                f"Cannot write in {self.place}: {error.strerror}. Free some space or check its permissions; "
-                "the fleet is as it was."
-            ) from error
+        self._write(name, encode(vehicle_id, rows))
         widths = {name: values.shape[1] if values.ndim > 1 else 0 for name, values in rows.signals.items()}
         return Segment(name, rows.time[0], rows.time[-1], len(rows), widths)
+
+    def write_state(self, vehicle_id: str, state: bytes) -> str:
+        """An analysis's checkpoint. Its name holds its checksum."""
+        own = f"{uuid.uuid4().hex[:16]}-{zlib.crc32(state):x}{_STATE_SUFFIX}"
+        name = f"{_STATES}/{_folder_name(vehicle_id)}/{own}"
+        self._write(name, {_STATE_FILE: state})
+        return name
+
+    def read_state(self, name: str) -> bytes | None:
+        """None if it is missing or damaged, since it can be worked out again."""
+        with suppress(OSError):
+            state = self.place.get(f"{name}/{_STATE_FILE}")
+            if name.endswith(f"-{zlib.crc32(state):x}{_STATE_SUFFIX}"):
+                return state
+        return None
+
+    def _write(self, name: str, contents: Mapping[str, bytes]) -> None:
+        try:
+            self.place.write(name, contents)
+        except OSError as error:
+            if not isinstance(error, Unreachable):
+                self.place.delete(name)
+            raise StorageError(
+                f"Cannot write in {self.place}: {error.strerror}. {self.place.advice}; "
+                "the fleet is as it was."
+            ) from error
 
     def read(
         self,
@@ -96,7 +111,7 @@ class SegmentFiles:
     @staticmethod
     def forget() -> None:
         """Read from the disk again, and not from what this process remembers."""
-        for cached in (_array, _times, _column):
+        for cached in (_arrays, _times, _column):
             cached.cache_clear()
 
     def discard(self, segments: Iterable[Segment]) -> None:
@@ -105,10 +120,11 @@ class SegmentFiles:
             self.place.delete(segment.id)
 
     def sweep(self, listed: Collection[str], grace_s: float) -> None:
-        for kind in get_args(Kind):
+        for kind in (*get_args(Kind), _STATES):
             with suppress(OSError):
                 for name, touched_s in self.place.touched_s(kind).items():
-                    if name.endswith(".zarr") and name not in listed and touched_s <= time.time() - grace_s:
+                    ours = name.endswith((".zarr", _STATE_SUFFIX))
+                    if ours and name not in listed and touched_s <= time.time() - grace_s:
                         self.place.delete(name)
 
 
@@ -121,60 +137,12 @@ def _folder_name(vehicle_id: str) -> str:
     return f"{readable}_{hashlib.sha256(vehicle_id.encode()).hexdigest()[:8]}"
 
 
-def _encode(vehicle_id: str, rows: Telemetry) -> dict[str, Buffer]:
-    files: dict[str, Buffer] = {}
-    attributes = {"packsight_segment_version": SEGMENT_VERSION, "vehicle": vehicle_id}
-    group = zarr.create_group(MemoryStore(files), attributes=attributes)
-
-    def add(name: str, packed: Packed, dimensions: list[str]) -> None:
-        values = packed.values
-        chunk_rows = min(len(values), max(1, _CHUNK_VALUES // values[0].size))
-        array = group.create_array(
-            name,
-            shape=values.shape,
-            dtype=values.dtype,
-            chunks=(chunk_rows, *values.shape[1:]),
-            compressors=[BloscCodec(cname="zstd", clevel=_ZSTD_LEVEL, shuffle="bitshuffle"), Crc32cCodec()],
-            dimension_names=dimensions,
-            attributes=packed.attributes,
-            chunk_key_encoding={"name": "default", "separator": "."},
-            # Every chunk is written, so that a missing one is damage and never a run of zeros.
-            config={"write_empty_chunks": True},
-        )
-        array[...] = values
-
-    add("time", pack_time(rows.time), ["time"])
-    widths: dict[str, int] = {}
-    for name, values in rows.signals.items():
-        signal, packed = SIGNALS.get(name), pack(values)
-        packed.attributes["units"] = signal.unit if signal else "1"
-        if signal and signal.dimension:
-            # Balancers may report fewer cells than the voltages do, and a dimension has one length.
-            same = widths.setdefault(signal.dimension, values.shape[1]) == values.shape[1]
-            add(name, packed, ["time", signal.dimension if same else f"{name}_{signal.dimension}"])
-        else:
-            add(name, packed, ["time"])
-    for dimension, width in widths.items():
-        add(dimension, Packed(np.arange(1, width + 1, dtype=np.int16), {}), [dimension])
-    return files
-
-
-def _consolidated(files: dict[str, Buffer]) -> dict[str, bytes]:
-    contents = {key: buffer.to_bytes() for key, buffer in files.items()}
-    # Consolidated, as `xarray.open_zarr` expects; zarr's own call for it warns on every use.
-    arrays = {
-        key.split("/")[0]: json.loads(data) for key, data in contents.items() if key.endswith("/zarr.json")
-    }
-    consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
-    group = json.loads(contents["zarr.json"]) | {"consolidated_metadata": consolidated}
-    contents["zarr.json"] = json.dumps(group).encode()
-    return contents
-
-
 @contextmanager
 def _reading(path: _Path) -> Iterator[None]:
     try:
         yield
+    except Unreachable as error:
+        raise StorageError(f"Cannot read from {path[0]}: {error.strerror}. {path[0].advice}.") from error
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         raise StorageError(
             f"The segment {path[0]}/{path[1]} is damaged or missing ({error}). Restore it from a backup, "
@@ -184,14 +152,14 @@ def _reading(path: _Path) -> Iterator[None]:
 
 # Segments never change, so what was read stays true. The analysis reads each one for several blocks.
 @lru_cache(maxsize=64)
-def _array(path: _Path, name: str) -> "zarr.Array[Any]":
-    return zarr.Array.open(path[0].zarr(f"{path[1]}/{name}"))
+def _arrays(path: _Path) -> dict[str, StoredArray]:
+    return open_arrays(lambda key: path[0].get(f"{path[1]}/{key}"))
 
 
 @lru_cache(maxsize=8)
 def _times(path: _Path) -> Times:
-    array = _array(path, "time")
-    return _frozen(unpack_time(np.asarray(array[:]), dict(array.attrs)))
+    array = _arrays(path)["time"]
+    return _frozen(unpack_time(array.read(slice(None)), array.attributes))
 
 
 @lru_cache(maxsize=48)
@@ -200,8 +168,8 @@ def _column(path: _Path, name: str) -> Floats:
 
 
 def _values(path: _Path, name: str, rows: slice) -> Floats:
-    array = _array(path, name)
-    return unpack(np.asarray(array[rows]), dict(array.attrs), np.float32 if array.ndim > 1 else np.float64)
+    array = _arrays(path)[name]
+    return unpack(array.read(rows), array.attributes, np.float32 if len(array.shape) > 1 else np.float64)
 
 
 def _frozen(values: NDArray[Any]) -> NDArray[Any]:

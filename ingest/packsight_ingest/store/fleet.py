@@ -145,15 +145,19 @@ class Store:
     def sweep(self, grace_s: float = GRACE_S) -> None:
         """Delete the segments that have been unlisted for `grace_s`: replaced, removed or left by a crash."""
         with self.catalog.reading() as connection:
-            listed = set(connection.scalars(sa.select(schema.segments.c.id)))
+            tables = schema.segments, schema.checkpoints
+            listed = {name for table in tables for name in connection.scalars(sa.select(table.c.id))}
         self.files.sweep(listed, grace_s)
 
 
 def _shared(root: Path, location: Location) -> Store:
-    """A worker's tasks share their connections to a server. A file is cheap to open again."""
-    return _connected(root, location) if location.database_url else Store(root, location=location)
+    """A worker's tasks share their connections, for as long as the catalog is the same file."""
+    try:
+        return _connected(root, location, 0 if location.database_url else (root / CATALOG_FILE).stat().st_ino)
+    except OSError:
+        return Store(root, location=location)
 
 
 @lru_cache(maxsize=4)
-def _connected(root: Path, location: Location) -> Store:
+def _connected(root: Path, location: Location, _: int) -> Store:
     return Store(root, location=location)

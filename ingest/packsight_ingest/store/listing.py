@@ -99,3 +99,8 @@ def relist(
             "signals": dict(segment.signals),
         }
         connection.execute(sa.insert(table), values)
+
+
+def only_in(segments: Iterable[Segment], others: Iterable[Segment]) -> list[Segment]:
+    other_ids = {segment.id for segment in others}
+    return [segment for segment in segments if segment.id not in other_ids]

@@ -26,8 +26,8 @@ def in_order(rows: Telemetry) -> tuple[Telemetry, WriteCounts]:
     return merged, counts
 
 
-def merge(stored: Telemetry, new: Telemetry) -> tuple[Telemetry | None, WriteCounts]:
-    """Both sets of ordered rows as one; None if `new` changes nothing."""
+def merge(stored: Telemetry, new: Telemetry) -> tuple[Telemetry | None, WriteCounts, np.datetime64]:
+    """Both sets of ordered rows as one, or None if `new` changes nothing; and its first change's time."""
     both = concatenate([stored, new])
     place = np.minimum(np.searchsorted(stored.time, new.time), len(stored) - 1)
     again = np.flatnonzero(stored.time[place] == new.time)
@@ -39,10 +39,10 @@ def merge(stored: Telemetry, new: Telemetry) -> tuple[Telemetry | None, WriteCou
     updated = int(changed.sum())
     counts = WriteCounts(stored=len(new) - len(again), present=len(again) - updated, updated=updated)
     if counts.present == len(new):
-        return None, counts
+        return None, counts, np.datetime64("NaT", "us")
     merged, replaced = in_order(both)
     counts.conflicts = replaced.conflicts
-    return merged, counts
+    return merged, counts, np.delete(new.time, again[~changed])[0]
 
 
 def without_empty_signals(rows: Telemetry) -> Telemetry:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from packsight_models.arrays import Floats, Times
+from packsight_models.arrays import Floats, Ints, Times
 
 _MOST_DECIMALS = 6
+_IN_CACHE = 1 << 16
 _TIME_UNITS_US = {"seconds": 1_000_000, "milliseconds": 1_000, "microseconds": 1}
 
 
@@ -27,11 +28,13 @@ def pack(values: Floats) -> Packed:
         # Beyond 2**24 a float32 no longer holds every integer.
         if not largest * 10**decimals < (2**24 if values.dtype == np.float32 else 2**31 - 1):
             break
-        if _scaled(sample, decimals) is not None and (whole := _scaled(values, decimals)) is not None:
-            dtype = np.int16 if largest * 10**decimals < 2**15 - 1 else np.int32
-            missing = int(np.iinfo(dtype).min)
-            attributes = {"scale_factor": 10.0**-decimals, "_FillValue": missing}
-            return Packed(np.fmax(whole, missing, out=whole).astype(dtype), attributes)
+        dtype = np.int16 if largest * 10**decimals < 2**15 - 1 else np.int32
+        if (
+            _scaled(sample, decimals, dtype) is not None
+            and (whole := _scaled(flat, decimals, dtype)) is not None
+        ):
+            attributes = {"scale_factor": 10.0**-decimals, "_FillValue": int(np.iinfo(dtype).min)}
+            return Packed(whole.reshape(values.shape), attributes)
     return Packed(values, {})
 
 
@@ -39,7 +42,8 @@ def unpack(stored: NDArray[Any], attributes: dict[str, Any], dtype: type[np.floa
     if "scale_factor" not in attributes:
         return stored
     # Dividing by 1000 is exact to the last bit, and multiplying by 0.001 is not.
-    values: Floats = np.divide(stored, dtype(round(1 / attributes["scale_factor"])), dtype=dtype)
+    values: Floats = stored.astype(dtype)
+    values /= dtype(round(1 / attributes["scale_factor"]))
     if stored.min(initial=0) == attributes["_FillValue"]:
         values[stored == attributes["_FillValue"]] = np.nan
     return values
@@ -59,7 +63,13 @@ def unpack_time(stored: NDArray[Any], attributes: dict[str, Any]) -> Times:
     return np.asarray(np.datetime64(origin, "us") + (stored * _TIME_UNITS_US[unit]).astype("timedelta64[us]"))
 
 
-def _scaled(values: Floats, decimals: int) -> Floats | None:
-    factor = values.dtype.type(10**decimals)
-    whole = np.rint(values * factor)
-    return whole if ((whole / factor == values) | np.isnan(values)).all() else None
+def _scaled(flat: Floats, decimals: int, dtype: type[np.integer[Any]]) -> Ints | None:
+    factor, packed = flat.dtype.type(10**decimals), np.empty(len(flat), dtype)
+    for first in range(0, len(flat), _IN_CACHE):
+        values = flat[first : first + _IN_CACHE]
+        whole, missing = np.rint(values * factor), np.isnan(values)
+        if not ((whole / factor == values) | missing).all():
+            return None
+        whole[missing] = np.iinfo(dtype).min
+        packed[first : first + _IN_CACHE] = whole
+    return packed

@@ -8,18 +8,19 @@ from dataclasses import dataclass
 from datetime import timedelta
 from functools import cache
 from pathlib import Path
-from typing import Any
-
-from zarr.abc.buffer import Buffer
-from zarr.abc.store import Store
-from zarr.storage import LocalStore, ObjectStore
+from typing import Any, ClassVar
 
 _TOUCHED = ".touched"
+
+
+class Unreachable(OSError):
+    """The bucket does not answer or refuses us, which says nothing of what is in it."""
 
 
 @dataclass(frozen=True)
 class Folder:
     root: Path
+    advice: ClassVar[str] = "Free some space or check its permissions"
 
     def __str__(self) -> str:
         return str(self.root)
@@ -43,8 +44,8 @@ class Folder:
         top = self.root / group
         return {p.relative_to(top).as_posix(): p.read_bytes() for p in top.rglob("*") if p.is_file()}
 
-    def zarr(self, group: str) -> Store:
-        return _WholeFolder(self.root / group, read_only=True)
+    def get(self, key: str) -> bytes:
+        return (self.root / key).read_bytes()
 
     def touch(self, group: str) -> None:
         os.utime(self.root / group)
@@ -66,6 +67,7 @@ class Bucket:
     """The endpoint and the credentials come from the usual AWS_ variables."""
 
     url: str
+    advice: ClassVar[str] = "Check that the bucket can be reached, and the AWS_ variables"
 
     def __str__(self) -> str:
         return self.url
@@ -78,10 +80,11 @@ class Bucket:
     def read(self, group: str) -> dict[str, bytes]:
         with _as_os_error():
             keys = [item["path"] for item in self._listed(group) if not item["path"].endswith(_TOUCHED)]
-            return {key[len(group) + 1 :]: bytes(_client(self.url).get(key).bytes()) for key in keys}
+            return {key[len(group) + 1 :]: self.get(key) for key in keys}
 
-    def zarr(self, group: str) -> Store:
-        return _WholeBucket(_client(self.url), group)
+    def get(self, key: str) -> bytes:
+        with _as_os_error():
+            return bytes(_client(self.url).get(key).bytes())
 
     def touch(self, group: str) -> None:
         with _as_os_error():
@@ -118,31 +121,10 @@ def _client(url: str) -> Any:
 
 @contextmanager
 def _as_os_error() -> Iterator[None]:
-    from obstore.exceptions import BaseError
+    from obstore.exceptions import BaseError, NotFoundError
 
     try:
         yield
     except BaseError as error:
-        raise OSError(0, str(error).splitlines()[0][:300]) from error
-
-
-def _present(key: str, found: Buffer | None) -> Buffer:
-    """zarr reads a missing chunk as fill values; here that would be made-up data."""
-    if found is None:
-        raise FileNotFoundError(f"{key} is missing")
-    return found
-
-
-class _WholeFolder(LocalStore):
-    async def get(self, key: str, *arguments: Any, **options: Any) -> Buffer:
-        return _present(key, await super().get(key, *arguments, **options))
-
-
-class _WholeBucket(ObjectStore[Any]):
-    def __init__(self, client: Any, group: str) -> None:
-        super().__init__(client, read_only=True)
-        self._group = group
-
-    async def get(self, key: str, *arguments: Any, **options: Any) -> Buffer:
-        with _as_os_error():
-            return _present(key, await super().get(f"{self._group}/{key}", *arguments, **options))
+        kind = FileNotFoundError if isinstance(error, NotFoundError) else Unreachable
+        raise kind(0, str(error).splitlines()[0][:300]) from error

@@ -55,6 +55,17 @@ class StoredResult:
     """What follows from this result and those of its peers."""
 
 
+@dataclass(frozen=True)
+class Checkpoint:
+    """Where an analysis can go on from. Any change to the rows before `until` drops it."""
+
+    id: str
+    """Its path within the fleet."""
+    key: str
+    """Names all else that it depends on."""
+    until: np.datetime64
+
+
 @dataclass
 class WriteCounts:
     """What became of the rows written. The first four add up to their number."""

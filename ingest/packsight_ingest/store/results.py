@@ -10,9 +10,8 @@ import sqlalchemy as sa
 from packsight_ingest.store import schema
 from packsight_ingest.store.catalog import Catalog
 from packsight_ingest.store.files import SegmentFiles
-from packsight_ingest.store.listing import find_vehicle, list_segments, relist
-from packsight_ingest.store.records import Segment, StoredResult
-from packsight_models.arrays import Floats, Times
+from packsight_ingest.store.listing import find_vehicle, list_segments, microseconds, only_in, relist
+from packsight_ingest.store.records import Checkpoint, Segment, StoredResult
 from packsight_models.signals import Telemetry, concatenate
 
 _BRIEF = ("pack_type", "capacity_ah", "why_unknown", "odometer_km", "outlying_cells", "habits")
@@ -37,9 +36,11 @@ class Results:
             if find_vehicle(connection, vehicle_id) is None:
                 return
             earlier = list_segments(connection, vehicle_id, "traces")
-            self._files.renew(traces, earlier)
-            relist(connection, vehicle_id, "traces", earlier, traces)
-            connection.execute(sa.delete(table).where(table.c.vehicle_id == vehicle_id))
+            added, dropped = only_in(traces, earlier), only_in(earlier, traces)
+            self._files.renew(added, dropped)
+            relist(connection, vehicle_id, "traces", dropped, added)
+            for owned in (table, schema.checkpoints):
+                connection.execute(sa.delete(owned).where(owned.c.vehicle_id == vehicle_id))
             brief = summary and {name: summary.get(name) for name in _BRIEF}
             values = {"key": key, "summary": summary, "detail": detail, "error": error, "analysed_us": now_us}
             connection.execute(sa.insert(table), values | {"vehicle_id": vehicle_id, "brief": brief})
@@ -78,9 +79,33 @@ class Results:
             )
         return detail
 
-    def write_trace(self, vehicle_id: str, time: Times, values: Mapping[str, Floats]) -> Segment:
+    def write_trace(self, vehicle_id: str, rows: Telemetry) -> Segment:
         """A dense result, which readers see once it is given to `save`."""
-        return self._files.write("traces", vehicle_id, Telemetry(time, values))
+        return self._files.write("traces", vehicle_id, rows)
+
+    def write_checkpoint(self, vehicle_id: str, key: str, until: np.datetime64, state: bytes) -> Checkpoint:
+        return Checkpoint(self._files.write_state(vehicle_id, state), key, until)
+
+    def save_checkpoint(self, vehicle_id: str, checkpoint: Checkpoint, read: Sequence[Segment]) -> None:
+        """In one transaction with `save`. It is left out unless the segments that were `read` are current."""
+        with self._catalog.writing() as connection:
+            if list_segments(connection, vehicle_id, "telemetry") == read:
+                values = {
+                    "id": checkpoint.id,
+                    "key": checkpoint.key,
+                    "until_us": microseconds(checkpoint.until),
+                }
+                connection.execute(sa.insert(schema.checkpoints), values | {"vehicle_id": vehicle_id})
+
+    def resume(self, vehicle_id: str, key: str) -> tuple[Checkpoint, bytes, list[Segment]] | None:
+        """The checkpoint with that key, its state, and the traces that were saved with it."""
+        c = schema.checkpoints.c
+        with self._catalog.reading() as connection:
+            query = sa.select(c.id, c.until_us).where(c.vehicle_id == vehicle_id, c.key == key)
+            row, traces = connection.execute(query).first(), list_segments(connection, vehicle_id, "traces")
+        if not (row and (state := self._files.read_state(row.id))):
+            return None
+        return Checkpoint(row.id, key, np.datetime64(row.until_us, "us")), state, traces
 
     def read_trace(
         self, vehicle_id: str, start: np.datetime64 | None = None, end: np.datetime64 | None = None

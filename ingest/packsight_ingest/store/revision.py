@@ -2,13 +2,14 @@
 
 import math
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import sqlalchemy as sa
 
 from packsight_ingest.store import schema
 from packsight_ingest.store.files import SegmentFiles, overlaps
-from packsight_ingest.store.listing import find_vehicle, list_segments, relist
+from packsight_ingest.store.listing import find_vehicle, list_segments, microseconds, only_in, relist
 from packsight_ingest.store.merging import in_order, merge, without_empty_signals
 from packsight_ingest.store.records import Segment, WriteCounts
 from packsight_ingest.store.staging import count_values
@@ -17,6 +18,7 @@ from packsight_models.specs import PackSpec
 
 _SEGMENT_VALUES = 8_000_000
 _SEGMENT_ROWS = 250_000
+_WRITERS = 3
 # Rows that follow a small, young segment join it, so that frequent imports do not pile up tiny ones.
 _YOUNG = np.timedelta64(14, "D")
 _SMALL_VALUES = _SEGMENT_VALUES // 4
@@ -28,6 +30,8 @@ class Revision:
         self._listed = list_segments(connection, vehicle_id, "telemetry")
         self._segments = list(self._listed)
         self.counts, self._cut = WriteCounts(), 0
+        self._written: list[Segment] = []
+        self._changed_at: list[np.datetime64] = []
 
     def add(self, rows: Telemetry) -> None:
         rows, counts = in_order(rows)
@@ -65,6 +69,8 @@ class Revision:
                 revised += self._write(self._files.read(segment, None, start)) if before else []
                 revised += self._write(self._files.read(segment, end, None)) if after else []
         removed = sum(segment.rows for segment in self._segments) - sum(segment.rows for segment in revised)
+        if removed:
+            self._changed_at.append(self._segments[0].first_time if start is None else start)
         self._segments, self._cut = revised, self._cut + removed
         return removed
 
@@ -73,7 +79,7 @@ class Revision:
 
     def commit(self, connection: sa.Connection, spec: PackSpec, simulated: bool) -> None:
         """`spec` goes over what was stated before. A vehicle left with no rows is dropped."""
-        dropped, added = _only_in(self._listed, self._segments), _only_in(self._segments, self._listed)
+        dropped, added = only_in(self._listed, self._segments), only_in(self._segments, self._listed)
         earlier, table = find_vehicle(connection, self._id), schema.vehicles
         values = vars(spec.over(earlier.spec) if earlier else spec) | {
             "simulated": simulated or bool(earlier and earlier.simulated),
@@ -90,25 +96,31 @@ class Revision:
             connection.execute(sa.insert(table).values(values | {"id": self._id}))
         self._files.renew(added, dropped)
         relist(connection, self._id, "telemetry", dropped, added)
+        if self._changed_at:
+            c = schema.checkpoints.c
+            outdated = c.vehicle_id == self._id, c.until_us > microseconds(min(self._changed_at))
+            connection.execute(sa.delete(schema.checkpoints).where(*outdated))
         if not self._segments:
-            for owned in (schema.results, schema.alerts):
+            for owned in (schema.results, schema.alerts, schema.checkpoints):
                 connection.execute(sa.delete(owned).where(owned.c.vehicle_id == self._id))
             connection.execute(sa.delete(table).where(table.c.id == self._id))
 
     def abandon(self) -> None:
-        self._files.discard(_only_in(self._segments, self._listed))
+        self._files.discard(self._written)
 
     def _merge_into(self, segment: Segment, rows: Telemetry) -> list[Segment]:
-        merged, counts = merge(self._files.read(segment), rows)
+        merged, counts, changed_at = merge(self._files.read(segment), rows)
         self.counts.add(counts)
         if merged is None:
             return [segment]
+        self._changed_at.append(changed_at)
         replacements = self._write(merged)
-        self._files.discard(_only_in([segment], self._listed))
+        self._files.discard(only_in([segment], self._listed))
         return replacements
 
     def _write_new(self, rows: Telemetry) -> list[Segment]:
         self.counts.stored += len(rows)
+        self._changed_at.extend(rows.time[:1])
         return self._write(rows)
 
     def _write(self, rows: Telemetry) -> list[Segment]:
@@ -116,10 +128,13 @@ class Revision:
             return []
         pieces = math.ceil(max(count_values(rows) / _SEGMENT_VALUES, len(rows) / _SEGMENT_ROWS))
         step = math.ceil(len(rows) / pieces)
-        parts = (rows.rows(slice(first, first + step)) for first in range(0, len(rows), step))
-        return [self._files.write("telemetry", self._id, without_empty_signals(part)) for part in parts]
+        parts = [rows.rows(slice(first, first + step)) for first in range(0, len(rows), step)]
+        if len(parts) == 1:
+            return [self._write_one(rows)]
+        with ThreadPoolExecutor(_WRITERS) as pool:
+            return list(pool.map(self._write_one, parts))
 
-
-def _only_in(segments: list[Segment], others: list[Segment]) -> list[Segment]:
-    other_ids = {segment.id for segment in others}
-    return [segment for segment in segments if segment.id not in other_ids]
+    def _write_one(self, rows: Telemetry) -> Segment:
+        segment = self._files.write("telemetry", self._id, without_empty_signals(rows))
+        self._written.append(segment)
+        return segment

@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-FORMAT_VERSION = "1"
+FORMAT_VERSION = "2"
 """The fleet's format version, which is the name of the last migration."""
 
 metadata = sa.MetaData()
@@ -47,6 +47,15 @@ results = sa.Table(
     sa.Column("outlook", sa.JSON(none_as_null=True)),
     # Last, since SQLite reads through all of a long value to reach the columns after it.
     sa.Column("detail", sa.JSON(none_as_null=True)),
+)
+
+checkpoints = sa.Table(
+    "checkpoints",
+    metadata,
+    sa.Column("vehicle_id", sa.Text, primary_key=True),
+    sa.Column("id", sa.Text, nullable=False),
+    sa.Column("key", sa.Text, nullable=False),
+    sa.Column("until_us", sa.BigInteger, nullable=False),
 )
 
 pack_settings = sa.Table(

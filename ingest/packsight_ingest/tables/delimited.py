@@ -4,13 +4,14 @@ import csv
 import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
 
 from packsight_ingest.tables.sheet import Fault, Fields, Header, Sheet, check_width, first_line
 from packsight_ingest.tables.text import TextFile
-from packsight_models.arrays import Ints
+from packsight_models.arrays import Ints, Mask
 from packsight_models.errors import InputError
 
 _SEPARATORS = ",;\t|"
@@ -38,6 +39,15 @@ class DelimitedSheet(Sheet):
         return self._text.notes()
 
     def fields(self, header: Header, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Fields]:
+        """The next block is parsed while the caller works on this one."""
+        blocks = self._fields(header, numbers, others)
+        with ThreadPoolExecutor(1) as pool:
+            coming = pool.submit(next, blocks, None)
+            while fields := coming.result():
+                coming = pool.submit(next, blocks, None)
+                yield fields
+
+    def _fields(self, header: Header, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Fields]:
         fewest, most = self._whole_widths(header, max(*numbers, *others, 0))
         plain = [column for column in numbers if self._is_plain(header, column)]
         done = 0
@@ -154,13 +164,26 @@ def _measure(block: bytes, separator: str) -> tuple[Ints, Ints]:
     """Where each line ends, and how many fields it has. Quotes must pair within lines."""
     data = np.frombuffer(block, np.uint8)
     ends = np.flatnonzero(data == _NEWLINE)
-    separators = np.flatnonzero(data == ord(separator))
-    widths = np.diff(np.searchsorted(separators, ends), prepend=0) + 1
+    separators = _Tally(data == ord(separator))
+    widths = np.diff(separators.before(ends), prepend=0) + 1
     if b'"' in block:
         quotes = np.flatnonzero(data == _QUOTE)
-        before = np.searchsorted(separators, quotes)
+        before = separators.before(quotes)
         np.subtract.at(widths, np.searchsorted(ends, quotes[::2]), before[1::2] - before[::2])
     return ends, widths
+
+
+class _Tally:
+    """Counts marks 64 at a time, which is many times quicker than listing them."""
+
+    def __init__(self, marks: Mask) -> None:
+        packed = np.packbits(marks, bitorder="little")
+        self._words = np.pad(packed, (0, -len(packed) % 8)).view("<u8")
+        self._up_to = np.cumsum(np.bitwise_count(self._words), dtype=np.int64)
+
+    def before(self, places: Ints) -> Ints:
+        word, bit = np.divmod(places, 64)
+        return np.asarray(self._up_to[word] - np.bitwise_count(self._words[word] >> bit.astype(np.uint64)))
 
 
 def _irregular_lines(block: bytes, separator: str) -> Ints:

@@ -12,7 +12,8 @@ from packsight_models.compiled import kernel
 def lagged_currents(current_a: Floats, step_s: Floats, lag_s: Floats) -> Floats:
     """The current, then its low-pass over each lag, from rest. Row k's current lasts for `step_s[k]`."""
     currents = np.empty((len(current_a), 1 + len(lag_s)))
-    currents[:, 0] = current_a
+    for row in range(len(current_a)):
+        currents[row, 0] = current_a[row]
     for k in range(len(lag_s)):
         state, last_step, keep = 0.0, 0.0, 1.0
         for row in range(len(current_a)):

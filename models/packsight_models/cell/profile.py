@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from packsight_models.arrays import Floats
+from packsight_models.compiled import kernel, kernel_part
 from packsight_models.specs import Chemistry
 
 FORMAT_VERSION = 1
@@ -114,12 +115,7 @@ class CellProfile:
         return currents_a[:, 1:] @ self.lead_per_a
 
     def resistive_drop(self, soc: Floats, temperature_c: Floats, currents_a: Floats) -> Floats:
-        by_soc = knot_weights(soc, self.soc_knots)
-        by_temperature = knot_weights(temperature_c, self.temperature_knots_c)
-        total = np.zeros(len(soc))
-        for k, table in enumerate(self.resistance_ohm):
-            total += np.einsum("ns,ns->n", by_temperature @ table, by_soc) * currents_a[:, k]
-        return total
+        return self._weighted(self.resistance_ohm, soc, temperature_c, currents_a)
 
     def voltage(self, soc: Floats, temperature_c: Floats, currents_a: Floats, hysteresis: Floats) -> Floats:
         transfer = np.arcsinh(currents_a[:, 0] / (TRANSFER_C_RATE * self.capacity_ah))
@@ -135,8 +131,14 @@ class CellProfile:
         """A table by temperature and SoC, at each row. An empty one is 0."""
         if not table.size:
             return np.zeros(len(soc))
-        by_temperature = knot_weights(temperature_c, self.temperature_knots_c)
-        return np.asarray(np.einsum("ns,ns->n", by_temperature @ table, knot_weights(soc, self.soc_knots)))
+        return self._weighted(table[None], soc, temperature_c, np.ones((len(soc), 1)))
+
+    def _weighted(self, tables: Floats, soc: Floats, temperature_c: Floats, weights: Floats) -> Floats:
+        arrays = tables, self.soc_knots, self.temperature_knots_c, soc, temperature_c, weights
+        total = np.empty(len(soc))
+        # One kind of array, so that it is compiled once.
+        _sum_tables(*(np.require(values, float, "CW") for values in arrays), total)
+        return total
 
     def usable_ah(self, temperature_c: float) -> float | None:
         """The charge that a full cell gives under load at this temperature; None if that was not measured."""
@@ -167,3 +169,32 @@ def knot_weights(values: Floats, knots: Floats) -> Floats:
     missing = np.isnan(values)
     position = np.interp(np.where(missing, knots.mean(), values), knots, np.arange(len(knots)))
     return np.maximum(0.0, 1.0 - np.abs(position[:, None] - np.arange(len(knots))))
+
+
+@kernel
+def _sum_tables(
+    tables: Floats, socs: Floats, heats: Floats, soc: Floats, heat_c: Floats, weights: Floats, total: Floats
+) -> None:
+    for row in range(len(total)):
+        low, high, up = _bracket(socs, soc[row])
+        cool, warm, warmth = _bracket(heats, heat_c[row])
+        total[row] = 0.0
+        for k in range(len(tables)):
+            cooler = (1 - up) * tables[k, cool, low] + up * tables[k, cool, high]
+            warmer = (1 - up) * tables[k, warm, low] + up * tables[k, warm, high]
+            total[row] += weights[row, k] * (cooler + warmth * (warmer - cooler))
+
+
+@kernel_part
+def _bracket(knots: Floats, value: float) -> tuple[int, int, float]:
+    """The knots either side and the second's weight, as `knot_weights` has them."""
+    if len(knots) < 2:
+        return 0, 0, 0.0
+    if value != value:
+        value = 0.0
+        for knot in knots:
+            value += knot / len(knots)
+    below = 0
+    for k in range(1, len(knots) - 1):
+        below += value > knots[k]
+    return below, below + 1, min(max((value - knots[below]) / (knots[below + 1] - knots[below]), 0.0), 1.0)

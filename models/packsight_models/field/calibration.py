@@ -50,7 +50,7 @@ class Calibration:
     @cached_property
     def curves(self) -> Floats:
         """An OCV table for each of `FADES`."""
-        return np.array([self._ocv(fade) for fade in FADES])
+        return np.array([self._ocv(fade) for fade in FADES], np.float32)
 
     def _ocv(self, fade: float) -> Floats:
         return self.electrodes.ocv(float(np.clip(self.slip + self.slip_per_fade * fade, *SLIP_RANGE)))

@@ -17,11 +17,10 @@ _GAP_STD, _BLIND_GAP_STD = 0.03, 0.3
 
 def first_guess(track: Track, profile: CellProfile) -> Floats:
     """A rough SoC for each row, good enough to look resistances up by."""
-    middle = np.full(len(track), 0.5)
-    by_voltage = profile.soc_at(
-        track.cell_v - profile.overpotential(middle, track.temperature_c, track.currents_a)
-    )
-    return np.nan_to_num(filled(np.where(np.isnan(track.bms_soc), by_voltage, track.bms_soc)), nan=0.5)
+    guess, blind = track.bms_soc.copy(), np.isnan(track.bms_soc)
+    conditions = np.full(blind.sum(), 0.5), track.temperature_c[blind], track.currents_a[blind]
+    guess[blind] = profile.soc_at(track.cell_v[blind] - profile.overpotential(*conditions))
+    return np.nan_to_num(filled(guess), nan=0.5)
 
 
 def shared_steps(track: Track, profile: CellProfile, guess: Floats, overpotential_v: Floats) -> SharedSteps:

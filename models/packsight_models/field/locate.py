@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packsight_models.arrays import Floats
+from packsight_models.arrays import Floats, Ints
 from packsight_models.cell.profile import CellProfile
 from packsight_models.compiled import kernel
 from packsight_models.field.calibration import FADES, Calibration
@@ -22,6 +22,8 @@ _POINT_WEIGHT = 0.3
 _BMS_REACH = 0.25
 _PAST_FULL = 0.01
 _GRID, _ZOOMS = 19, 3
+# So many points' widenings can be multiplied without overflow.
+_PRODUCT_POINTS = 32
 _FIRST_FADE, _FADE_STEP = float(FADES[0]), float(FADES[1] - FADES[0])
 
 
@@ -67,9 +69,8 @@ def locate(stretch: Stretch, calibration: Calibration) -> Placement | None:
             point_variance_v2(profile, drop_v),
             SOC_BLUR**2 + points.charge_variance_ah2 / capacity_ah**2,
         )
-        start, start_std, gain, gain_std = _search(
-            np.stack(rows, axis=1), calibration.curves, unit_ah / profile.capacity_ah, box, end
-        )
+        given = np.array(rows, np.float32), calibration.curves, unit_ah / profile.capacity_ah, box, end
+        start, start_std, gain, gain_std = _search(*given)
         capacity_ah = unit_ah / gain
         if abs(start - guessed[0]) < 0.05 and abs(start + gain - guessed[1]) < 0.02:
             break
@@ -86,7 +87,8 @@ def _search(
     its mean and standard deviation.
     """
     gains = _GRID if box[3] > box[2] else 1
-    nodes = np.empty((gains * _GRID, 3))
+    starts, gained, costs = np.empty(gains * _GRID), np.empty(gains * _GRID), np.empty(gains * _GRID)
+    ages = np.empty(gains * _GRID, np.uint32)
     # The grid is sheared: the more a charge gained, the lower it started.
     gain_mid, gain_reach = (box[2] + box[3]) / 2, (box[3] - box[2]) / 2
     start_mid, start_reach, shear = (box[0] + box[1]) / 2, (box[1] - box[0]) / 2, 0.0
@@ -95,21 +97,23 @@ def _search(
         start_step, gain_step = 2 * start_reach / (_GRID - 1), 2 * gain_reach / (_GRID - 1)
         # Between the nodes of a coarse grid a narrow peak could hide; blurring the curve widens it.
         coarse = (start_step**2 + gain_step**2) / 12
-        best = np.inf
         for g in range(gains):
             gain = max(gain_mid - gain_reach + g * gain_step, 0.01)
             aged = int((math.log(gain / charge_share) - _FIRST_FADE) / _FADE_STEP + 0.5)
-            ocv_v = curves[min(max(aged, 0), len(curves) - 1)]
             for s in range(_GRID):
-                start = start_mid + shear * (gain - gain_mid) - start_reach + s * start_step
-                node = nodes[g * _GRID + s]
-                node[0], node[1], node[2] = start, gain, _cost(start, gain, coarse, rows, ocv_v)
-                node[2] += 5 * math.log1p((start + gain - end[0]) ** 2 / (end[1] ** 2 + coarse) / 4)
-                node[2] += max(start + gain - 1, 0.0) ** 2 / (_PAST_FULL**2 + coarse) if gains > 1 else 0.0
-                best = min(best, node[2])
+                node = g * _GRID + s
+                starts[node] = start_mid + shear * (gain - gain_mid) - start_reach + s * start_step
+                gained[node], ages[node] = gain, min(max(aged, 0), len(curves) - 1)
+        _costs(starts, gained, ages, coarse, rows, curves, costs)
+        best = np.inf
+        for node in range(len(costs)):
+            last = starts[node] + gained[node]
+            costs[node] += 5 * math.log1p((last - end[0]) ** 2 / (end[1] ** 2 + coarse) / 4)
+            costs[node] += max(last - 1, 0.0) ** 2 / (_PAST_FULL**2 + coarse) if gains > 1 else 0.0
+            best = min(best, costs[node])
         total = s1 = g1 = ss = sg = gg = 0.0
-        for node in nodes:
-            weight, start, gain = math.exp((best - node[2]) / 2), node[0], node[1]
+        for node in range(len(costs)):
+            weight, start, gain = math.exp((best - costs[node]) / 2), starts[node], gained[node]
             total, s1, g1 = total + weight, s1 + weight * start, g1 + weight * gain
             ss, sg, gg = ss + weight * start**2, sg + weight * start * gain, gg + weight * gain**2
         start_mid, gain_mid = s1 / total, g1 / total
@@ -123,33 +127,46 @@ def _search(
 
 
 @kernel
-def _cost(start: float, gain: float, coarse: float, rows: Floats, ocv_v: Floats) -> float:
-    """Minus twice the log-likelihood. The resistance's scale and a voltage offset are solved for."""
-    pieces = len(ocv_v) - 1
-    oo, oe, ee = 1 / _OFFSET_V**2, 0.0, 1 / _RESISTANCE_SCALE**2
-    o_r = e_r = rr = log_widening = 0.0
-    widening = 1.0
-    for j in range(len(rows)):
-        progress, lead, rested_v = rows[j, 0], rows[j, 1], rows[j, 2]
-        drop_v, own_variance, blur = rows[j, 3], rows[j, 4], rows[j, 5]
-        position = (start + gain * progress + lead) * pieces
-        piece = min(max(int(position), 0), pieces - 1)
-        rise = ocv_v[piece + 1] - ocv_v[piece]
-        residual = rested_v - ocv_v[piece] - rise * (position - piece)
-        variance = own_variance + (rise * pieces) ** 2 * (blur + coarse)
-        widening *= variance / own_variance
-        if widening > 1e100:
-            log_widening, widening = log_widening + math.log(widening), 1.0
-        weight = _POINT_WEIGHT / variance
-        oo += weight
-        oe += weight * drop_v
-        ee += weight * drop_v**2
-        o_r += weight * residual
-        e_r += weight * residual * drop_v
-        rr += weight * residual**2
-    determinant = oo * ee - oe * oe
-    offset, extra = (ee * o_r - oe * e_r) / determinant, (oo * e_r - oe * o_r) / determinant
+def _costs(
+    starts: Floats, gains: Floats, ages: Ints, coarse: float, rows: Floats, curves: Floats, costs: Floats
+) -> None:
+    """Minus twice each node's log-likelihood. The resistance's scale and a voltage offset are solved for."""
+    nodes, points, pieces = len(costs), rows.shape[1], np.float32(curves.shape[1] - 1)
+    # The nodes are the inner loop, over fresh arrays, so that the compiler vectorises it.
+    oo, oe, ee = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes)
+    o_r, e_r, rr = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes)
+    widening, log_widening = np.ones(nodes), np.zeros(nodes)
+    levels_v, rises_v = np.empty(nodes, np.float32), np.empty(nodes, np.float32)
+    places, positions = np.empty(nodes, np.uint32), np.empty(nodes, np.float32)
+    table_v, width = curves.reshape(-1), np.uint32(curves.shape[1])
+    for j in range(points):
+        progress, lead, rested_v = rows[0, j], rows[1, j], rows[2, j]
+        drop_v, own_variance, blur = rows[3, j], rows[4, j], np.float32(rows[5, j] + coarse)
+        for k in range(nodes):
+            position = np.float32(starts[k] + gains[k] * progress + lead) * pieces
+            piece = np.int32(min(max(position, np.float32(0)), pieces - np.float32(1)))
+            places[k], positions[k] = ages[k] * width + np.uint32(piece), position - np.float32(piece)
+        for k in range(nodes):
+            levels_v[k], rises_v[k] = table_v[places[k]], table_v[places[k] + np.uint32(1)]
+        for k in range(nodes):
+            rise_v = rises_v[k] - levels_v[k]
+            residual = rested_v - levels_v[k] - rise_v * positions[k]
+            variance = own_variance + rise_v * rise_v * pieces * pieces * blur
+            widening[k] *= variance / own_variance
+            weight = np.float64(np.float32(_POINT_WEIGHT) / variance)
+            oo[k] += weight
+            oe[k] += weight * drop_v
+            ee[k] += weight * drop_v * drop_v
+            o_r[k] += weight * residual
+            e_r[k] += weight * residual * drop_v
+            rr[k] += weight * residual * residual
+        if j % _PRODUCT_POINTS == _PRODUCT_POINTS - 1 or j == points - 1:
+            for k in range(nodes):
+                log_widening[k], widening[k] = log_widening[k] + math.log(widening[k]), 1.0
     # The errors' size is itself uncertain: a stretch that fits badly gets a wide posterior.
-    freedom = _POINT_WEIGHT * len(rows) + 4.0
-    unexplained = rr - offset * o_r - extra * e_r
-    return freedom * math.log(4.0 + unexplained) + _POINT_WEIGHT * (log_widening + math.log(widening))
+    freedom = _POINT_WEIGHT * points + 4.0
+    for k in range(nodes):
+        by_offset, by_scale = oo[k] + 1 / _OFFSET_V**2, ee[k] + 1 / _RESISTANCE_SCALE**2
+        explained = by_scale * o_r[k] ** 2 - 2 * oe[k] * o_r[k] * e_r[k] + by_offset * e_r[k] ** 2
+        unexplained = rr[k] - explained / (by_offset * by_scale - oe[k] ** 2)
+        costs[k] = freedom * math.log(4.0 + unexplained) + _POINT_WEIGHT * log_widening[k]

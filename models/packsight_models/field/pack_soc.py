@@ -15,6 +15,7 @@ from packsight_models.soc.interface import SocTrace
 from packsight_models.soc.joint import Trust
 from packsight_models.soc.learned.stored import SocModel
 from packsight_models.soc.registry import make_estimator
+from packsight_models.soc.smoother import Smoother
 
 # A traction pack's sensor is good to a few thousandths of C, but its capacity is only our estimate, and a
 # profile from field data errs further, and for longer, than one from a laboratory.
@@ -36,6 +37,9 @@ def estimate_soc(
     estimator = make_estimator(method, own, trained)
     if isinstance(estimator, DefaultEstimator):
         estimator.trust = _FIELD
+    if isinstance(estimator, Smoother):
+        # Over weeks of rows the filter has settled, and a second pass moves the error by a hundredth.
+        estimator.passes = 1
     return estimator.run_rows(estimator.start(float(np.clip(guess[0], 0, 1))), _rows(track, guess))
 
 

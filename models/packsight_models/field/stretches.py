@@ -166,7 +166,10 @@ def _points(track: Track, rows: Ints, origin: int, variance_ah2: Floats) -> Poin
 def _binned(points: Points, bins: Ints) -> Points:
     """The mean of each bin's rows, leaving out those without a voltage."""
     known = np.isfinite(points.cell_v)
-    _, start, count = np.unique(bins[known], return_index=True, return_counts=True)
-    if not len(start):
-        return Points(*(values[known] for values in vars(points).values()))
-    return Points(*((np.add.reduceat(values[known], start).T / count).T for values in vars(points).values()))
+    if not known.all():
+        points, bins = Points(*(values[known] for values in vars(points).values())), bins[known]
+    if not len(bins):
+        return points
+    start = np.flatnonzero(np.append(True, bins[1:] != bins[:-1]))
+    count = np.append(start[1:], len(bins)) - start
+    return Points(*((np.add.reduceat(values, start).T / count).T for values in vars(points).values()))

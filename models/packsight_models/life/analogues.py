@@ -15,19 +15,16 @@ _NEARLY_THERE = 0.25
 _RIDGES, _BENDS, _REACHES = (0.003, 0.03, 0.3, 3.0), (0.0, 0.3, 3.0), (0.7, 2.0)
 
 
-def ends_by_analogy(
-    curve: Curve, peers: Sequence[Curve], threshold: float, quantiles: Floats
-) -> Floats | None:
-    """Quantiles of the age at `threshold`; None with too few peers that lived on from this point to there."""
+def ends_by_analogy(curve: Curve, peers: Sequence[tuple[Curve, float]], quantiles: Floats) -> Floats | None:
+    """Quantiles of its end, given each peer's; None with too few that lived on from this point to theirs."""
     rows, ends = [], []
-    for peer in peers:
-        end = _end(peer, threshold) if peer.from_new else None
+    for peer, end in peers:
         met = (
             peer.age_at(curve.now)
             if 1 - curve.now > _TELLING_FADE
             else curve.age[-1] - curve.age[0] + peer.age[0]
         )
-        if end and met and peer.age[min(4, len(peer.age) - 1)] < met < min(end, peer.age[-1]):
+        if met and peer.age[min(4, len(peer.age) - 1)] < met < min(end, peer.age[-1]):
             past = peer.until(met)
             rows.append(_traits(past))
             ends.append(np.log((end - past.age[-1]) / np.ptp(past.age)))
@@ -42,7 +39,7 @@ def ends_by_analogy(
     return np.asarray(curve.age[-1] + np.ptp(curve.age) * np.exp(np.minimum(mean + std * widened, 8)))
 
 
-def _end(peer: Curve, threshold: float) -> float | None:
+def end_of(peer: Curve, threshold: float) -> float | None:
     """A peer that was stopped just short is carried on, or the long-lived would be left out."""
     if (end := peer.age_at(threshold)) is not None:
         return end

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from packsight_models.arrays import Floats
-from packsight_models.life.analogues import ends_by_analogy
+from packsight_models.life.analogues import end_of, ends_by_analogy
 from packsight_models.life.curves import Curve
 from packsight_models.life.rates import FadeRates
 
@@ -40,6 +40,7 @@ class Forecaster:
 
     def __init__(self, curves: Sequence[Curve], usual_rate: float | None = None) -> None:
         self._curves, self._usual_rate = curves, usual_rate
+        self._ended: dict[float, list[tuple[Curve, float]]] = {}
 
     def forecast(self, number: int, threshold: float) -> Forecast:
         curve = self._curves[number]
@@ -49,13 +50,21 @@ class Forecaster:
             passed = [curve.age[-1] if (age := curve.age_at(level)) is None else age for level in levels]
             return Forecast(np.array(passed), "observed")
         if curve.from_new and curve.now > threshold:
-            peers = [peer for peer in self._curves if peer is not curve and peer.falling[-1] < curve.now]
-            ages = ends_by_analogy(curve, peers[:: 1 + len(peers) // _MOST_ANALOGUES], threshold, _QUANTILES)
+            ended = self._ended_peers(threshold)
+            peers = [(peer, end) for peer, end in ended if peer is not curve and peer.falling[-1] < curve.now]
+            ages = ends_by_analogy(curve, peers, _QUANTILES)
             if ages is not None:
                 return Forecast(ages, "analogues")
         to_lose, slowness = self._rates.remaining(number, threshold)
         telling = bool(np.quantile(slowness, 0.95) < _WIDEST * np.median(slowness))
         return Forecast(curve.age[-1] + np.quantile(to_lose * slowness, _QUANTILES), "rates", telling)
+
+    def _ended_peers(self, threshold: float) -> list[tuple[Curve, float]]:
+        """Those seen from new to the threshold, each with its age there."""
+        if threshold not in self._ended:
+            ended = [(c, end) for c in self._curves if c.from_new and (end := end_of(c, threshold))]
+            self._ended[threshold] = ended[:: 1 + len(ended) // _MOST_ANALOGUES]
+        return self._ended[threshold]
 
     @cached_property
     def _rates(self) -> FadeRates:

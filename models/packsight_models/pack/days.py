@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packsight_models.arrays import Floats
+from packsight_models.arrays import Floats, Ints, Mask
 from packsight_models.cell.profile import OCV_SOC
+from packsight_models.compiled import kernel, kernel_part
 from packsight_models.pack.deviation import least_soc, median_of_known
 
 FEWEST_ROWS = 8
@@ -22,6 +23,10 @@ _INVERTIBLE_V, _FARTHEST_SOC = 0.4, 0.3
 # Rows share their errors, so a day counts for no more than this many; and none is surer than this.
 _INDEPENDENT_ROWS, _LEAST_ERROR_V = 12, 0.0006
 _GLITCH_STDS = 6.0
+# The size of a day's errors is judged by a sample: every so many values. Few packs' cells divide by it.
+_SAMPLED_EVERY = 11
+_TABLE_STEP_V = 0.0002
+_DAY_S = 86400
 _SWEEP_V = 0.03
 # A reading this far off is for the safety rules, and says nothing of the cell's health.
 _BROKEN_V = 0.7
@@ -61,63 +66,133 @@ class Day:
     """Cells whose reading stood still while the others' moved."""
 
 
-def typical_v(cell_v: Floats) -> Floats:
-    """The mean of each row's middle half, which unlike its median does not move in the sensor's steps."""
-    ordered, known = np.sort(cell_v, axis=1), np.isfinite(cell_v).sum(axis=1, keepdims=True)
-    place = np.arange(cell_v.shape[1])
-    middle = (place >= (known + 1) // 4) & (place < known - (known + 1) // 4)
-    return np.asarray(
-        np.where(middle, ordered, 0).sum(axis=1, dtype=float) / np.maximum(middle.sum(axis=1), 1)
-    )
-
-
-def cell_day(cell_v: Floats, load: Load, ocv_v: Floats) -> Day | None:
-    read = np.isfinite(cell_v).sum(axis=1)
-    rows = (read >= max(_FEWEST_CELLS, _LEAST_SHARE_READ * read.max(initial=0))) & np.isfinite(load.drop_v)
-    if rows.sum() < FEWEST_ROWS:
-        return None
-    cell_v, load = cell_v[rows], load.rows(rows)
-    reference_v = typical_v(cell_v)
-    swing_v = np.fmax.reduce(cell_v) - np.fmin.reduce(cell_v)
-    frozen = (swing_v == 0) & (np.ptp(reference_v) > _SWEEP_V) & (np.isfinite(cell_v).mean(axis=0) > 0.5)
-    excess = float(median_of_known((cell_v.sum(axis=1, dtype=float) / load.pack_v - 1)[None])[0])
-    deviation_v = cell_v - reference_v[:, None]
-    deviation_v[np.abs(deviation_v) > _BROKEN_V] = np.nan
+def cell_days(cell_v: Floats, load: Load, ocv_v: Floats) -> list[Day]:
+    """Each day that has enough rows. All are worked on at once, shaped (days, rows, cells)."""
+    ordered = np.sort(cell_v, axis=1)
+    read = np.isfinite(ordered).sum(axis=1, dtype=np.int32)
+    rows, used = _by_day(read, load)
+    if not len(rows):
+        return []
+    days, cells, counts = np.arange(len(rows)), cell_v.shape[1], used.sum(axis=1)
+    reference_v, load = _typical_v(ordered, read)[rows], load.rows(rows)
     rested_v = np.clip(reference_v - load.drop_v - load.hysteresis_v, ocv_v[1], ocv_v[-1])
     soc = np.interp(rested_v, ocv_v, OCV_SOC)
     slope_v = np.interp(soc, OCV_SOC, np.gradient(ocv_v, OCV_SOC))
-    # A far cell lies on another part of the curve; this is the distance that it would show on this one.
-    own, typical = (
-        least_soc(volts, ocv_v, _INVERTIBLE_V)
-        for volts in (rested_v[:, None] + deviation_v, rested_v[:, None])
-    )
-    apart = (own - typical).clip(-_FARTHEST_SOC, _FARTHEST_SOC)
-    y = np.where(slope_v[:, None] > _INVERTIBLE_V, slope_v[:, None] * apart, deviation_v)
-
-    x = np.column_stack([slope_v, slope_v * (soc - 0.5), load.drop_v, np.ones(len(soc))])
+    x = np.stack([slope_v, slope_v * (soc - 0.5), load.drop_v, np.ones_like(soc)], axis=2)
     # Where the curve is steep, a small error in placing the row on it is a large one in its slope.
-    weight = 1 / (1 + (load.unsteady_v / 0.003) ** 2 + (slope_v / 3) ** 2)
-    gram, usual_v = x.T * weight @ x, median_of_known(y.T)
-    solve = np.linalg.solve(gram + 1e-5 * np.diag(np.diag(gram) + 1e-6), x.T * weight)
-    y = np.nan_to_num(np.where(np.isnan(y), usual_v, y))
-    for _ in range(2):
-        fitted = x @ (solve @ y)
-        reach = (
-            _GLITCH_STDS * (1.5 * np.median(np.abs(y - fitted)) + _LEAST_ERROR_V) / np.sqrt(weight)[:, None]
-        )
-        y = fitted + np.clip(y - fitted, -reach, reach)
-    variance = weight @ (y - x @ (solve @ y)) ** 2 / (len(y) - 4) + _LEAST_ERROR_V**2
-    misfit_v2 = np.maximum(variance - np.quantile(variance, 0.25), 0.0)
-    variance *= max(weight.sum() / _INDEPENDENT_ROWS, 1.0)
-    unread = (np.isfinite(deviation_v).mean(axis=0) < 0.5) | frozen
-    return Day(
-        float(load.time_s[-1]),
+    weight = used / (1 + (load.unsteady_v / 0.003) ** 2 + (slope_v / 3) ** 2)
+
+    deviation_v = cell_v[rows]
+    frozen = np.fmax.reduce(deviation_v, axis=1) == np.fmin.reduce(deviation_v, axis=1)
+    frozen &= np.ptp(reference_v, axis=1, keepdims=True) > _SWEEP_V
+    excess = median_of_known(np.where(used, cell_v.sum(axis=1, dtype=float)[rows] / load.pack_v - 1, np.nan))
+    first_v = ocv_v[0] - _BROKEN_V
+    scale = least_soc(np.arange(first_v, ocv_v[-1] + _BROKEN_V + 0.001, _TABLE_STEP_V), ocv_v, _INVERTIBLE_V)
+    y, (present, sound) = np.zeros_like(deviation_v), np.zeros((2, len(rows), cells), np.int32)
+    _distances(counts, reference_v, rested_v - first_v, slope_v, scale, deviation_v, y, present, sound)
+    frozen &= 2 * present > counts[:, None]
+    for day in np.flatnonzero((sound < counts[:, None]).any(axis=1)):
+        own = y[day, : counts[day]]
+        own[:] = np.where(np.isnan(own), np.nan_to_num(median_of_known(own.T)), own)
+
+    gram, moments, variance = _robust_fit(x, y, weight, used)
+    misfit_v2 = np.maximum(variance - np.quantile(variance, 0.25, axis=1, keepdims=True), 0.0)
+    variance *= np.maximum(weight.sum(axis=1, keepdims=True) / _INDEPENDENT_ROWS, 1.0)
+    columns = (
+        load.time_s[days, counts - 1].tolist(),
         gram,
-        x.T * weight @ y,
-        np.where(unread, np.inf, variance),
+        moments,
+        np.where((2 * sound < counts[:, None]) | frozen, np.inf, variance),
         misfit_v2,
-        median_of_known(deviation_v.T),
-        excess,
-        float(reference_v.mean() * cell_v.shape[1]),
+        median_of_known(deviation_v.transpose(0, 2, 1)).astype(float),
+        excess.tolist(),
+        ((reference_v * used).sum(axis=1) / counts * cells).tolist(),
         frozen,
     )
+    return [Day(*day) for day in zip(*columns, strict=True)]
+
+
+def _by_day(read: Ints, load: Load) -> tuple[Ints, Mask]:
+    """Each day's usable rows, its last one repeated to the longest day's length; and which are no repeats."""
+    day = np.unique(load.time_s // _DAY_S, return_inverse=True)[1]
+    most = np.zeros(len(day), read.dtype)
+    np.maximum.at(most, day, read)
+    usable = (read >= np.maximum(_FEWEST_CELLS, _LEAST_SHARE_READ * most[day])) & np.isfinite(load.drop_v)
+    counts = np.bincount(day[usable], minlength=len(day))
+    used = np.arange(counts.max(initial=0)) < counts[counts >= FEWEST_ROWS, None]
+    return np.flatnonzero(usable & (counts[day] >= FEWEST_ROWS))[used.cumsum().reshape(used.shape) - 1], used
+
+
+def _typical_v(ordered: Floats, read: Ints) -> Floats:
+    """The mean of each row's middle half, which unlike its median does not move in the sensor's steps."""
+    typical_v = np.zeros(len(read))
+    for count in np.unique(read[read > 0]):
+        rows, outer = read == count, (count + 1) // 4
+        typical_v[rows] = ordered[rows, outer : count - outer].mean(axis=1, dtype=float)
+    return typical_v
+
+
+@kernel
+def _distances(
+    counts: Ints,
+    reference_v: Floats,
+    above_first_v: Floats,
+    slope_v: Floats,
+    scale: Floats,
+    volts: Floats,
+    y: Floats,
+    present: Ints,
+    sound: Ints,
+) -> None:
+    """Turn `volts` into deviations, count those read and those believed, and fill in the distances `y`.
+
+    A far cell lies on another part of the curve; its distance is the one that it would show on this part.
+    """
+    for day in range(len(volts)):
+        for row in range(volts.shape[1]):
+            if row >= counts[day]:
+                volts[day, row, :] = np.nan
+                continue
+            rested_v, slope = above_first_v[day, row], slope_v[day, row]
+            typical = _on_scale(scale, rested_v)
+            for c in range(volts.shape[2]):
+                deviation_v = volts[day, row, c] - reference_v[day, row]
+                believed = abs(deviation_v) <= _BROKEN_V
+                present[day, c] += deviation_v == deviation_v
+                sound[day, c] += believed
+                volts[day, row, c] = y[day, row, c] = deviation_v if believed else np.nan
+                if believed and slope > _INVERTIBLE_V:
+                    apart = _on_scale(scale, rested_v + deviation_v) - typical
+                    y[day, row, c] = slope * min(max(apart, -_FARTHEST_SOC), _FARTHEST_SOC)
+
+
+@kernel_part
+def _on_scale(scale: Floats, above_first_v: float) -> float:
+    position = above_first_v / _TABLE_STEP_V
+    below = np.uint32(position)
+    soc: float = scale[below] + (scale[below + np.uint32(1)] - scale[below]) * (position - below)
+    return soc
+
+
+def _robust_fit(x: Floats, y: Floats, weight: Floats, used: Mask) -> tuple[Floats, Floats, Floats]:
+    """Each day's normal equations and each cell's variance about them, with glitches clipped."""
+    weighted = (x * weight[:, :, None]).transpose(0, 2, 1)
+    gram = weighted @ x
+    ridge = 1e-5 * (gram + 1e-6) * np.eye(4)
+    # In an orthonormal basis, single precision is enough to take the fit off.
+    basis = x @ np.linalg.inv(np.linalg.cholesky(gram + ridge)).transpose(0, 2, 1)
+    onto = (basis * weight[:, :, None]).transpose(0, 2, 1).astype(np.float32)
+    basis, unused = basis.astype(np.float32), ~used.repeat(y.shape[2], axis=1)[:, ::_SAMPLED_EVERY]
+    looseness = np.where(used, weight, 1.0)[:, :, None] ** -0.5
+    for _ in range(2):
+        fitted = basis @ (onto @ y)
+        y -= fitted
+        sizes = np.abs(y.reshape(len(y), -1)[:, ::_SAMPLED_EVERY])
+        usual_v = median_of_known(np.where(unused, np.float32(np.nan), sizes))[:, None, None]
+        reach = (_GLITCH_STDS * (1.5 * usual_v + _LEAST_ERROR_V) * looseness).astype(np.float32)
+        np.clip(y, -reach, reach, out=y)
+        y += fitted
+    moments = weighted @ y
+    y -= basis @ (onto @ y)
+    squares = (weight[:, None].astype(np.float32) @ np.square(y, out=y))[:, 0]
+    return gram, moments, squares / (used.sum(axis=1, keepdims=True) - 4) + _LEAST_ERROR_V**2

@@ -1,5 +1,7 @@
 """Each cell's voltage against the pack's median cell, at low current."""
 
+import math
+
 import numpy as np
 
 from packsight_models.arrays import Floats
@@ -26,10 +28,15 @@ def standing_out(recent_v: Floats) -> list[int]:
 
 
 def median_of_known(values: Floats) -> Floats:
-    """Each row's median without its NaNs; many times quicker than `np.nanmedian` on short rows."""
-    ordered = np.sort(values, axis=1)
-    known, row = np.isfinite(values).sum(axis=1), np.arange(len(values))
-    return np.asarray((ordered[row, np.maximum(known - 1, 0) // 2] + ordered[row, known // 2]) / 2)
+    """Along the last axis, without its NaNs; many times quicker than `np.nanmedian` on short rows."""
+    ordered = np.sort(values.reshape(math.prod(values.shape[:-1]), values.shape[-1]), axis=1)
+    if not (short := np.isnan(ordered[:, -1])).any():
+        whole = (ordered[:, (ordered.shape[1] - 1) // 2] + ordered[:, ordered.shape[1] // 2]) / 2
+        return np.asarray(whole.reshape(values.shape[:-1]))
+    known, row = np.full(len(ordered), ordered.shape[1]), np.arange(len(ordered))
+    known[short] -= np.isnan(ordered[short]).sum(axis=1)
+    middle = (ordered[row, np.maximum(known - 1, 0) // 2] + ordered[row, known // 2]) / 2
+    return np.asarray(middle.reshape(values.shape[:-1]))
 
 
 def least_soc(volts: Floats, ocv_v: Floats, least_slope_v: float) -> Floats:

@@ -1,6 +1,5 @@
 """The slow rules: what the days' cell states and the BMS's SoC add up to."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,8 +7,11 @@ import numpy as np
 
 from packsight_models.arrays import Floats, Mask
 from packsight_models.findings import Evidence, Finding, Kind, Severity
+from packsight_models.pack.deviation import median_of_known
 from packsight_models.pack.tracking import RESISTANCE, SHORTFALL, CellStates
 
+FIGURES = 9
+"""The fields of a `CellHistory` besides its time."""
 _DAY_S = 86400.0
 _DRIFT_DAYS, _SETTLING_DAYS, _CONFIRMING_DAYS = 90, 3, 3
 _SURE = 2.5
@@ -46,14 +48,16 @@ class CellHistory:
     faulty: Floats
 
     @staticmethod
-    def row(states: CellStates) -> Floats:
-        capacity, std = 1 / np.maximum(1 + states.mean[:, SHORTFALL], 0.2) - 1, states.std
-        columns = (*states.offset_at(0.35), *states.offset_at(0.9), capacity, std[:, SHORTFALL])
-        return np.array([*columns, states.mean[:, RESISTANCE], std[:, RESISTANCE], states.faulty], np.float32)
+    def rows(days: CellStates) -> Floats:
+        """Shaped (days, `FIGURES`, cells). Half precision keeps three digits, which is all that they have."""
+        capacity, std = 1 / np.maximum(1 + days.mean[..., SHORTFALL], 0.2) - 1, days.std
+        columns = (*days.offset_at(0.35), *days.offset_at(0.9), capacity, std[..., SHORTFALL])
+        figures = np.stack([*columns, days.mean[..., RESISTANCE], std[..., RESISTANCE], days.faulty], axis=1)
+        return np.asarray(figures.clip(-1e4, 1e4), np.float16)
 
     @classmethod
-    def of(cls, time_s: Sequence[float], rows: Sequence[Floats]) -> "CellHistory":
-        return cls(np.array(time_s), *np.stack(rows, axis=1))
+    def of(cls, time_s: Floats, rows: Floats) -> "CellHistory":
+        return cls(time_s, *rows.transpose(1, 0, 2).astype(np.float32, order="C"))
 
 
 @dataclass(frozen=True)
@@ -178,7 +182,7 @@ def mismatch_findings(time_s: Floats, error: Floats, std: Floats, limits: TrendL
 
 def _stands_out(values: Floats, std: Floats, limit: float) -> Mask:
     """Beyond the limit, surely beyond half of it, and beyond what the pack's own scatter explains."""
-    scatter = 1.4826 * np.median(np.abs(values), axis=1, keepdims=True) * (values.shape[1] >= _MANY_CELLS)
+    scatter = 1.4826 * median_of_known(np.abs(values))[:, None] * (values.shape[1] >= _MANY_CELLS)
     return np.asarray(
         (values > np.maximum(limit, _STANDS_OUT * scatter)) & (values - _SURE * std > limit / 2)
     )
@@ -194,16 +198,15 @@ def _spells(holds: Mask, keeps: Mask, days: int) -> list[tuple[int, int]]:
 def _drifting(h: CellHistory, limit: float) -> Mask:
     """Cells that have sunk, full and empty alike, within the last months and far more than the others."""
     drifting = np.zeros(h.high.shape, bool)
-    for day in range(_SETTLING_DAYS + 1, len(h.time_s)):
-        first = min(
-            max(int(np.searchsorted(h.time_s, h.time_s[day] - _DRIFT_DAYS * _DAY_S)), _SETTLING_DAYS), day - 1
-        )
-        if not (h.high[day] < -limit).any():
-            continue
-        was = slice(first, first + 1 + (day - first) // 3)
-        fell, fell_low = (np.median(offset[was], axis=0) - offset[day] for offset in (h.high, h.low))
-        unsure = np.hypot(np.median(h.high_std[was], axis=0), h.high_std[day])
-        scatter = 1.4826 * np.median(np.abs(fell)) if len(fell) >= _MANY_CELLS else 0.0
+    firsts = np.maximum(np.searchsorted(h.time_s, h.time_s - _DRIFT_DAYS * _DAY_S), _SETTLING_DAYS)
+    # The cheap signs come first: a cell that is low, and has at some time been higher by enough.
+    sunk = (h.high < -limit) & (np.maximum.accumulate(h.high) - h.high > 0.7 * limit)
+    figures = np.stack([h.high.T, h.low.T, h.high_std.T])
+    for day in np.flatnonzero(sunk[_SETTLING_DAYS + 1 :].any(axis=1)) + _SETTLING_DAYS + 1:
+        first = min(firsts[day], day - 1)
+        high, low, high_std = median_of_known(figures[:, :, first : first + 1 + (day - first) // 3])
+        fell, fell_low, unsure = high - h.high[day], low - h.low[day], np.hypot(high_std, h.high_std[day])
+        scatter = 1.4826 * float(median_of_known(np.abs(fell))) if len(fell) >= _MANY_CELLS else 0.0
         # The further a cell is from the others, the less exactly the curve tells how far.
         least = np.maximum(
             np.maximum(_SURE * unsure, -0.35 * h.high[day]), max(0.7 * limit, _DRIFTS_OUT * scatter)

@@ -9,7 +9,7 @@ from packsight_models.pack.deviation import least_soc, median_of_known
 
 _SOC_BANDS = np.array([0.2, 0.3, 0.4, 0.5, 0.55, 0.6, 0.65, 0.7, 0.8, 0.9, 0.97])
 _C_RATE_BANDS = np.array([-0.05, 0.05, 0.5])
-_BANDS = (len(_SOC_BANDS) + 1) * (len(_C_RATE_BANDS) + 1)
+BANDS = (len(_SOC_BANDS) + 1) * (len(_C_RATE_BANDS) + 1)
 _LEAST_SLOPE_V = 0.5
 _DAY_S = 86400.0
 _BASELINE_DAYS, _FEWEST_DAYS, _RECENT_DAYS = (7, 120), 3, 45
@@ -19,7 +19,7 @@ def spread_by_band(low_v: Floats, high_v: Floats, soc: Floats, c_rate: Floats, o
     """A day's median spread in each band, as the least SoC that would explain it. Voltages are at rest."""
     low, high = least_soc(np.array([low_v, high_v]), ocv_v, _LEAST_SLOPE_V)
     band = np.digitize(soc, _SOC_BANDS) * (len(_C_RATE_BANDS) + 1) + np.digitize(c_rate, _C_RATE_BANDS)
-    table = np.where(band == np.arange(_BANDS)[:, None], high - low, np.nan)
+    table = np.where(band == np.arange(BANDS)[:, None], high - low, np.nan)
     return np.where(np.isfinite(table).sum(axis=1) >= 2, median_of_known(table), np.nan)
 
 

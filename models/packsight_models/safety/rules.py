@@ -7,7 +7,7 @@ sensor's: it is doubted until it comes back, and while doubted it raises nothing
 import math
 
 from packsight_models.arrays import Floats, Ints
-from packsight_models.compiled import kernel
+from packsight_models.compiled import kernel, kernel_part
 from packsight_models.safety import readings as r
 from packsight_models.safety.limits import SafetyLimits
 
@@ -63,12 +63,12 @@ def grade(
                 memory[column] = row[column]
 
 
-@kernel
+@kernel_part
 def _level(value: float, warning: float, critical: float) -> int:
     return CRITICAL if value >= critical else WARNING if value >= warning else FINE
 
 
-@kernel
+@kernel_part
 def _heat(limits: SafetyLimits, memory: Floats, row: Floats, near: bool, out: Ints) -> None:
     hot_c, next_c = row[r.HOT_C], row[r.NEXT_HOT_C]
     if math.isnan(hot_c):
@@ -98,7 +98,7 @@ def _heat(limits: SafetyLimits, memory: Floats, row: Floats, near: bool, out: In
             out[THERMAL] = CRITICAL
 
 
-@kernel
+@kernel_part
 def _cells(
     limits: SafetyLimits, series: float, nominal_ah: float, memory: Floats, row: Floats, near: bool, out: Ints
 ) -> None:
@@ -136,7 +136,7 @@ def _cells(
     out[BAD_CELL_V] = WARNING if faulty else FINE
 
 
-@kernel
+@kernel_part
 def _doubted(memory: Floats, sound: int, flag: int, apart_v: float, seconded: bool, at_knee: bool) -> bool:
     """Whether an extreme's distance from the other cells is a jump from the last one believed."""
     allowed_v = _COLLAPSE_V if at_knee and memory[flag] != 1 else _JUMP_V
@@ -148,7 +148,7 @@ def _doubted(memory: Floats, sound: int, flag: int, apart_v: float, seconded: bo
     return doubted
 
 
-@kernel
+@kernel_part
 def _load(
     limits: SafetyLimits, nominal_ah: float, memory: Floats, row: Floats, near: bool, out: Ints
 ) -> None:
@@ -169,7 +169,7 @@ def _load(
         out[COLD_CHARGE] = int(cold and c_rate > limits.cold_charge_c_rate)
 
 
-@kernel
+@kernel_part
 def _insulation(limits: SafetyLimits, memory: Floats, row: Floats, out: Ints) -> None:
     ohm_per_v = 1000 * row[r.INSULATION_KOHM] / row[r.PACK_V]
     if math.isnan(ohm_per_v):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from packsight_models.arrays import Floats
-from packsight_models.compiled import kernel
+from packsight_models.compiled import kernel, kernel_part
 from packsight_models.simulate.electrodes import TABLE_SOC
 
 IDLE, DRIVE, CHARGE = 0, 1, 2
@@ -136,7 +136,7 @@ def run_phase(
     return len(samples)
 
 
-@kernel
+@kernel_part
 def _drive(pack: Any, c_rate: float, step_s: float, cold: float, shocks: Floats) -> tuple[float, float]:
     """The C-rate at the step's end, and its mean: traction, braking, and standing at lights."""
     keep = math.exp(-step_s / _LOAD_STEPS / _LOAD_MEMORY_S)
@@ -152,14 +152,14 @@ def _drive(pack: Any, c_rate: float, step_s: float, cold: float, shocks: Floats)
     return now_c, mean_c
 
 
-@kernel
+@kernel_part
 def _polarise(pack: Any, c_rate: float, step_s: float, cold: float) -> None:
     """Charge transfer after Butler and Volmer, which is not linear in the current."""
     settled_v = 0.051 * math.asinh(c_rate * pack["transfer_drop_v"] * cold / 0.051)
     pack["transfer_v"] += (settled_v - pack["transfer_v"]) * (1 - math.exp(-step_s / _TRANSFER_S))
 
 
-@kernel
+@kernel_part
 def _advance(pack: Any, c_rate: float, step_s: float, cold: float) -> None:
     lead = c_rate * pack["diffusion_soc"] * math.sqrt(cold) / 2
     pack["surface_fast"] += (lead - pack["surface_fast"]) * (1 - math.exp(-step_s / _SURFACE_FAST_S))

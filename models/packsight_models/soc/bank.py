@@ -11,7 +11,7 @@ import numpy as np
 
 from packsight_models.arrays import Floats
 from packsight_models.cell.profile import CellProfile
-from packsight_models.compiled import kernel
+from packsight_models.compiled import kernel, kernel_part
 from packsight_models.soc import joint
 from packsight_models.soc.interface import (
     COUNTED_S,
@@ -26,7 +26,7 @@ from packsight_models.soc.interface import (
     SocState,
 )
 from packsight_models.soc.joint import BIAS, GAIN, LAGS, SOC, Trust
-from packsight_models.soc.model import FIRST_LAG, CellModel, heat_position
+from packsight_models.soc.model import CellModel, heat_position
 
 # The state begins with these, and goes on with each member's record.
 COUNT, AGE_S, ROWS, LAST_A, ACTIVITY, HEADER = range(6)
@@ -79,7 +79,8 @@ class DefaultEstimator(Estimator):
         pasts = np.empty(len(rows))
         blind = len(self.profile.temperature_knots_c) > 1
         members, header = self.members(state.values), state.values[:HEADER]
-        _filter(self.model, self.trust, blind, header, members, rows, state.capacity_ah, soc, std, pasts)
+        work = header, members, rows, state.capacity_ah, joint.new_scratch(self.model)
+        _filter(self.model, self.trust, blind, *work, soc, std, pasts)
         members[int(header[COUNT]) :] = 0.0
         return pasts
 
@@ -89,7 +90,7 @@ def parts(record: Floats, n: int) -> tuple[Floats, Floats]:
     return record[STATES : STATES + n], record[STATES + n :].reshape(n, n)
 
 
-@kernel
+@kernel_part
 def trust_at(trust: Trust, needs_temperature: bool, temperature_c: float) -> Trust:
     if not (needs_temperature and math.isnan(temperature_c)):
         return trust
@@ -105,12 +106,12 @@ def _filter(
     members: Floats,
     rows: Floats,
     capacity_ah: float,
+    scratch: Floats,
     soc: Floats,
     std: Floats,
     pasts: Floats,
 ) -> None:
     n, count = LAGS + len(model.lag_s), int(header[COUNT])
-    scratch = np.zeros((joint.SCRATCH_ROWS, FIRST_LAG + len(model.lag_s)))
     for k in range(len(rows)):
         row = rows[k]
         trust = trust_at(usual, needs_temperature, row[TEMPERATURE_C])
@@ -157,7 +158,7 @@ def _filter(
     header[COUNT] = count
 
 
-@kernel
+@kernel_part
 def _moments(members: Floats, count: int, n: int) -> tuple[float, float, int]:
     """The SoC's mean and variance, and the likeliest member, whose log weight is brought to 0."""
     best = 0
@@ -173,16 +174,16 @@ def _moments(members: Floats, count: int, n: int) -> tuple[float, float, int]:
     return first / total, max(second / total - (first / total) ** 2, 1e-10), best
 
 
-@kernel
+@kernel_part
 def _scatter(members: Floats, count: int, n: int, capacity_ah: float, current_a: float) -> int:
     """Replace the bank by a grid over the SoC and the pasts, weighted by what was believed."""
     mean, variance, best = _moments(members, count, n)
-    template = members[best].copy()
     activity = 1 if abs(current_a) < _IDLE_C_RATE * capacity_ah else 0 if current_a < 0 else 2
     for i in range(_GRID * _PASTS):
         soc, past = i // _PASTS / (_GRID - 1), i % _PASTS
-        for j in range(len(template)):
-            members[i, j] = template[j]
+        # All that `begin` leaves as it is, is the same in the likeliest member before and after its turn.
+        for j in range(members.shape[1]):
+            members[i, j] = members[best, j]
         x, p = parts(members[i], n)
         joint.begin(x, p, soc, 0.6 / (_GRID - 1), past, capacity_ah)
         # Heavy tails, for a guess may be as wrong as can be.
@@ -191,7 +192,7 @@ def _scatter(members: Floats, count: int, n: int, capacity_ah: float, current_a:
     return _GRID * _PASTS
 
 
-@kernel
+@kernel_part
 def _thin(members: Floats, count: int, n: int, any_past: bool) -> int:
     kept = 0
     _moments(members, count, n)

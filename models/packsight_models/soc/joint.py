@@ -7,9 +7,11 @@ model, the hysteresis and the lagged currents. The default estimator runs a bank
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from packsight_models.arrays import Floats
 from packsight_models.cell.profile import ERROR_DOUBLES_AT_V
-from packsight_models.compiled import inlined, kernel
+from packsight_models.compiled import kernel_part
 from packsight_models.soc import model as m
 from packsight_models.soc.interface import (
     COUNTED_S,
@@ -25,7 +27,6 @@ from packsight_models.soc.model import CellModel, look_up, open_circuit_v
 SOC, BIAS, GAIN, SLOW, FAST, HYSTERESIS, LAGS = range(7)
 # The rows of the scratch array, which the smoother reads too.
 KEEP, SLOPES, SPREAD, UNSEEN, VALUES = range(5)
-SCRATCH_ROWS = 5
 # What came before the start: the hysteresis, and the lags' C-rate and its spread.
 PASTS = ((1.0, 0.0, 0.01), (-1.0, 0.0, 0.03), (-0.8, -0.4, 0.25), (1.0, 0.4, 0.25))
 
@@ -65,7 +66,11 @@ class Trust(NamedTuple):
     """The variance of an interval's mean current about two samples' mean, over their difference squared."""
 
 
-@kernel
+def new_scratch(model: CellModel) -> Floats:
+    return np.zeros((VALUES + 1, m.FIRST_LAG + len(model.lag_s)))
+
+
+@kernel_part
 def begin(x: Floats, p: Floats, soc: float, std: float, past: int, capacity_ah: float) -> None:
     """Set all but the bias and the resistances' scale, which outlast a gap."""
     for i in range(len(x)):
@@ -81,7 +86,7 @@ def begin(x: Floats, p: Floats, soc: float, std: float, past: int, capacity_ah: 
             p[i, j] = (spread * capacity_ah) ** 2 * (1.0 if i == j else 0.5)
 
 
-@kernel
+@kernel_part
 def predict(
     model: CellModel,
     trust: Trust,
@@ -144,7 +149,7 @@ def predict(
             p[i, i] = max(p[i, i], unknown * (0.15 * capacity_ah) ** 2)
 
 
-@kernel
+@kernel_part
 def bias_share(state: int, keep: float, per_a: float) -> float:
     """How far an ampere of bias lowers a state in one step."""
     return per_a if state == SOC else 1 - keep if state >= LAGS and per_a > 0 else 0.0
@@ -160,7 +165,7 @@ class Noise(NamedTuple):
     """That of a voltage read at another moment than the current, before a filter's own factor."""
 
 
-@kernel
+@kernel_part
 def expected_noise(
     model: CellModel,
     trust: Trust,
@@ -194,13 +199,13 @@ def expected_noise(
     )
 
 
-@inlined
+@kernel_part
 def _ohm(values: Floats, current_a: float, transfer_a: float) -> float:
     ohm: float = values[m.RESISTANCE] + values[m.TRANSFER] / math.sqrt(transfer_a**2 + current_a**2)
     return ohm
 
 
-@inlined
+@kernel_part
 def _voltage(
     table: Floats,
     heat: float,
@@ -220,7 +225,7 @@ def _voltage(
     return rested_v + (1 + x[GAIN]) * drop_v, drop_v
 
 
-@kernel
+@kernel_part
 def correct(
     model: CellModel,
     noise: Noise,
@@ -281,7 +286,7 @@ def correct(
     return innovation, variance, min(max(jitter, 1e-3), 1e3)
 
 
-@inlined
+@kernel_part
 def confine(x: Floats, capacity_ah: float) -> None:
     x[SOC] = min(max(x[SOC], -_PAST_ENDS), 1 + _PAST_ENDS)
     x[GAIN] = min(max(x[GAIN], -0.8), 4.0)
@@ -289,7 +294,7 @@ def confine(x: Floats, capacity_ah: float) -> None:
     x[HYSTERESIS] = min(max(x[HYSTERESIS], -1.5), 1.5)
 
 
-@inlined
+@kernel_part
 def follow_activity(activity_a2: float, last_a: float, row: Floats) -> float:
     change_a: float = row[CURRENT_A] - (last_a if row[COUNTED_S] else 0.0)
     share: float = max(0.05, min(row[STEP_S] / 60, 0.3))

@@ -7,7 +7,7 @@ import numpy as np
 
 from packsight_models.arrays import Floats
 from packsight_models.cell.profile import OCV_SOC, TRANSFER_C_RATE, CellProfile, knot_weights
-from packsight_models.compiled import inlined, kernel
+from packsight_models.compiled import kernel, kernel_part
 
 # The columns of `CellModel.table`. One for each lag follows the last.
 OCV, SHIFT, HYSTERESIS, ERROR, TRANSFER, RESISTANCE, FIRST_LAG = range(7)
@@ -52,7 +52,7 @@ def tabulate(profile: CellProfile) -> CellModel:
     )
 
 
-@inlined
+@kernel_part
 def heat_position(knots: Floats, temperature_c: float) -> float:
     """A temperature as a fractional index of the knots; their middle if it is missing."""
     if math.isnan(temperature_c):
@@ -64,7 +64,7 @@ def heat_position(knots: Floats, temperature_c: float) -> float:
     return below + min(max(share, 0.0), 1.0)
 
 
-@inlined
+@kernel_part
 def open_circuit_v(table: Floats, soc: float) -> float:
     """Past empty and full the curve goes straight on."""
     piece = min(max(int(soc * _PIECES), 0), _PIECES - 1)
@@ -74,7 +74,7 @@ def open_circuit_v(table: Floats, soc: float) -> float:
     return volts
 
 
-@inlined
+@kernel_part
 def look_up(table: Floats, heat: float, soc: float, values: Floats) -> None:
     """Fill `values` with every column of the table."""
     position = min(max(soc, 0.0), 1.0) * _PIECES
@@ -111,14 +111,14 @@ def beside_ocv(
     return lead, rest_v
 
 
-@inlined
+@kernel_part
 def ocv_slope(table: Floats, soc: float, reach: float) -> float:
     """The secant over `reach` either side, within empty and full."""
     low, high = min(max(soc - reach, 0.0), 1 - reach), max(min(soc + reach, 1.0), reach)
     return (open_circuit_v(table, high) - open_circuit_v(table, low)) / (high - low)
 
 
-@inlined
+@kernel_part
 def soc_at(table: Floats, ocv_v: float) -> float:
     low, high = 0, _PIECES
     while high - low > 1:
