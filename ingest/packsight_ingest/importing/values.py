@@ -20,6 +20,7 @@ _USUAL = {
     "insulation": (0.0, np.inf),
 }
 _DOUBTFUL_WITHIN = 5.0
+_ROWS_IN_CACHE = 2000
 
 
 class ValueReader:
@@ -90,8 +91,12 @@ def _gather(name: str, found: SignalColumns, batch: Batch) -> Floats:
         return widened(batch.numbers[found.present[0]])
     absent = np.full(len(batch.rows), np.nan, np.float32)
     columns = [absent if column is None else batch.numbers[column] for column in found.columns]
-    with np.errstate(over="ignore"):
-        return np.ascontiguousarray(np.array(columns, np.float32).T)
+    grid = np.empty((len(absent), len(columns)), np.float32)
+    for first in range(0, len(grid), _ROWS_IN_CACHE):
+        rows = slice(first, first + _ROWS_IN_CACHE)
+        with np.errstate(over="ignore"):
+            grid[rows] = np.array([column[rows] for column in columns], np.float32).T
+    return grid
 
 
 def _declared_invalid(found: SignalColumns, raw: Floats, batch: Batch) -> Mask | None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from packsight_ingest.ahead import one_ahead
 from packsight_ingest.store.catalog import Catalog
 from packsight_ingest.store.files import SegmentFiles
 from packsight_ingest.store.places import Folder
@@ -56,7 +57,7 @@ class Transaction:
                 for vehicle_id in [name for name in self._stated if name not in revisions]:
                     with self._catalog.reading() as connection:
                         revisions[vehicle_id] = Revision(connection, self._files, vehicle_id)
-                    for batch in self._staging.batches(vehicle_id):
+                    for batch in one_ahead(self._staging.batches(vehicle_id)):
                         revisions[vehicle_id].add(batch)
                         merged_rows += len(batch)
                         if progress:

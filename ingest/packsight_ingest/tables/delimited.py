@@ -4,11 +4,11 @@ import csv
 import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
 
+from packsight_ingest.ahead import one_ahead
 from packsight_ingest.tables.sheet import Fault, Fields, Header, Sheet, check_width, first_line
 from packsight_ingest.tables.text import TextFile
 from packsight_models.arrays import Ints, Mask
@@ -39,13 +39,7 @@ class DelimitedSheet(Sheet):
         return self._text.notes()
 
     def fields(self, header: Header, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Fields]:
-        """The next block is parsed while the caller works on this one."""
-        blocks = self._fields(header, numbers, others)
-        with ThreadPoolExecutor(1) as pool:
-            coming = pool.submit(next, blocks, None)
-            while fields := coming.result():
-                coming = pool.submit(next, blocks, None)
-                yield fields
+        return one_ahead(self._fields(header, numbers, others))
 
     def _fields(self, header: Header, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Fields]:
         fewest, most = self._whole_widths(header, max(*numbers, *others, 0))

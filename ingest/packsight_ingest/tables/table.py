@@ -92,6 +92,12 @@ class Table:
         stray = self._stray
         for fields in self.sheet.fields(self.header, typed, untyped):
             frame, rows = self._without_layout(fields)
+            # Without nulls, a column becomes an array with no copy.
+            frame = frame.with_columns(
+                pl.col(str(column)).fill_null(np.nan)
+                for column in dict.fromkeys(numbers)
+                if column not in others and frame[str(column)].dtype.is_float()
+            )
             batch = Batch(rows, {}, {}, {}, [*stray, *fields.torn], fields.share_read)
             stray = []
             for column in (*numbers, *lists):
