@@ -21,6 +21,7 @@ NAMES = (
     "analysis",
     "scale",
     "stored_size",
+    "hostile",
     "ingest",
     "edge",
     "dashboard",

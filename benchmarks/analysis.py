@@ -18,9 +18,9 @@ from packsight_models.invalid import without_invalid
 from packsight_models.signals import concatenate
 from packsight_models.simulate.vehicle import simulate_vehicle
 
-VEHICLES, START, DAY = 16, np.datetime64("2024-01-01", "us"), np.timedelta64(1, "D")
+VEHICLES, START, DAY = 12, np.datetime64("2024-01-14", "us"), np.timedelta64(1, "D")
 # A new day's cost grows through each block of 30 days. These lie early, midway and late in one.
-YEAR, NEW_DAYS = 365, (382, 392, 402)
+YEAR, NEW_DAYS = 365, (369, 379, 389)
 
 
 def store_a_year(store, plan):

@@ -1,10 +1,11 @@
-"""Find what is damaged in a fleet: its catalog, its segments, its inbox and its models."""
+"""Find what is damaged in a fleet: its catalog, its segments, its inbox, its results and its models."""
 
 from collections.abc import Callable, Iterator
 
 import sqlalchemy as sa
 
 from packsight_compute.registry.versions import Kind, calibration_of, list_versions, model_of
+from packsight_compute.results import Detail, Summary
 from packsight_ingest.store import Store, copying
 from packsight_ingest.store.schema import inbox
 from packsight_models.batches import from_binary, gunzip
@@ -21,6 +22,13 @@ def find_damage(store: Store, progress: Callable[[float], None]) -> Iterator[str
                 from_binary(gunzip(batch.body))
             except InputError:
                 yield f"{batch.vehicle_id}: the batch {batch.batch_id} in the inbox is damaged."
+    for name, result in store.results.all().items():
+        try:
+            if result.summary:
+                Summary.model_validate(result.summary)
+                Detail.model_validate(store.results.detail(name))
+        except ValueError:
+            yield f"{name}: its result is damaged. `packsight analyze --full` works it out anew."
     for version in list_versions(store):
         try:
             (calibration_of if version.kind == Kind.PROFILE else model_of)(store, version)

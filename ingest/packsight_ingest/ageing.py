@@ -14,6 +14,7 @@ from packsight_models.errors import InputError
 LABELS_FILE = "capacity.csv"
 _SUFFIXES = (".parquet", ".csv", ".csv.gz", ".jsonl", ".xlsx")
 _PLAUSIBLE_SHARE = (0.3, 1.5)
+_TOTALS = ("total", "totals", "sum", "mean", "average")
 _CAPACITY = "discharge_capacity_ah"
 
 
@@ -77,6 +78,8 @@ def read_capacities(
     columns = read_numbers(
         path, ["cell", "cycle", _CAPACITY], ["flag"] * unflagged, options, ["cell", "flag"]
     )
+    if columns["cell"][-1].lower() in _TOTALS and columns["cell"][-1] not in columns["cell"][:-1]:
+        columns = {name: values[:-1] for name, values in columns.items()}
     cells, cycles, capacity_ah = columns["cell"], _cycles(path, columns["cycle"]), columns[_CAPACITY]
     if len(nameless := np.flatnonzero(cells == "")):
         raise InputError(f"{path}: data row {nameless[0] + 1} names no cell. Fill it in.")

@@ -6,7 +6,11 @@ from typing import Any, TypeVar, cast
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Every fast-math flag except those that assume no NaN or infinity: NaN marks a missing value.
-_OPTIONS: dict[str, Any] = {"fastmath": {"arcp", "contract", "nsz", "reassoc"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"arcp", "contract", "nsz", "reassoc"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: F) -> F:
@@ -15,7 +19,7 @@ def kernel(function: F) -> F:
         import numba
     except ImportError:
         return function
-    return cast(F, numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
 
 
 def kernel_part(function: F) -> F:
@@ -27,4 +31,4 @@ def kernel_part(function: F) -> F:
         from numba.extending import register_jitable
     except ImportError:
         return function
-    return cast(F, register_jitable(_nrt=False, **_OPTIONS)(function))
+    return register_jitable(_nrt=False, **_OPTIONS)(function)

@@ -13,6 +13,10 @@ class StorageError(PacksightError):
     """The fleet's files or catalog cannot be read or written. The command line exits with 1."""
 
 
+class Unavailable(StorageError):
+    """The disk is full, or the bucket or the catalog does not answer. Nothing is known to be damaged."""
+
+
 class NotFound(InputError):
     """What was named does not exist. Over HTTP this is 404."""
 

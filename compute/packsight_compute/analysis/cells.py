@@ -76,7 +76,7 @@ class CellWatch:
     def add(
         self, sample: CellSample, profile: CellProfile | None, guess: Floats | None, resistance: float
     ) -> None:
-        read, days = np.isfinite(sample.cell_v).any(axis=1), _days(sample.time_s)
+        read, days = np.asarray(np.isfinite(sample.cell_v).any(axis=1)), _days(sample.time_s)
         by_cells, by_extremes = ([day for day in days if read[day].any() == has] for has in (True, False))
         calm_v = (deviation_v(sample.cell_v[day[sample.calm[day]]]) for day in reversed(by_cells))
         recent_v = list(islice((found for found in calm_v if found is not None), RECENT_DAYS))

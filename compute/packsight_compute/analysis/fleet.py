@@ -26,7 +26,7 @@ from packsight_compute.live.devices import list_devices
 from packsight_compute.pack_settings import PackSettings, read_settings
 from packsight_compute.results import Summary
 from packsight_ingest.store import Store, StoredResult, Vehicle
-from packsight_models.errors import PacksightError, StorageError
+from packsight_models.errors import InputError, PacksightError, Unavailable
 from packsight_models.findings import Kind
 
 _OWN_KINDS = set(Kind) - {*OUTLOOK_KINDS, Kind.SILENT, Kind.CLOCK_FAULT}
@@ -54,9 +54,13 @@ def analyse_fleet(
     report = AnalysisReport()
     earlier = {} if full else store.results.all()
 
-    def fail(vehicle: Vehicle, cause: str) -> None:
+    def fail(vehicle: Vehicle, error: Exception) -> None:
+        """What is no fault of the vehicle's ends the analysis, and leaves its last result standing."""
+        if isinstance(error, Unavailable):
+            raise error
         if client.status != "running":
-            raise StorageError("The Dask cluster went away. Start it, and analyse again.")
+            raise Unavailable("The Dask cluster went away. Start it, and analyse again.")
+        cause = str(error) if isinstance(error, PacksightError) else f"{type(error).__name__}: {error}"
         report.failed[vehicle.id] = cause
         store.results.save(vehicle.id, "", None, error=cause)
 
@@ -68,7 +72,7 @@ def analyse_fleet(
         try:
             member = known[vehicle.id] or Member(vehicle, layouts.pop(vehicle.id).result())
         except Exception as error:
-            fail(vehicle, _cause(error))
+            fail(vehicle, error)
         else:
             types[member.pack_type].append(member)
 
@@ -76,10 +80,8 @@ def analyse_fleet(
     for name, members in types.items():
         for member in odd_ones_out(members):
             members.remove(member)
-            fail(
-                member.vehicle,
-                f"Its chemistry is not that of the rest of {name}: give it its own --pack-type.",
-            )
+            odd = f"Its chemistry is not that of the rest of {name}: give it its own --pack-type."
+            fail(member.vehicle, InputError(odd))
         learning[name] = learn_type(store, client, name, members, full)
 
     running: dict[Future[None], Vehicle] = {}
@@ -91,7 +93,7 @@ def analyse_fleet(
                 task.result()
         except Exception as error:
             for member in types[name]:
-                fail(member.vehicle, _cause(error))
+                fail(member.vehicle, error)
             continue
         versions, settings = versions_in_use(store, name), read_settings(store, name)
         type_key = digest([version.id for version in versions.values()], settings.per_vehicle)
@@ -114,7 +116,7 @@ def analyse_fleet(
         try:
             future.result()
         except Exception as error:
-            fail(vehicle, _cause(error))
+            fail(vehicle, error)
         else:
             report.analysed.append(vehicle.id)
         if progress:
@@ -165,7 +167,3 @@ def _unchanged_member(vehicle: Vehicle, result: StoredResult | None) -> Member |
     if result and result.summary and is_current(vehicle, result):
         return Member(vehicle, Summary.model_validate(result.summary).layout)
     return None
-
-
-def _cause(error: Exception) -> str:
-    return str(error) if isinstance(error, PacksightError) else f"{type(error).__name__}: {error}"

@@ -33,6 +33,7 @@ from packsight_ingest.store import Store
 from packsight_models.capacity.evidence import Method
 from packsight_models.capacity.pieces import Labelled
 from packsight_models.capacity.verdict import MIN_TEACHERS
+from packsight_models.errors import Unavailable
 from packsight_models.field.calibration import Calibration
 from packsight_models.field.stretches import Stretch
 
@@ -107,6 +108,8 @@ def described(store: Store, name: str, sources: Sequence[Source]) -> dict[str, A
 def or_nothing(read: Callable[..., list[T]], *arguments: Any) -> list[T]:
     try:
         return read(*arguments)
+    except Unavailable:
+        raise
     except Exception:
         # The vehicle's own analysis meets the same fault and records it; the rest of its type goes on.
         return []

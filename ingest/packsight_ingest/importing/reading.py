@@ -16,7 +16,7 @@ from packsight_ingest.store import check_vehicle_id
 from packsight_ingest.tables import Batch, Fault, NotTelemetry
 from packsight_models.arrays import Mask
 from packsight_models.errors import InputError
-from packsight_models.signals import Telemetry
+from packsight_models.signals import SIGNALS, Telemetry
 
 # More than this is no longer a few torn rows: the file is not what its format says.
 _MOST_UNREADABLE_SHARE, _ALWAYS_BORNE = 0.2, 3
@@ -55,7 +55,8 @@ class FileReader:
         numbers += [signal.validity for signal in found if signal.validity is not None]
         lists = [signal.present[0] for signal in found if signal.is_list]
         others = [column for column in (layout.time, layout.date, layout.vehicle) if column is not None]
-        for batch in layout.table.batches(list(dict.fromkeys(numbers)), lists, others):
+        single = {c for name, own in layout.signals.items() if SIGNALS[name].dimension for c in own.present}
+        for batch in layout.table.batches(list(dict.fromkeys(numbers)), lists, others, single):
             self.report.unreadable += len(batch.torn)
             self.report.add_faults(batch.torn)
             if len(batch.rows):
@@ -111,12 +112,13 @@ class FileReader:
         column = batch.others[self._layout.vehicle]
         if column.dtype.is_nested() or column.dtype == pl.Binary:
             raise InputError(f"{self._path}: the vehicle column holds {column.dtype}. Save it as text.")
-        ids = column.cast(pl.String).str.strip_chars()
+        runs = column.cast(pl.String).rle().struct.unnest()
+        ids = runs["value"].str.strip_chars().str.replace_all("\u00a0", " ", literal=True)
         # An apostrophe is what keeps a spreadsheet from running such an id as a formula.
         ids = (
             ids.str.strip_suffix(".0") if column.dtype.is_float() else ids.str.replace(r"^'('*[=+@-])", "$1")
         )
-        ids = ids.replace("", None)
+        ids = ids.replace("", None).gather(np.repeat(np.arange(len(runs)), runs["len"].to_numpy()))
         if self._options.vehicle is None:
             return ids
         self._named.update(ids.drop_nulls().unique())

@@ -22,7 +22,11 @@ _NAT = np.datetime64("NaT", "us")
 _UNIX_EPOCH, _SPREADSHEET_EPOCH = np.datetime64(0, "us"), np.datetime64("1899-12-30", "us")
 _UNIX_US = {"unix_s": 1e6, "unix_ms": 1e3, "unix_us": 1.0, "unix_ns": 1e-3}
 _ELAPSED_US = {"ms": 1e3, "min": 6e7, "h": 3.6e9}
+# polars reads those of a fixed width several times as quickly.
 _ISO_SPELLINGS = (
+    ("%Y-%m-%dT%H:%M:%SZ", True),
+    ("%Y-%m-%dT%H:%M:%S%.3fZ", True),
+    ("%Y-%m-%d %H:%M:%S", False),
     ("%Y-%m-%dT%H:%M:%S%.fZ", True),
     ("%Y-%m-%d %H:%M:%S%.f", False),
     ("%Y-%m-%dT%H:%M:%S%.f", False),

@@ -10,7 +10,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from packsight_ingest.store.schema import FORMAT_VERSION
-from packsight_models.errors import InputError, StorageError
+from packsight_models.errors import InputError, Unavailable
 
 _LOCK_WAIT_S = 60.0
 # How a transaction begins, by (is SQLite, writes). One lock for all writers gives PostgreSQL SQLite's order.
@@ -91,7 +91,7 @@ class Catalog:
             check = (
                 "the disk's free space and the file's permissions" if self.is_sqlite else "that it is running"
             )
-            raise StorageError(
+            raise Unavailable(
                 f"The catalog {self} cannot be used: {cause}. Check {check}, or restore a backup."
             ) from error
 

@@ -49,5 +49,15 @@ def open_arrays(get: Callable[[str], bytes]) -> dict[str, StoredArray]:
             own["chunk_grid"]["configuration"]["chunk_shape"][0],
             own["attributes"],
         )
-        for name, own in json.loads(get("zarr.json"))["consolidated_metadata"]["metadata"].items()
+        for name, own in _listed(get).items()
     }
+
+
+def check_metadata(get: Callable[[str], bytes]) -> None:
+    for name, own in _listed(get).items():
+        if json.loads(get(f"{name}/zarr.json")) != own:
+            raise ValueError(f"the two copies of {name}'s metadata differ")
+
+
+def _listed(get: Callable[[str], bytes]) -> dict[str, Any]:
+    return dict(json.loads(get("zarr.json"))["consolidated_metadata"]["metadata"])

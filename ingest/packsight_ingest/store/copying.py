@@ -11,7 +11,7 @@ from packsight_ingest.store import schema
 from packsight_ingest.store.fleet import CATALOG_FILE, Store
 from packsight_ingest.store.listing import list_segments
 from packsight_ingest.store.location import IN_FOLDER
-from packsight_models.errors import InputError, StorageError
+from packsight_models.errors import InputError, StorageError, Unavailable
 
 _ROWS_AT_ONCE = 200
 
@@ -50,10 +50,9 @@ def damage(store: Store, progress: Callable[[float], None]) -> Iterator[str]:
     for number, (name, segment) in enumerate(segments, 1):
         where = f"{name}, {segment.first_time} to {segment.last_time}"
         try:
-            store.files.forget()
-            time = store.files.read(segment).time
-            if (len(time), time[0], time[-1]) != (segment.rows, segment.first_time, segment.last_time):
-                yield f"{where}: the segment {segment.id} is not as the catalog lists it."
+            store.files.check(segment)
+        except Unavailable:
+            raise
         except StorageError as error:
             yield f"{where}: {error}"
         progress(number / len(segments))

@@ -13,14 +13,14 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from packsight_ingest.store.chunks import StoredArray, open_arrays
+from packsight_ingest.store.chunks import StoredArray, check_metadata, open_arrays
 from packsight_ingest.store.encoding import encode
 from packsight_ingest.store.listing import Kind
 from packsight_ingest.store.packing import unpack, unpack_time
 from packsight_ingest.store.places import Place, Unreachable
 from packsight_ingest.store.records import Segment
 from packsight_models.arrays import Floats, Times
-from packsight_models.errors import StorageError
+from packsight_models.errors import StorageError, Unavailable
 from packsight_models.signals import Telemetry
 
 _STATES, _STATE_SUFFIX, _STATE_FILE = "checkpoints", ".state", "state.safetensors"
@@ -61,7 +61,7 @@ class SegmentFiles:
         except OSError as error:
             if not isinstance(error, Unreachable):
                 self.place.delete(name)
-            raise StorageError(
+            raise Unavailable(
                 f"Cannot write in {self.place}: {error.strerror}. {self.place.advice}; "
                 "the fleet is as it was."
             ) from error
@@ -87,6 +87,15 @@ class SegmentFiles:
                 if signals is None or name in signals
             }
         return Telemetry(times[rows], values)
+
+    def check(self, segment: Segment) -> None:
+        """Read all of it afresh. Metadata has no checksum, but is kept twice."""
+        self.forget()
+        time = self.read(segment).time
+        with _reading((self.place, segment.id)):
+            check_metadata(lambda key: self.place.get(f"{segment.id}/{key}"))
+            if (len(time), time[0], time[-1]) != (segment.rows, segment.first_time, segment.last_time):
+                raise ValueError("it is not as the catalog lists it")
 
     def scan(
         self,
@@ -142,11 +151,15 @@ def _reading(path: _Path) -> Iterator[None]:
     try:
         yield
     except Unreachable as error:
-        raise StorageError(f"Cannot read from {path[0]}: {error.strerror}. {path[0].advice}.") from error
+        raise Unavailable(f"Cannot read from {path[0]}: {error.strerror}. {path[0].advice}.") from error
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        remedy = (
+            "`packsight analyze --full` writes it anew"
+            if path[1].startswith("traces/")
+            else "Restore a backup, or remove its time range with `packsight remove` and import that again"
+        )
         raise StorageError(
-            f"The segment {path[0]}/{path[1]} is damaged or missing ({error}). Restore it from a backup, "
-            "or remove its time range with `packsight remove` and import that again."
+            f"The segment {path[0]}/{path[1]} is damaged or missing ({error}). {remedy}."
         ) from error
 
 

@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from packsight_models.errors import StorageError
+from packsight_models.errors import Unavailable
 from packsight_models.signals import Telemetry, concatenate
 
 _HELD_VALUES = 16_000_000
@@ -35,8 +35,9 @@ class Staging:
             try:
                 self._spill()
             except OSError as error:
-                raise StorageError(
-                    f"Cannot write in {self._folder}: {error.strerror}. Free some space; nothing changed."
+                raise Unavailable(
+                    f"Cannot write in {self._folder}: {error.strerror or 'no room is left'}. "
+                    "Free some space; nothing changed."
                 ) from error
 
     def batches(self, vehicle_id: str) -> Iterator[Telemetry]:

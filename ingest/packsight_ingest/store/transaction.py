@@ -27,7 +27,7 @@ class Transaction:
             files.place.root if isinstance(files.place, Folder) else Path(tempfile.gettempdir())
         )
         self._stated: dict[str, tuple[PackSpec, bool]] = {}
-        self._rows = 0
+        self._rows, self._committing = 0, False
 
     def __enter__(self) -> "Transaction":
         return self
@@ -51,21 +51,27 @@ class Transaction:
 
     def commit(self, progress: Callable[[float], None] | None = None) -> dict[str, WriteCounts]:
         revisions: dict[str, Revision] = {}
-        merged_rows = 0
-        while True:
-            try:
-                for vehicle_id in [name for name in self._stated if name not in revisions]:
-                    with self._catalog.reading() as connection:
-                        revisions[vehicle_id] = Revision(connection, self._files, vehicle_id)
-                    for batch in one_ahead(self._staging.batches(vehicle_id)):
-                        revisions[vehicle_id].add(batch)
-                        merged_rows += len(batch)
-                        if progress:
-                            progress(min(1.0, merged_rows / self._rows))
-            except BaseException:
+        try:
+            return self._commit(revisions, progress or (lambda share: None))
+        except BaseException:
+            # If the failure came as the catalog committed, the segments may be listed after all.
+            if not self._committing:
                 for revision in revisions.values():
                     revision.abandon()
-                raise
+            raise
+
+    def _commit(
+        self, revisions: dict[str, Revision], progress: Callable[[float], None]
+    ) -> dict[str, WriteCounts]:
+        merged_rows = 0
+        while True:
+            for vehicle_id in [name for name in self._stated if name not in revisions]:
+                with self._catalog.reading() as connection:
+                    revisions[vehicle_id] = Revision(connection, self._files, vehicle_id)
+                for batch in one_ahead(self._staging.batches(vehicle_id)):
+                    revisions[vehicle_id].add(batch)
+                    merged_rows += len(batch)
+                    progress(min(1.0, merged_rows / self._rows))
             with self._catalog.writing() as connection:
                 overtaken = [
                     name for name, revision in revisions.items() if not revision.is_current(connection)
@@ -73,6 +79,7 @@ class Transaction:
                 if not overtaken:
                     for vehicle_id, revision in revisions.items():
                         revision.commit(connection, *self._stated[vehicle_id])
+                    self._committing = True
                     return {vehicle_id: revisions[vehicle_id].counts for vehicle_id in self._stated}
             for vehicle_id in overtaken:
                 revisions.pop(vehicle_id).abandon()

@@ -3,7 +3,7 @@
 import csv
 import io
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -43,7 +43,11 @@ class DelimitedSheet(Sheet):
 
     def _fields(self, header: Header, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Fields]:
         fewest, most = self._whole_widths(header, max(*numbers, *others, 0))
-        plain = [column for column in numbers if self._is_plain(header, column)]
+        plain = {
+            str(column): pl.Float32 if column in header.single else pl.Float64
+            for column in numbers
+            if self._is_plain(header, column)
+        }
         done = 0
         for block, share in self._text.blocks():
             if b'"' in block:
@@ -101,12 +105,14 @@ class DelimitedSheet(Sheet):
             return False
         return True
 
-    def _parse(self, block: bytes, width: int, columns: Sequence[int], plain: Sequence[int]) -> pl.DataFrame:
+    def _parse(
+        self, block: bytes, width: int, columns: Sequence[int], plain: Mapping[str, type[pl.DataType]]
+    ) -> pl.DataFrame:
         wanted = [str(column) for column in dict.fromkeys(columns)]
         if not block:
             return pl.DataFrame(schema=dict.fromkeys(wanted, pl.String))
         schema: dict[str, type[pl.DataType]] = {str(column): pl.String for column in range(width)}
-        schema |= {str(column): pl.Float64 for column in plain}
+        schema |= plain
         try:
             scan = pl.scan_csv(
                 block, has_header=False, separator=self._separator, schema=schema, missing_columns="insert"
@@ -114,7 +120,7 @@ class DelimitedSheet(Sheet):
             return scan.select(wanted).collect()
         except pl.exceptions.PolarsError as error:
             if plain:
-                return self._parse(block, width, columns, ())
+                return self._parse(block, width, columns, {})
             raise InputError(f"{self.path}: {first_line(error)}. Save it again as CSV.") from error
 
     def _why_torn(self, line: bytes, width: int, header: Header) -> str | None:

@@ -9,8 +9,10 @@ import polars as pl
 
 from packsight_ingest.tables.sheet import LIMITS, Fault, Fields, Header, Sheet, check_width
 from packsight_ingest.tables.text import TextFile
+from packsight_models.errors import InputError
 
 _BLOCK_BYTES = LIMITS.block_bytes // 2
+_MOST_FIELDS = 4 * LIMITS.batch_values
 
 
 def is_json_lines(lines: Sequence[str]) -> bool:
@@ -49,7 +51,8 @@ class JsonLinesSheet(Sheet):
     def _parse(self, block: bytes, lines_before: int) -> Fields:
         rows = np.arange(block.count(b"\n")) + lines_before + 1
         # polars reads only the first of two objects that were joined on one line.
-        if block.count(b"{") == len(rows):
+        # And it would make a full column for every key, however rare.
+        if block.count(b"{") == len(rows) and _few_keys(block, len(rows)):
             try:
                 frame = pl.read_ndjson(block, infer_schema_length=None)
             except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
@@ -69,9 +72,19 @@ class JsonLinesSheet(Sheet):
                 torn.append(Fault(row, "not one whole JSON object"))
         keys = dict.fromkeys(key for record in records for key in record)
         check_width(self.path, len(keys))
+        if len(keys) * len(records) > _MOST_FIELDS:
+            raise InputError(
+                f"{self.path}: its lines have {len(keys):,} different keys, and each only a few of them. "
+                "Save it with the same keys on every line."
+            )
         columns = {_printable(key): [_text(record.get(key)) for record in records] for key in keys}
         frame = pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
         return Fields(frame, np.array(rows, np.int64), 0.0, torn)
+
+
+def _few_keys(block: bytes, lines: int) -> bool:
+    keys = pl.Series([block.decode()]).str.extract_all(r'"[^"]*"\s*:').explode(empty_as_null=False).n_unique()
+    return keys <= LIMITS.columns and keys * lines <= _MOST_FIELDS
 
 
 def _record(line: str) -> dict[str, Any] | None:

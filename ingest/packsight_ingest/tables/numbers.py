@@ -26,6 +26,7 @@ MISSING_WORDS = (
     "\\n",
 )
 
+_FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-.,:/"}
 _CHARACTER: dict[DecimalMark, str] = {"point": r"\.", "comma": ","}
 _OTHER: dict[DecimalMark, DecimalMark] = {"point": "comma", "comma": "point"}
 # 1,234 and 1.234 could each be one or a thousand.
@@ -42,6 +43,8 @@ def _spelling(mark: DecimalMark) -> str:
 
 def tidy(text: pl.Series) -> pl.Series:
     """Without padding or a spreadsheet's guards, and null where a word says the value is missing."""
+    if (text.str.len_bytes() != text.str.len_chars()).any():
+        text = text.str.replace_many(list(_FULL_WIDTH), list(_FULL_WIDTH.values()))
     text = text.str.strip_chars(" \t\u00a0\u200b\u3000\ufeff\"'=").str.replace("−", "-", literal=True)
     return text.set(text.str.to_lowercase().is_in(MISSING_WORDS).fill_null(False), None)
 

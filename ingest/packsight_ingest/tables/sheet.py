@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -24,7 +24,9 @@ class Limits:
     line_bytes: int = 1 << 20
     columns: int = 20_000
     workbook_bytes: int = 1 << 30  # unpacked; a sheet is read whole
-    gzip_ratio: int = 500  # telemetry packs 5 to 50 times, and a bomb about 1,000 times
+    workbook_cells: int = 30_000_000  # from A1 to the last row and column, empty ones too
+    packing_ratio: int = 500  # telemetry packs 5 to 50 times, and a bomb about 1,000 times
+    footer_bytes: int = 32 << 20  # of Parquet, which is read whole
     head_rows: int = 200  # the header must be among these
     block_bytes: int = 16 << 20
     batch_values: int = 4_000_000
@@ -65,6 +67,7 @@ class Header:
     names: Sequence[str]
     data_from: int
     spare_fields: int = 0  # how many more or fewer fields a whole row may have
+    single: Collection[int] = ()  # the columns that may be read in single precision
 
     @cached_property
     def keys(self) -> list[str]:
@@ -111,6 +114,14 @@ def check_width(path: Path, columns: int) -> None:
         raise InputError(
             f"{path}: it has {columns:,} columns, and the limit is {LIMITS.columns:,}. "
             "Save it with one row for each instant."
+        )
+
+
+def check_packing(path: Path, unpacked_bytes: int, packed_bytes: int) -> None:
+    if unpacked_bytes > max(LIMITS.block_bytes // 2, LIMITS.packing_ratio * packed_bytes):
+        raise InputError(
+            f"{path}: it unpacks to over {LIMITS.packing_ratio} times its size, which telemetry "
+            "does not. If you trust the file, save it as plain CSV."
         )
 
 

@@ -1,8 +1,8 @@
 """A sheet with its header found: batches of numbers, without the rows that are only layout."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -76,9 +76,16 @@ class Table:
         return found[0] if found else None
 
     def batches(
-        self, numbers: Sequence[int], lists: Sequence[int] = (), others: Sequence[int] = ()
+        self,
+        numbers: Sequence[int],
+        lists: Sequence[int] = (),
+        others: Sequence[int] = (),
+        single: Collection[int] = (),
     ) -> Iterator[Batch]:
-        """Read these columns: `numbers` and `lists` of numbers as floats, `others` as they are stored."""
+        """Read these columns: `numbers` and `lists` of numbers as floats, `others` as they are stored.
+
+        Single precision is enough for those in `single`.
+        """
         sample = [
             row[column].strip()
             for row in self.sheet.head[self.header.data_from :]
@@ -90,7 +97,7 @@ class Table:
         as_text = self._decimal == "comma" or any("," in value for value in sample)
         typed, untyped = ([], [*numbers, *lists, *others]) if as_text else (numbers, [*lists, *others])
         stray = self._stray
-        for fields in self.sheet.fields(self.header, typed, untyped):
+        for fields in self.sheet.fields(replace(self.header, single=single), typed, untyped):
             frame, rows = self._without_layout(fields)
             # Without nulls, a column becomes an array with no copy.
             frame = frame.with_columns(

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from packsight_ingest.tables.sheet import LIMITS, first_line
+from packsight_ingest.tables.sheet import check_packing, first_line
 from packsight_models.errors import InputError
 
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -18,11 +18,7 @@ def read_chunks(path: Path, size: int) -> Iterator[tuple[bytes, float]]:
             total = max(path.stat().st_size, 1)
             stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP_MAGIC) else file
             while chunk := stream.read(size):
-                if stream.tell() > max(LIMITS.block_bytes // 2, LIMITS.gzip_ratio * file.tell()):
-                    raise InputError(
-                        f"{path}: it unpacks to over {LIMITS.gzip_ratio} times its size, which telemetry "
-                        "does not. If you trust the file, unpack it first."
-                    )
+                check_packing(path, stream.tell(), file.tell())
                 yield chunk, min(file.tell() / total, 1.0)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(

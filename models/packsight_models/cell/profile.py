@@ -137,7 +137,8 @@ class CellProfile:
         arrays = tables, self.soc_knots, self.temperature_knots_c, soc, temperature_c, weights
         total = np.empty(len(soc))
         # One kind of array, so that it is compiled once.
-        _sum_tables(*(np.require(values, float, "CW") for values in arrays), total)
+        given = [np.require(values, float, ["C", "W"]) for values in (*arrays, total)]
+        _sum_tables(*given)
         return total
 
     def usable_ah(self, temperature_c: float) -> float | None:

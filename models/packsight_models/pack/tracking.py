@@ -71,7 +71,8 @@ class CellTracker:
         self._sensor_step_v, self._signs = np.zeros(cells), np.zeros((len(_SUDDEN), cells))
         self._misfit_v2, self._faulty = np.zeros(cells), np.zeros(cells, bool)
         self._days, self._restless_v = np.array(0), np.array(_FIRST_RESTLESS_V)
-        self._last_s, self._last_excess, self._last_v = np.array(np.nan), np.array(np.nan), np.zeros(cells)
+        self._last_s, self._last_excess = np.array(np.nan), np.array(np.nan)
+        self._last_v: Floats = np.zeros(cells)
 
     @property
     def now(self) -> CellStates | None:

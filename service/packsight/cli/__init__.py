@@ -1,5 +1,6 @@
 """The `packsight` command. Each command imports what it needs when run, so that help is quick."""
 
+import errno
 import sys
 
 import typer
@@ -70,3 +71,9 @@ def main() -> None:
     except PacksightError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        where = f" at {error.filename}" if error.filename else ""
+        print(f"Error: {error.strerror}{where}. Free some space, or set TMPDIR.", file=sys.stderr)
+        sys.exit(1)
