@@ -96,6 +96,7 @@ def _local_cluster(processes: bool, cores: int, security: Security | None = None
             processes=processes,
             protocol="tls://" if security else "tcp://",
             security=security,
+            preload=["packsight_compute.worker"] * processes,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},

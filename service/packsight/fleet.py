@@ -29,9 +29,6 @@ if TYPE_CHECKING:
 Instant: TypeAlias = str | datetime | np.datetime64
 Progress: TypeAlias = Callable[[float], None]
 
-# Worker processes take seconds to start, which a small fleet does not repay.
-_ROWS_FOR_PROCESSES = 1_000_000
-
 
 def _quiet(share: float) -> None:
     """Show no progress."""
@@ -122,13 +119,10 @@ class Fleet:
         progress: Progress = _quiet,
     ) -> "AnalysisReport":
         """As `packsight analyze`. `processes` is quicker, but a script then needs a main guard."""
-        from packsight_compute.analysis.fleet import analyse_fleet
+        from packsight_compute.analysis.fleet import analyse_fleet, is_much_work
         from packsight_compute.cluster import dask_client
 
-        processes = (
-            processes and sum(vehicle.rows for vehicle in self._store.vehicles()) > _ROWS_FOR_PROCESSES
-        )
-        with dask_client(scheduler, processes=processes) as client:
+        with dask_client(scheduler, processes=processes and is_much_work(self._store, full)) as client:
             return analyse_fleet(self._store, client, full=full, progress=progress)
 
     def pack_types(self) -> dict[str, dict[str, Any]]:

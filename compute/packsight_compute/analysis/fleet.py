@@ -21,7 +21,7 @@ from packsight_compute.analysis.knowledge import knowledge_of, learn_type, versi
 from packsight_compute.analysis.outlook import outlooks
 from packsight_compute.analysis.pack_types import Member, find_layout, odd_ones_out
 from packsight_compute.analysis.vehicle import TypeKnowledge, analyse_vehicle
-from packsight_compute.freshness import digest, inputs_key, is_current
+from packsight_compute.freshness import digest, inputs_key, is_current, still_holds
 from packsight_compute.live.devices import list_devices
 from packsight_compute.pack_settings import PackSettings, read_settings
 from packsight_compute.results import Summary
@@ -30,6 +30,7 @@ from packsight_models.errors import InputError, PacksightError, Unavailable
 from packsight_models.findings import Kind
 
 _OWN_KINDS = set(Kind) - {*OUTLOOK_KINDS, Kind.SILENT, Kind.CLOCK_FAULT}
+_ROWS_FOR_PROCESSES, _ROWS_TO_RESUME = 1_000_000, 20_000
 
 
 @dataclass
@@ -126,6 +127,17 @@ def analyse_fleet(
     _look_ahead(store, types)
     store.sweep()
     return report
+
+
+def is_much_work(store: Store, full: bool) -> bool:
+    """Whether worker processes would save more time than they take to start."""
+    results, rows = {} if full else store.results.in_brief(), 0
+    for vehicle in store.vehicles():
+        if not ((result := results.get(vehicle.id)) and still_holds(vehicle, result)):
+            rows += vehicle.rows
+        elif not is_current(vehicle, result):
+            rows += min(vehicle.rows, _ROWS_TO_RESUME)
+    return rows > _ROWS_FOR_PROCESSES
 
 
 def _analyse_and_save(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from packsight_compute.alerts.fleet_rules import last_seen_s
 from packsight_compute.analysis.blocks import Block, History
 from packsight_ingest.store import Store, Vehicle
 from packsight_models.field.calibrate import calibrate
@@ -82,18 +83,17 @@ def choose_sources(store: Store, members: list[Member], latest: bool = False) ->
     With `latest`, each vehicle gives its newest blocks instead.
     """
     chosen = [members[k] for k in spread_evenly(len(members), _SAMPLE_BLOCKS)]
-    sources = []
+    newest_s = max((last_seen_s(member.vehicle) for member in chosen), default=0.0)
+    sources, settled_s = [], (newest_s - _QUARTER_S / 3) // _QUARTER_S * _QUARTER_S
     for number, member in enumerate(chosen):
         blocks = History(store, member.vehicle.id).blocks
         if latest:
             blocks = blocks[-max(_SAMPLE_BLOCKS // len(chosen), 2) :]
             blocks = blocks[:-1] if len(blocks) > _SAMPLE_BLOCKS // len(chosen) else blocks
+        elif len(settled := [b for b in blocks if b.end_s <= settled_s]) >= 2 * _SETTLED_AFTER_BLOCKS:
+            blocks = settled
         elif len(blocks) >= _SETTLED_AFTER_BLOCKS + 2:
             blocks = blocks[:-2]
-            quarters = [
-                block for block in blocks if block.end_s <= blocks[-1].end_s // _QUARTER_S * _QUARTER_S
-            ]
-            blocks = quarters if len(quarters) >= 2 * _SETTLED_AFTER_BLOCKS else blocks
         share = min(len(blocks), _SAMPLE_BLOCKS // len(chosen))
         # Each vehicle starts at another point, so that the sample sees every season.
         picks = (np.arange(share) * len(blocks) // share + number) % max(len(blocks), 1)

@@ -1,12 +1,15 @@
 """Transactions on the catalog, and bringing it to the present format version."""
 
+import json
 import sqlite3
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import pydantic_core
 import sqlalchemy as sa
 
 from packsight_ingest.store.schema import FORMAT_VERSION
@@ -22,6 +25,24 @@ _BEGIN = {
 }
 
 
+def _to_json(value: Any) -> str:
+    """pydantic's is several times as quick, but refuses half a character, as users' text may hold."""
+    try:
+        return pydantic_core.to_json(value).decode()
+    except ValueError:
+        return json.dumps(value)
+
+
+def _from_json(text: str | bytes) -> Any:
+    try:
+        return pydantic_core.from_json(text)
+    except ValueError:
+        return json.loads(text)
+
+
+_JSON: dict[str, Any] = {"json_serializer": _to_json, "json_deserializer": _from_json}
+
+
 class Catalog:
     """A transaction that is begun inside a writing one, on the same thread, is part of it."""
 
@@ -29,12 +50,12 @@ class Catalog:
         self.path, self.is_sqlite, self._open = path, url is None, threading.local()
         if url is None:
             self._engine = sa.create_engine(
-                "sqlite://", creator=self._connect, poolclass=sa.QueuePool, max_overflow=-1
+                "sqlite://", creator=self._connect, poolclass=sa.QueuePool, max_overflow=-1, **_JSON
             )
         else:
             server = sa.make_url(url).set(drivername="postgresql+psycopg")
             self._engine = sa.create_engine(
-                server, pool_pre_ping=True, max_overflow=40, connect_args={"connect_timeout": 10}
+                server, pool_pre_ping=True, max_overflow=40, connect_args={"connect_timeout": 10}, **_JSON
             )
 
     def __str__(self) -> str:

@@ -144,7 +144,9 @@ def running_stretches(track: Track, most: int, rows_each: int = 30) -> list[Stre
 
 def spread_evenly(count: int, most: int) -> Ints:
     """Up to `most` indices below `count`, from the first to the last."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
+    if count <= most:
+        return np.arange(count)
+    return np.rint(np.arange(most) * ((count - 1) / max(most - 1, 1))).astype(np.int64)
 
 
 def _awake_s(track: Track) -> Floats:

@@ -190,7 +190,7 @@ def _robust_fit(x: Floats, y: Floats, weight: Floats, used: Mask) -> tuple[Float
         sizes = np.abs(y.reshape(len(y), -1)[:, ::_SAMPLED_EVERY])
         usual_v = median_of_known(np.where(unused, np.float32(np.nan), sizes))[:, None, None]
         reach = (_GLITCH_STDS * (1.5 * usual_v + _LEAST_ERROR_V) * looseness).astype(np.float32)
-        np.clip(y, -reach, reach, out=y)
+        np.maximum(np.minimum(y, reach, out=y), -reach, out=y)
         y += fitted
     moments = weighted @ y
     y -= basis @ (onto @ y)
