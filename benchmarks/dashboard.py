@@ -51,17 +51,21 @@ def long_log(store: Store) -> None:
     store.write("long", [Telemetry(START + np.arange(SAMPLES) * np.timedelta64(1, "s"), signals)])
 
 
-def usable_s(page: Page) -> float:
-    """From a reload until the table shows its rows, with the scripts in the browser's cache."""
+def usable_s(page: Page) -> tuple[float, float]:
+    """From a reload until the table shows its rows, and until the charts too are drawn.
+
+    The scripts are in the browser's cache.
+    """
     times = []
-    for _ in range(REPEATS):
+    for _ in range(2 * REPEATS + 1):
         began = time.perf_counter()
         page.reload(wait_until="commit")
         page.wait_for_function("document.querySelector('#vehicles a')")
-        times.append(time.perf_counter() - began)
-        page.wait_for_selector(".js-plotly-plot .main-svg")
+        rows_s = time.perf_counter() - began
+        page.wait_for_function("document.querySelectorAll('.js-plotly-plot .trace').length >= 3")
+        times.append((rows_s, time.perf_counter() - began))
         time.sleep(1)
-    return statistics.median(times)
+    return tuple(np.median(times, axis=0).tolist())
 
 
 def zoom_s(page: Page, share: float) -> float:
@@ -91,10 +95,11 @@ def run() -> None:
             page.get_by_label("Choose a password").fill("a long enough password")
             page.get_by_role("button").click()
             page.wait_for_selector("#vehicles a")
-            few_s = usable_s(page)
+            few_s = usable_s(page)[0]
             multiply(store, VEHICLES)
-            many_s = usable_s(page)
+            many_s, drawn_s = usable_s(page)
             print(f"Fleet page: {many_s:.2f} s for {VEHICLES:,}, {many_s / few_s:.1f} times that for 4.")
+            print(f"Its charts are drawn by {drawn_s:.2f} s.")
             long_log(store)
             page.goto(f"{service.url}/signals?id=long")
             page.wait_for_selector("#signals .main-svg")

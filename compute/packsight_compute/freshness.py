@@ -1,6 +1,7 @@
 """Keys that tell whether a stored result still follows from the fleet's data."""
 
 import hashlib
+from functools import lru_cache
 
 from packsight_ingest.store import StoredResult, Vehicle
 
@@ -27,4 +28,8 @@ def still_holds(vehicle: Vehicle, result: StoredResult) -> bool:
 
 
 def _grounds(vehicle: Vehicle) -> str:
-    return digest(vehicle.loss_version, vehicle.spec, vehicle.simulated)
+    return _remembered(vehicle.loss_version, vehicle.spec, vehicle.simulated)
+
+
+# The fleet page asks this of every vehicle at each visit.
+_remembered = lru_cache(maxsize=1 << 16)(digest)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -139,13 +139,15 @@ def vehicle_health(store: Store, vehicle_id: str) -> VehicleHealth:
 
 def vehicle_detail(store: Store, vehicle_id: str) -> Detail:
     """The evidence behind the vehicle's figures; empty while they are withheld."""
-    if vehicle_health(store, vehicle_id).summary is None:
+    if why_withheld(store.vehicle(vehicle_id), store.results.get(vehicle_id)):
         return Detail()
     return Detail.model_validate(store.results.detail(vehicle_id) or {})
 
 
 def as_datetime(time: np.datetime64) -> datetime:
-    moment: datetime = time.astype("datetime64[us]").item()
+    moment = time.item()
+    if not isinstance(moment, datetime):
+        moment = cast(datetime, time.astype("datetime64[us]").item())
     return moment.replace(tzinfo=UTC)
 
 

@@ -4,7 +4,7 @@ from typing import Any, cast
 from urllib.parse import parse_qsl
 
 import dash_mantine_components as dmc
-from dash import ClientsideFunction, Dash, Input, Output, _dash_renderer, dcc, html
+from dash import ClientsideFunction, Dash, Input, Output, State, _dash_renderer, dcc, html
 from fastapi import FastAPI
 
 from packsight_compute.access.callers import CALLER
@@ -71,7 +71,13 @@ def dashboard(store: Store, settings: Settings) -> FastAPI:
         in_browser(ClientsideFunction("packsight", name), source, prevent_initial_call=True)
     # Only a callback that has an output runs when its page appears.
     in_browser(
-        ClientsideFunction("packsight", "fillTable"), Output("search", "value"), Input("vehicle-rows", "data")
+        ClientsideFunction("packsight", "fillTable"),
+        Output("search", "placeholder"),
+        Input("vehicle-rows", "data"),
+        State("waiting-charts", "data"),
+    )
+    in_browser(
+        ClientsideFunction("packsight", "loadAhead"), Output("ahead", "children"), Input("url", "pathname")
     )
     # Dash adds this itself only on a start-up event, which goes to the API.
     cast(Any, app.backend)._setup_catchall()
@@ -90,6 +96,7 @@ def _frame() -> Part:
         [
             dcc.Location(id="url", refresh="callback-nav"),
             dcc.Store(id="changes"),
+            html.Div(id="ahead", hidden=True),
             dmc.NotificationContainer(id="told"),
             html.Header(header, className="row"),
             html.Main(id="page"),

@@ -26,14 +26,14 @@ def page(browser):
     """Fails the test on a console error, or on a request that would leave the machine."""
     page, faults = browser.new_page(), []
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("pageerror", lambda error: faults.append(error.stack))
     page.route(
         re.compile(r"^(?!http://127\.0\.0\.1:)"),
         lambda route: (faults.append(route.request.url), route.abort()),
     )
     yield page
     page.close()
-    assert faults == []
+    assert not faults, "\n".join(faults)
 
 
 @pytest.fixture

@@ -7,12 +7,17 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from benchmarks.running import eventually
 from packsight import open_fleet
 from packsight_compute.access import tokens
 from packsight_compute.alerts.life import list_alerts
 from packsight_compute.analysis.fleet import analyse_fleet
 from packsight_compute.cluster import dask_client
+from packsight_compute.jobs import ledger
+from packsight_compute.jobs.work import run_job
 from packsight_compute.ota import enrolment
+from packsight_compute.registry import versions
+from packsight_compute.settings import Settings
 from packsight_compute.simulation import simulate_into
 from packsight_ingest.store import Store
 from packsight_models.simulate.plans import plan_fleet, with_fault
@@ -111,6 +116,73 @@ def test_a_rollout_is_started_and_rolled_back_and_settings_are_kept(page, serve,
     page.get_by_placeholder("All groups").click()
     page.get_by_role("option", name="North").click()
     expect(page.locator("#vehicles a")).to_have_text([plan.id])
+
+
+def test_the_tables_search_and_sort_are_in_its_url(page, serve, faulty):
+    serve(shutil.copytree(faulty[0], faulty[0].with_name("sorted")))
+    names = page.locator("#vehicles a")
+    page.get_by_label("Search").fill("car-00")
+    expect(page).to_have_url(re.compile(r"search=car-00$"))
+    page.locator("[role=columnheader][col-id=id]").click()
+    expect(page).to_have_url(re.compile(r"sort=id$"))
+    page.locator("[role=columnheader][col-id=id]").click()
+    expect(page).to_have_url(re.compile(r"search=car-00&sort=-id$"))
+    page.reload()
+    expect(names).to_have_text(["car-005", "car-003", "car-001"])
+    page.goto(page.url.replace("car-00", "car-003"))
+    expect(names).to_have_text(["car-003"])
+    expect(page.get_by_label("Search")).to_have_value("car-003")
+    with open_fleet(faulty[0]) as fleet:
+        soh, low, high = fleet.health().filter(id="car-003").select("soh", "soh_low", "soh_high").row(0)
+    cell = page.locator("#vehicles [role=gridcell][col-id=soh]").inner_text()
+    assert list(map(float, re.findall(r"[\d.]+", cell))) == pytest.approx(
+        [100 * soh, 100 * low, 100 * high], abs=0.06
+    )
+    follow(page, "Fleet")
+    expect(names).to_have_count(3)
+
+
+def test_a_model_is_undone_previewed_promoted_and_retrained(page, serve, faulty, tmp_path):
+    folder = shutil.copytree(faulty[0], tmp_path / "fleet")
+    serve(folder)
+    follow(page, "Models")
+    with Store(folder) as store, dask_client() as client:
+
+        def work(kind):
+            (job,) = eventually(lambda: ledger.list_jobs(store, limit=1, kind=kind), 30)
+            run_job(store, Settings(scheduler=client.scheduler.address), job.id)
+
+        press(page, "Undo")
+        expect(page.get_by_role("cell", name="undone")).to_be_visible()
+        assert versions.list_versions(store)[0].state == "undone"
+        press(page, "Preview")
+        work("preview")
+        expect(page.get_by_text("It moves SoH by")).to_be_visible()
+        press(page, "Promote")
+        expect(page.get_by_role("cell", name="in use")).to_be_visible()
+        assert versions.list_versions(store)[0].state == "promoted"
+        assert ledger.list_jobs(store, limit=1, kind="analyze")
+        press(page, "Retrain now")
+        work("retrain")
+        expect(page.get_by_text("too few of its vehicles take long charges")).to_be_visible()
+
+
+def test_a_user_is_added_invited_and_removed(page, serve, browser, tmp_path):
+    url = serve(tmp_path / "fleet")
+    page.goto(f"{url}/settings?view=Users")
+    page.get_by_label("Name", exact=True).fill("night shift")
+    press(page, "Add, or change the role")
+    own = page.get_by_role("row", name=re.compile("^night shift viewer"))
+    own.get_by_role("button", name="Invite").click()
+    with browser.new_context() as theirs:
+        (other := theirs.new_page()).goto(page.get_by_text("works once").inner_text().split()[-1])
+        other.get_by_label("Choose a password").fill("another long password")
+        other.get_by_role("button").click()
+        expect(other.get_by_text("night shift, viewer")).to_be_visible()
+        own.get_by_role("button", name="Remove").click()
+        expect(page.get_by_role("cell", name="Removed the user night shift")).to_be_visible()
+        other.reload()
+        expect(other).to_have_url(re.compile("/sign-in"))
 
 
 def test_an_empty_fleet_leads_to_an_upload_which_lands_on_the_vehicles_health(

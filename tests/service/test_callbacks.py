@@ -3,11 +3,15 @@
 import json
 import sqlite3
 
+import numpy as np
 import pytest
 
 from packsight_compute.jobs.work import run_job
+from packsight_compute.live.devices import groups_of
 from packsight_compute.settings import Settings
 from packsight_dashboard.callbacks import ACTIONS
+from packsight_models.simulate import rig
+from packsight_models.specs import Chemistry, PackSpec
 
 TOLD = [("told", "sendNotifications"), ("changes", "data"), ("url", "href")]
 SHOWN = [("page", "children"), ("menu", "children"), ("user", "children")]
@@ -69,3 +73,29 @@ def test_an_unknown_files_columns_are_guessed_and_can_be_corrected(client, store
     )
     run_job(store, Settings(), 1)
     assert store.read("A").signals["bms_soc"].tolist() == [0.77] * 9
+
+
+def test_the_pack_page_shows_the_balancing_ratio_where_it_applies(client, store, fleet):
+    rows = rig.run_rig(rig.ACTIVE, 0, np.datetime64("2024-01-01"), cycles=3)[0]
+    store.write("rig", [rows], PackSpec(rig.RATED_AH, Chemistry.NMC, 6, "rig"))
+    fleet.analyze()
+    cell, page = fleet.cells("rig").row(1, named=True), show(client("viewer"), "/pack", "id=rig&cell=2")
+    shown = {"Balancing current ratio": cell["bcr"], "Fusion weight": cell["fusion_weight"]}
+    assert all(label in page and f'"{value:.3f}"' in page for label, value in shown.items())
+
+
+def test_adding_a_vehicle_again_keeps_its_group_and_emptying_the_field_does_not(client, store):
+    operator = client("operator")
+    press(operator, "save_vehicle", id="bus", group="North")
+    press(operator, "save_vehicle", id="bus", group="", rated_ah="100")
+    assert groups_of(store) == {"bus": "North"}
+    press(operator, "save_vehicle", id="bus", group="", shown="bus")
+    assert groups_of(store) == {}
+
+
+def test_a_browser_may_keep_the_scripts_and_nothing_of_the_fleet(client):
+    viewer, script = client("viewer"), "/_dash-component-suites/dash_ag_grid/async-community.js"
+    assert viewer.get("/").headers["cache-control"] == "no-store"
+    first = viewer.get(script)
+    assert first.headers["cache-control"] == "no-cache"
+    assert viewer.get(script, headers={"if-none-match": first.headers["etag"]}).status_code == 304

@@ -77,13 +77,10 @@ def knowledge_of(store: Store, versions: dict[Kind, Version]) -> TypeKnowledge:
 
 
 def sources_key(store: Store, sources: Sequence[Source]) -> str:
+    segments = {name: store.segments(name) for name in {source.member.vehicle.id for source in sources}}
     return digest(
         [
-            (
-                s.member.layout,
-                s.block,
-                [g.id for g in s.block.touched(store.segments(s.member.vehicle.id))],
-            )
+            (s.member.layout, s.block, [g.id for g in s.block.touched(segments[s.member.vehicle.id])])
             for s in sources
         ]
     )

@@ -14,25 +14,73 @@
     }
   };
 
+  // The table's search and sort are kept in the URL, without the page being drawn again.
+  const keep = (name, value) => {
+    const url = new URL(location);
+    value ? url.searchParams.set(name, value) : url.searchParams.delete(name);
+    history.replaceState(history.state, "", url);
+  };
+  const showKept = (api) => {
+    const query = new URLSearchParams(location.search);
+    const state = query.getAll("sort").flatMap((list) => list.split(",")).map((name, sortIndex) => (
+      { colId: name.replace(/^-/, ""), sort: name.startsWith("-") ? "desc" : "asc", sortIndex }
+    ));
+    api.applyColumnState({ state, defaultState: { sort: null } });
+    if (document.activeElement.id === "search") return;
+    api.setGridOption("quickFilterText", query.get("search") ?? "");
+    window.dash_clientside.set_props("search", { value: query.get("search") ?? "" });
+  };
+  const keepSort = ({ api, source }) => {
+    if (source === "api") return;
+    const sorted = api.getColumnState().filter((own) => own.sort).sort((a, b) => a.sortIndex - b.sortIndex);
+    keep("sort", sorted.map((own) => (own.sort === "desc" ? "-" : "") + own.colId).join(","));
+  };
+  for (const moved of ["popstate", "_dashprivate_pushstate"]) {
+    window.addEventListener(moved, () => {
+      if (location.pathname === "/" && document.querySelector("#vehicles .ag-root")) grid().then(showKept);
+    });
+  }
+
   window.dashAgGridComponentFunctions = {
     VehicleLink: (props) =>
       React.createElement("a", { href: `/vehicle?${new URLSearchParams({ id: props.value })}` }, props.value),
   };
-
+  const shown = { soh: (share) => (100 * share).toFixed(1), ah: (ah, first) => ah.toFixed(first >= 100 ? 0 : 1) };
   window.dashAgGridFunctions = {
-    withInterval: (value, ends) => (value == null ? "unknown" : `${value} (${ends})`),
+    withInterval: (name, figures) => {
+      if (!figures) return "unknown";
+      const [value, low, high] = figures.map((own, k) => shown[name]?.(own, figures[0]) ?? own.slice(0, k ? 4 : 7));
+      return `${value} (${low}–${high})`;
+    },
     unknownLast: (a, b, _, __, descending) =>
-      a == null || b == null ? ((a == null) - (b == null)) * (descending ? -1 : 1) : (a > b) - (a < b),
+      a == null || b == null ? ((a == null) - (b == null)) * (descending ? -1 : 1) : (a[0] > b[0]) - (a[0] < b[0]),
     openOnEnter: (event) => event.key === "Enter" && event.target.querySelector("a")?.click(),
+    keepSort,
   };
 
   window.dash_clientside = Object.assign(window.dash_clientside ?? {}, {
     packsight: {
-      fillTable: (rows) => {
-        grid().then((api) => api.setGridOption("rowData", JSON.parse(rows)));
+      // The first grid waits for its script, and React then for 300 ms more. A hidden one does that waiting
+      // while the server works on the page.
+      loadAhead: (path) =>
+        path === "/" ? { namespace: "dash_ag_grid", type: "AgGrid", props: {} } : window.dash_clientside.no_update,
+      fillTable: (packed, charts) => {
+        const { names, rows } = JSON.parse(packed);
+        const named = rows.map((row) => Object.fromEntries(names.map((name, k) => [name, row[k]])));
+        grid().then((api) => {
+          showKept(api);
+          api.setGridOption("rowData", named);
+          // Drawing the charts holds the browser up, so they come after the rows have been painted.
+          const draw = () =>
+            api.isDestroyed() || window.dash_clientside.set_props("charts", { children: JSON.parse(charts) });
+          setTimeout(() => requestAnimationFrame(() => setTimeout(draw)), 50);
+        });
         return window.dash_clientside.no_update;
       },
-      search: async (text) => void (await grid()).setGridOption("quickFilterText", text ?? ""),
+      search: async (text) => {
+        keep("search", text);
+        (await grid()).setGridOption("quickFilterText", text ?? "");
+      },
       openGroup: (group) => {
         if ((group || null) !== new URLSearchParams(location.search).get("group")) go({ group });
       },

@@ -58,9 +58,9 @@ def replacements(lives: list[tuple[str, ...]], today: date) -> Part:
     now = 4 * today.year + (today.month - 1) // 3
     quarters, traces, most = range(now, now + _QUARTERS), [], 1
     for name, which, colour in (("Expected", 0, BLUE), ("If each came at its earliest", 1, ORANGE)):
-        counts = Counter(
-            max(4 * int(life[which][:4]) + (int(life[which][5:7]) - 1) // 3, now) for life in lives
-        )
+        counts = Counter[int]()
+        for month, count in Counter([life[which][:7] for life in lives]).items():
+            counts[max(4 * int(month[:4]) + (int(month[5:]) - 1) // 3, now)] += count
         due = [counts[quarter] for quarter in quarters]
         most = max(most, *due)
         labels = [f"Q{quarter % 4 + 1} {quarter // 4}" for quarter in quarters]

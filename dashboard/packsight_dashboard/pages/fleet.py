@@ -4,10 +4,9 @@ import statistics
 from collections import defaultdict
 from datetime import UTC, datetime, timedelta
 
-import dash_ag_grid as dag
 import dash_mantine_components as dmc
 from dash import dcc, html
-from pydantic_core import to_json
+from plotly.io.json import to_json_plotly
 
 from packsight_compute.alerts.advice import ADVICE
 from packsight_compute.alerts.life import list_alerts
@@ -17,25 +16,23 @@ from packsight_compute.overview import Brief, overview
 from packsight_compute.wording import UNKNOWN
 from packsight_dashboard.callbacks import Visit
 from packsight_dashboard.figures import fleet as figures
+from packsight_dashboard.pages.vehicle_table import vehicle_table
 from packsight_dashboard.parts import (
     Part,
     ago,
     aria,
     cards,
     columns,
-    download,
-    href,
     link,
     page,
     panel,
     quiet,
-    row,
     severity,
     table,
 )
 from packsight_models.findings import Severity
 
-_LISTED, _ROWS_IN_VIEW = 6, 15
+_LISTED = 6
 _SOH = "State of health: the charge that a pack holds now, over its rated capacity. Bars are 90% intervals."
 _DUE = "When each pack is forecast to reach its type's end-of-life SoH."
 
@@ -69,13 +66,15 @@ def layout(visit: Visit) -> Part:
             **aria(label="Group"),
         )
         beside += [html.Div(className="grows"), chooser]
+    charts = _charts(briefs)
     return page(
         "Fleet",
         beside,
         cards(_facts(briefs, len(alerts.keys() | {brief.id for brief in due}), len(due))),
         panel("Needs action", *_actions(alerts, due)),
-        _charts(briefs),
-        _vehicles(briefs, alerts, group),
+        html.Div(id="charts", className="awaited" if charts else ""),
+        dcc.Store(id="waiting-charts", data=to_json_plotly(charts)),
+        vehicle_table(briefs, alerts, group),
     )
 
 
@@ -121,7 +120,8 @@ def _facts(briefs: list[Brief], needy: int, due: int) -> list[Fact]:
 
 
 def _actions(alerts: dict[str, list[Alert]], due: list[Brief]) -> list[Part]:
-    worst = sorted((min(own, key=lambda a: a.urgency) for own in alerts.values()), key=lambda a: a.urgency)
+    # They came the most urgent first.
+    worst = [own[0] for own in alerts.values()]
     rows = [
         [
             link(alert.vehicle, "/vehicle", id=alert.vehicle),
@@ -178,82 +178,3 @@ def _charts(briefs: list[Brief]) -> Part:
         panel("SoH against age", html.Div(by_age), method=_SOH),
         panel("SoH against distance", html.Div(by_distance), method=_SOH),
     )
-
-
-def _vehicles(briefs: list[Brief], alerts: dict[str, list[Alert]], group: str | None) -> Part:
-    def figure(field: str, name: str) -> dict[str, object]:
-        shown = {"function": f"withInterval(params.value, params.data.{field}_ends)"}
-        return {
-            "field": field,
-            "headerName": name,
-            "valueFormatter": shown,
-            "comparator": {"function": "unknownLast"},
-            "minWidth": 165,
-        }
-
-    rows = [_row(brief, len(alerts.get(brief.id, ()))) for brief in briefs]
-    definitions = [
-        {
-            "field": "id",
-            "headerName": "Vehicle",
-            "cellRenderer": "VehicleLink",
-            "pinned": "left",
-            "width": 140,
-        },
-        {"field": "group", "hide": not any(brief.group for brief in briefs)},
-        {"field": "type", "headerName": "Pack type", "flex": 1.7, "tooltipField": "type"},
-        figure("soh", "SoH, %"),
-        figure("ah", "Capacity, Ah"),
-        figure("life", "End of life") | {"minWidth": 185},
-        {"field": "alerts", "minWidth": 80, "flex": 0.5},
-        {"field": "to", "headerName": "Data to"},
-        {
-            "field": "why",
-            "headerName": "Why unknown",
-            "flex": 2,
-            "tooltipField": "why",
-            "hide": not any(b.why_unknown for b in briefs),
-        },
-    ]
-    grid = dag.AgGrid(
-        id="vehicles",
-        columnDefs=definitions,
-        defaultColDef={"flex": 1, "minWidth": 115, "cellDataType": False},
-        dashGridOptions={"tooltipShowDelay": 200, "animateRows": False},
-        eventListeners={"cellKeyDown": ["openOnEnter(params.event)"]},
-        style={"height": 68 + 42 * min(len(rows), _ROWS_IN_VIEW), "marginTop": 8},
-    )
-    # As one string, which Dash passes on unread: it would compare and copy every row, several times.
-    packed = dcc.Store(id="vehicle-rows", data=to_json(rows).decode())
-    search = dmc.TextInput(
-        id="search", placeholder="Search", debounce=150, className="grows", **aria(label="Search")
-    )
-    exports = (
-        download(f"Export {kind}", href("/api/v1/table", format=kind.lower(), group=group))
-        for kind in ("CSV", "xlsx")
-    )
-    return panel(
-        "Vehicles",
-        row(search, *exports),
-        grid,
-        packed,
-        method="The lowest SoH first. Brackets hold 90% intervals.",
-    )
-
-
-def _row(brief: Brief, alerts: int) -> dict[str, object]:
-    own: dict[str, object] = {
-        "id": brief.id,
-        "group": brief.group,
-        "type": brief.pack_type,
-        "alerts": alerts,
-        "to": str(brief.data_to)[:10],
-    }
-    if soh := brief.soh:
-        own |= {"soh": round(100 * soh[0], 1), "soh_ends": f"{100 * soh[1]:.1f}–{100 * soh[2]:.1f}"}
-    if ah := brief.capacity_ah:
-        digits = 0 if ah[0] >= 100 else 1
-        own |= {"ah": round(ah[0], digits), "ah_ends": f"{ah[1]:.{digits}f}–{ah[2]:.{digits}f}"}
-    if life := brief.end_of_life:
-        own |= {"life": life[0][:7], "life_ends": f"{life[1][:4]}–{life[2][:4]}"}
-    return own | ({"why": brief.why_unknown} if brief.why_unknown else {})

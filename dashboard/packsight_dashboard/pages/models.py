@@ -2,6 +2,7 @@
 
 from dash import html
 
+from packsight_compute import decisions
 from packsight_compute.access.callers import CALLER, Role
 from packsight_compute.jobs import ledger
 from packsight_compute.live.devices import list_devices
@@ -192,17 +193,13 @@ def preview(visit: Visit) -> str:
 
 @action(Role.OPERATOR)
 def promote(visit: Visit) -> str:
-    with visit.change(f"Promoted model {visit.whole('model')}") as store:
-        versions.promote(store, visit.whole("model"))
-        ledger.submit(store, "analyze", by=str(CALLER.get()))
+    decisions.promote(visit.store, CALLER.get(), visit.whole("model"))
     return "It is in use, and the fleet is being analysed again."
 
 
 @action(Role.OPERATOR)
 def undo(visit: Visit) -> str:
-    with visit.change(f"Undid the promotion of model {visit.whole('model')}") as store:
-        versions.undo(store, visit.whole("model"))
-        ledger.submit(store, "analyze", by=str(CALLER.get()))
+    decisions.undo(visit.store, CALLER.get(), visit.whole("model"))
     return "It is no longer in use, and the fleet is being analysed again."
 
 
@@ -210,11 +207,8 @@ def undo(visit: Visit) -> str:
 def start_rollout(visit: Visit) -> str:
     if visit.text("method") not in _METHODS:
         raise InputError("Choose an estimator.")
-    with visit.change(f"Started a rollout to {visit.text('type')}") as store:
-        group, hours = visit.text("group") or None, visit.number("hours") or 0
-        started = rollouts.start(
-            store, visit.text("type"), group, visit.text("method"), rollouts.USUAL_SHARE, hours
-        )
+    plan = visit.text("type"), visit.text("group") or None, visit.text("method"), None
+    started = decisions.start_rollout(visit.store, CALLER.get(), *plan, visit.number("hours") or 0)
     return f"Rollout {started.id} has begun."
 
 
@@ -222,6 +216,5 @@ def start_rollout(visit: Visit) -> str:
 def steer(visit: Visit) -> str:
     if (step := visit.text("step")) not in ("pause", "resume", "roll-back"):
         raise InputError("A rollout can pause, resume or roll back.")
-    with visit.change(f"Rollout {visit.whole('rollout')}: {step}") as store:
-        now = rollouts.steer(store, visit.whole("rollout"), step, f"By {CALLER.get()}.")
+    now = decisions.steer_rollout(visit.store, CALLER.get(), visit.whole("rollout"), step)
     return f"Rollout {now.id} is {now.state.replace('_', ' ')}."

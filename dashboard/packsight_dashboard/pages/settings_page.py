@@ -119,7 +119,7 @@ def _vehicles(visit: Visit) -> list[Part]:
         ),
     ]
     buttons = row(
-        button("Save", save_vehicle, True),
+        button("Save", save_vehicle, True, shown=name),
         button("Make an enrolment code", enrolment_code),
         link("Add another", "/settings") if name else None,
     )
@@ -138,8 +138,10 @@ def _spec(visit: Visit) -> PackSpec:
 
 @action(Role.OPERATOR)
 def save_vehicle(visit: Visit) -> str:
+    # An empty field takes a vehicle out of its group only if the form had shown that group.
+    group = visit.text("group") or ("" if visit.text("shown") else None)
     with visit.change(f"Set the vehicle {visit.text('id')}: {dict(visit.given)}") as store:
-        register(store, visit.text("id"), _spec(visit), visit.text("group"))
+        register(store, visit.text("id"), _spec(visit), group)
         change_records(store, visit.text("id"), visit.text("in_service"), None)
         ledger.submit(store, "analyze", by=str(CALLER.get()))
     return "Saved."

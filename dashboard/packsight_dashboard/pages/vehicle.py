@@ -69,7 +69,7 @@ def layout(visit: Visit) -> Part:
         cells = Fact(
             "Weakest cells",
             cell_list(health),
-            "A star marks one that stands out.",
+            "A star marks one that stands out." if summary.outlying_cells else "",
             "By capacity, charge and drift against the median cell.",
         )
         sections += [

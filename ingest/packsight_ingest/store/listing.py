@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import lru_cache
+from operator import itemgetter
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -22,7 +23,8 @@ def list_vehicles(connection: sa.Connection, only: str | None = None) -> list[Ve
     vehicles, segments = schema.vehicles, schema.segments.c
     query = (
         sa.select(
-            vehicles,
+            *vehicles.c["id", "rated_ah", "chemistry", "series", "pack_type", "simulated"],
+            *vehicles.c["data_version", "loss_version", "records"],
             sa.func.sum(segments.rows).label("rows"),
             sa.func.max(segments.cells).label("cells"),
             sa.func.min(segments.first_us).label("first_us"),
@@ -32,21 +34,12 @@ def list_vehicles(connection: sa.Connection, only: str | None = None) -> list[Ve
         .where(segments.kind == "telemetry", sa.true() if only is None else vehicles.c.id == only)
         .group_by(vehicles.c.id)
     )
+    # Sorted here, since databases differ in how they order text.
+    rows = sorted(connection.execute(query).all(), key=itemgetter(0))
+    spans = np.array([row[-2:] for row in rows], "datetime64[us]").reshape(-1, 2).T
     return [
-        Vehicle(
-            row["id"],
-            _spec(row["rated_ah"], row["chemistry"], row["series"], row["pack_type"]),
-            row["simulated"],
-            int(row["rows"]),
-            row["cells"],
-            np.datetime64(row["first_us"], "us"),
-            np.datetime64(row["last_us"], "us"),
-            row["data_version"],
-            row["loss_version"],
-            row["records"],
-        )
-        # Sorted here, since databases differ in how they order text.
-        for row in sorted(connection.execute(query).mappings().all(), key=lambda row: row["id"])
+        Vehicle(row[0], _spec(*row[1:5]), row[5], int(row[9]), row[10], first, last, row[6], row[7], row[8])
+        for row, first, last in zip(rows, *spans, strict=True)
     ]
 
 

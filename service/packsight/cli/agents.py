@@ -35,7 +35,9 @@ def rollout(
     ] = None,
     group: Annotated[str | None, typer.Option(metavar="NAME", help="Only its vehicles.")] = None,
     method: Literal["sigma-delta", "ahinf"] = "sigma-delta",
-    share: Annotated[float, typer.Option(help="Of the vehicles, at the second stage.")] = 0.25,
+    share: Annotated[
+        float | None, typer.Option(help="Of the vehicles at the second stage: usually a quarter.")
+    ] = None,
     hours: Annotated[
         float | None, typer.Option(help="Of logged data that each stage is watched for.")
     ] = None,
@@ -43,7 +45,7 @@ def rollout(
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """Send a pack type's promoted models to its vehicles in stages; and show each vehicle's bundle."""
-    from packsight_compute.access import audit
+    from packsight_compute import decisions
     from packsight_compute.live.devices import list_devices
     from packsight_compute.ota import rollouts
     from packsight_compute.settings import Settings
@@ -52,19 +54,11 @@ def rollout(
     if action != "list" and not (target and (action == "start" or target.isdecimal())):
         raise InputError("Give the pack type to start with, or the number of the rollout to change.")
     with Store(fleet) as store:
-        if target and action != "list":
-            if action == "start":
-                rollouts.start(
-                    store,
-                    target,
-                    group,
-                    method,
-                    share,
-                    Settings.of(fleet).rollout_hours if hours is None else hours,
-                )
-            else:
-                rollouts.steer(store, int(target), action, f"By {getpass.getuser()}.")
-            audit.record(store, getpass.getuser(), f"Rollout {target}: {action}")
+        if target and action == "start":
+            hours = Settings.of(fleet).rollout_hours if hours is None else hours
+            decisions.start_rollout(store, getpass.getuser(), target, group, method, share, hours)
+        elif target and action != "list":
+            decisions.steer_rollout(store, getpass.getuser(), int(target), action)
         listed = [own.to_json() for own in rollouts.list_rollouts(store)]
         agents = [
             {"vehicle": d.id, "assigned": d.bundle_id or 0, "runs": d.agent.get("bundle")}

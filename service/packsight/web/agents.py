@@ -6,6 +6,7 @@ from fastapi import APIRouter, Depends, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from packsight.web.context import Admin, Body, Fleet, Json, Listed, Number, Operator, Paging, Viewer
+from packsight_compute import decisions
 from packsight_compute.access.callers import CALLER, Forbidden
 from packsight_compute.live.devices import amend_device, list_devices
 from packsight_compute.ota import enrolment, rollouts, signing
@@ -112,13 +113,12 @@ def rollout(_: Viewer, fleet: Fleet, rollout_id: Number) -> Json:
 def start_rollout(caller: Operator, fleet: Fleet, given: RolloutRequest) -> Json:
     """Of the pack type's promoted profile and on-board network."""
     hours = fleet.settings.rollout_hours if given.hours is None else given.hours
-    with fleet.change(caller, f"Started a rollout: {given.model_dump_json(exclude_none=True)}") as store:
-        return rollouts.start(store, given.pack_type, given.group, given.method, given.share, hours).to_json()
+    plan = given.pack_type, given.group, given.method, given.share, hours
+    return decisions.start_rollout(fleet.store, caller, *plan).to_json()
 
 
 @router.post("/rollouts/{rollout_id}/{action}")
 def steer_rollout(
     caller: Operator, fleet: Fleet, rollout_id: Number, action: Literal["pause", "resume", "roll-back"]
 ) -> Json:
-    with fleet.change(caller, f"Rollout {rollout_id}: {action}") as store:
-        return rollouts.steer(store, rollout_id, action, f"By {caller}.").to_json()
+    return decisions.steer_rollout(fleet.store, caller, rollout_id, action).to_json()

@@ -67,7 +67,9 @@ class Gate:
             if message["type"] == "http.response.start":
                 status, headers = message["status"], MutableHeaders(scope=message)
                 headers.update(_HEADERS)
-                headers.setdefault("cache-control", "no-store")
+                # Dash's larger scripts are megabytes. With their tag, a browser keeps them and asks again.
+                script = "etag" in headers and scope["path"].startswith("/_dash-component-suites/")
+                headers.setdefault("cache-control", "no-cache" if script or status == 304 else "no-store")
             await send(message)
 
         try:

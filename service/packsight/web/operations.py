@@ -5,6 +5,7 @@ from typing import Literal
 from fastapi import APIRouter
 
 from packsight.web.context import Body, Fleet, Json, Listed, Number, Operator, Paging, Viewer
+from packsight_compute import decisions
 from packsight_compute.alerts.life import find_alert, list_alerts, move_alert
 from packsight_compute.alerts.records import Alert, State
 from packsight_compute.jobs import ledger
@@ -92,13 +93,9 @@ def preview(caller: Operator, fleet: Fleet, model_id: Number) -> Json:
 
 @router.post("/models/{model_id}/promote", tags=["models"])
 def promote(caller: Operator, fleet: Fleet, model_id: Number) -> Json:
-    with fleet.change(caller, f"Promoted model {model_id}") as store:
-        ledger.submit(store, "analyze", by=str(caller))
-        return versions.promote(store, model_id).to_json()
+    return decisions.promote(fleet.store, caller, model_id).to_json()
 
 
 @router.post("/models/{model_id}/undo", tags=["models"])
 def undo(caller: Operator, fleet: Fleet, model_id: Number) -> Json:
-    with fleet.change(caller, f"Undid the promotion of model {model_id}") as store:
-        ledger.submit(store, "analyze", by=str(caller))
-        return versions.undo(store, model_id).to_json()
+    return decisions.undo(fleet.store, caller, model_id).to_json()
