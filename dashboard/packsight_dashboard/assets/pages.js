@@ -5,6 +5,13 @@
     window.dash_clientside.set_props("url", { href: `${location.pathname}?${query}` });
   };
 
+  const setIfShown = (id, props) => {
+    try {
+      window.dash_clientside.set_props(id, props);
+    } catch {
+      // Dash throws if the reader has left that page meanwhile.
+    }
+  };
   const grid = async () => {
     // The last page's grid may linger for a moment, and the first one's script is loaded late.
     for (;;) {
@@ -28,7 +35,7 @@
     api.applyColumnState({ state, defaultState: { sort: null } });
     if (document.activeElement.id === "search") return;
     api.setGridOption("quickFilterText", query.get("search") ?? "");
-    window.dash_clientside.set_props("search", { value: query.get("search") ?? "" });
+    setIfShown("search", { value: query.get("search") ?? "" });
   };
   const keepSort = ({ api, source }) => {
     if (source === "api") return;
@@ -71,8 +78,7 @@
           showKept(api);
           api.setGridOption("rowData", named);
           // Drawing the charts holds the browser up, so they come after the rows have been painted.
-          const draw = () =>
-            api.isDestroyed() || window.dash_clientside.set_props("charts", { children: JSON.parse(charts) });
+          const draw = () => api.isDestroyed() || setIfShown("charts", { children: JSON.parse(charts) });
           setTimeout(() => requestAnimationFrame(() => setTimeout(draw)), 50);
         });
         return window.dash_clientside.no_update;
@@ -94,7 +100,7 @@
 
   // The file goes to the server as it is. Through a callback it would be base64, and limited to a batch's size.
   const upload = async (file) => {
-    const say = (text) => window.dash_clientside.set_props("drop-words", { children: text });
+    const say = (text) => setIfShown("drop-words", { children: text });
     say(`Sending ${file.name}…`);
     try {
       const answer = await fetch("/api/v1/uploads/held", { method: "POST", body: file });
