@@ -1,8 +1,8 @@
 """The analysis of 96-cell telemetry: against reading it, for one new day, and on two workers against one."""
 
-import statistics
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -53,19 +53,31 @@ def timed(work) -> float:
     return time.perf_counter() - began
 
 
-def new_day_s(store, client, later) -> float:
-    """For each vehicle with new rows, as a mean over the days."""
+def new_day_s(store, client, later) -> tuple[float, float]:
+    """To store it and to analyse it, for each vehicle with new rows, as means over the days."""
+
+    def store_until(day):
+        for name, rows in later.items():
+            store.write(
+                name,
+                [rows.rows((rows.time >= store.vehicle(name).last_time) & (rows.time < START + day * DAY))],
+            )
+
     times = []
     for day in NEW_DAYS:
-        for end in (day - 1, day):
-            for name, rows in later.items():
-                store.write(name, [rows.rows(rows.time < START + end * DAY)])
-            began, count = time.perf_counter(), len(analyse_fleet(store, client).analysed)
-        times.append((time.perf_counter() - began) / count)
+        store_until(day - 1)
+        analyse_fleet(store, client)
+        storing_s, began = timed(partial(store_until, day)), time.perf_counter()
+        count = len(analyse_fleet(store, client).analysed)
+        times.append((storing_s / count, (time.perf_counter() - began) / count))
     report = fleet_report(store)
     analyse_fleet(store, client, full=True)
     assert fleet_report(store) == report, "a full run gives other results"
-    return statistics.mean(times)
+    return tuple(np.mean(times, axis=0).tolist())
+
+
+def megabytes(store, pattern: str) -> float:
+    return sum(path.stat().st_size for path in store.root.glob(pattern) if path.is_file()) / 1e6 / VEHICLES
 
 
 def measure(interval_s: float) -> dict:
@@ -79,21 +91,25 @@ def measure(interval_s: float) -> dict:
         later = dict(zip(names, on_each(client, store_a_year, store, plans), strict=True))
         rows = sum(vehicle.rows for vehicle in store.vehicles())
         first_s = timed(lambda: analyse_fleet(store, client))
-        full_s = best_seconds(lambda: analyse_fleet(store, client, full=True), 2)
+        files_mb, catalog_mb = megabytes(store, "*/**/*"), megabytes(store, "catalog.sqlite")
+        full_s = best_seconds(lambda: analyse_fleet(store, client, full=True), 3)
         xarray_s = best_seconds(lambda: on_each(client, by_xarray, store, names), 3)
         store_s = best_seconds(lambda: on_each(client, by_the_store, store, names), 3)
         with dask_client(processes=True, cores=1) as alone:
-            alone_s = best_seconds(lambda: analyse_fleet(store, alone, full=True), 2)
-        day_s = VEHICLES * new_day_s(store, client, later)
+            alone_s = best_seconds(lambda: analyse_fleet(store, alone, full=True), 3)
+        storing_s, day_s = new_day_s(store, client, later)
     return {
         "Rows a vehicle-year": rows / VEHICLES,
+        "MB of files a vehicle-year": files_mb,
+        "MB of catalog a vehicle-year": catalog_mb,
         "Core-seconds a vehicle-year": 2 * full_s / VEHICLES,
         "Full run over reading with xarray": full_s / xarray_s,
         "Full run over the store's own reading": full_s / store_s,
         "First run, which also trains, over the full": first_s / full_s,
-        "Core-seconds a new day": 2 * day_s / VEHICLES,
-        "A new day, % of the full run": 100 * day_s / full_s,
-        "A new day, % of the first run": 100 * day_s / first_s,
+        "Core-seconds a new day": 2 * day_s,
+        "Seconds to store it": storing_s,
+        "A new day, % of the full run": 100 * VEHICLES * day_s / full_s,
+        "A new day, % of the first run": 100 * VEHICLES * day_s / first_s,
         "Two workers' speed over one's": alone_s / full_s,
     }
 

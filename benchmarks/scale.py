@@ -46,9 +46,9 @@ def polars_s(path: Path) -> float:
     return best_seconds(lambda: pl.read_csv(path), 2)
 
 
-def analysis_s(folder: Path) -> float:
+def analysis_s(folder: Path, full: bool = True) -> float:
     with Store(folder) as store, dask_client(cores=1) as client:
-        return best_seconds(lambda: analyse_fleet(store, client, full=True), 2)
+        return best_seconds(lambda: analyse_fleet(store, client, full=full), 2)
 
 
 def csv_of(folder: Path, days: int) -> Path:
@@ -85,3 +85,5 @@ def run() -> None:
         compare(f"file ({size / small.stat().st_size:.1f}, exactly)", apart(import_s, small), ours)
         for what, shapes in (("vehicles", ((8, 90), (80, 90))), ("history", ((2, 180), (2, 1800)))):
             compare(what, *(apart(analysis_s, fleet_of(folder, *shape)) for shape in shapes))
+        idle_s = apart(analysis_s, folder / "80-90", False)[0] / 80
+        print(f"With nothing new, forecasts and fleet-wide alerts take {1000 * idle_s:.0f} ms a vehicle.")

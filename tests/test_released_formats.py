@@ -46,7 +46,8 @@ def test_the_fleet_opens_whole_and_can_be_analysed_again(stored):
             "Seen"
         ]
         assert fleet.records("car-001")["in_service"].startswith("2021-06-30")
-        assert not fleet.analyze(full=True).failed
+        assert fleet.health()["capacity_ah"].to_list() == pytest.approx(noted["capacity_ah"])
+        assert sorted(fleet.analyze().analysed) == sorted(noted["sums"])
         assert fleet.health()["capacity_ah"].to_list() == pytest.approx(noted["capacity_ah"], rel=0.05)
 
 

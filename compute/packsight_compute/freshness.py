@@ -5,16 +5,17 @@ from functools import lru_cache
 
 from packsight_ingest.store import StoredResult, Vehicle
 
-MODEL_VERSION = 1
-"""Raise this when a change alters results: stored ones are then worked out again."""
+MODEL_VERSION = 2
+"""Raise this when a change alters results: stored ones stand until the next analysis replaces them."""
+_KEY_VERSION = 1
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(repr((MODEL_VERSION, parts)).encode()).hexdigest()[:24]
+    return hashlib.sha256(repr((_KEY_VERSION, parts)).encode()).hexdigest()[:24]
 
 
 def inputs_key(vehicle: Vehicle) -> str:
-    return f"{_grounds(vehicle)}:{digest(vehicle.data_version, vehicle.records)}"
+    return f"{_grounds(vehicle)}:{digest(vehicle.data_version, vehicle.records, MODEL_VERSION)}"
 
 
 def is_current(vehicle: Vehicle, result: StoredResult) -> bool:

@@ -16,9 +16,9 @@ from packsight_models.capacity.evidence import COUNTED, LEARNED, Method
 from packsight_models.field.calibration import Scale
 
 _NOT_ANALYSED = "Not analysed yet: run `packsight analyze`."
-_OUTDATED = "Its data, its nameplate or Packsight changed since it was analysed: run `packsight analyze`."
+_OUTDATED = "Its data or its nameplate changed since it was analysed: run `packsight analyze`."
 UNRATED = "SoH needs the rated capacity: import again with --rated-ah."
-_BEHIND = "Data has come since it was analysed; the next analysis will take it in."
+_BEHIND = "Data or a new release has come since it was analysed; the next analysis will take it in."
 _BASIS = {
     Scale.BMS_AT_REST: "Counted charge over SoC read from voltage; empty and full are the BMS's after rest.",
     Scale.BMS_COUNT: "Counted charge over SoC; the scale is the BMS's own count, which widens the interval.",

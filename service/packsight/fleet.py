@@ -75,6 +75,7 @@ class Fleet:
         decimal: DecimalMark | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        units: Mapping[str, str] | None = None,
         progress: Progress = _quiet,
     ) -> ImportReport:
         """As `packsight import`: all of the files are stored or, on an `InputError`, none."""
@@ -88,6 +89,7 @@ class Fleet:
             date_order,
             current_sign,
             TableOptions(encoding, decimal, sheet),
+            units or {},
         )
         listed = [paths] if isinstance(paths, str | Path) else paths
         return import_files(self._store, map(Path, listed), options, progress)

@@ -1,6 +1,8 @@
+import polars as pl
 import pytest
 
 from packsight import InputError
+from packsight_ingest.ageing import read_capacities
 
 
 def test_a_row_of_totals_does_not_turn_fractions_into_percent(fleet, tmp_path):
@@ -22,3 +24,28 @@ def test_workshop_dates_are_read_as_written_unless_they_are_ambiguous(fleet, tmp
         "2024-02-01T00:00",
         "2024-05-13T10:30",
     ]
+
+
+@pytest.mark.parametrize(
+    ("signal", "values", "unit", "first"),
+    [
+        ("voltage_v", range(350_000, 350_020), "mV", 350.0),
+        ("temperature_c", range(298, 318), "K", 24.85),
+        ("bms_soc", [*range(50, 60), *(n / 100 for n in range(60, 70))], "percent", 0.5),
+        ("cell_voltage_min_v", [*range(3700, 3712), *(n / 1000 for n in range(3712, 3720))], "mV", 3.7),
+    ],
+)
+def test_a_doubtful_unit_is_refused_until_it_is_stated(fleet, tmp_path, signal, values, unit, first):
+    columns = {"time": range(1_717_164_000, 1_717_164_020), "current_a": 0.0, "voltage_v": 350.0}
+    pl.DataFrame(columns | {signal: list(map(float, values))}).write_csv(path := tmp_path / "log.csv")
+    with pytest.raises(InputError, match=f"--unit {signal}=.*{unit}"):
+        fleet.import_files(path, vehicle="v")
+    fleet.import_files(path, vehicle="v", units={signal: unit})
+    assert fleet.telemetry("v")[signal][0] == pytest.approx(first)
+
+
+def test_a_row_of_totals_is_no_cell(tmp_path):
+    (path := tmp_path / "cells.csv").write_text(
+        "cell,cycle,discharge_capacity_ah\na,1,1.1\na,2,1.0\nTotal,3,2.1"
+    )
+    assert list(read_capacities(path)) == ["a"]

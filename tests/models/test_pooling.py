@@ -83,3 +83,14 @@ def test_a_workshop_test_corrects_the_error_that_all_charges_share():
 def test_a_counted_charge_is_not_pooled_again_through_the_network():
     counted, read = charges([90.0] * 3), charges([91.0] * 4, Method.NETWORK)
     assert without_echoes(read + counted) == [*counted, read[3]]
+
+
+@pytest.mark.parametrize("lost_ah", [8, 35])
+def test_a_bms_that_keeps_its_figure_hides_no_fade_and_its_jump_is_no_new_pack(lost_ah):
+    draw, truth = np.random.default_rng(0), np.linspace(100, 100 - lost_ah, 180)
+    believed = np.where(np.arange(180) < 150, 100, 108) + draw.normal(0, 1.0, 180)
+    evidence = charges(truth + draw.normal(0, 1.5, 180)) + charges(believed, Method.BMS_COUNT)
+    evidence.sort(key=lambda item: item.time_s)
+    history = judge_capacity(evidence, 180, None, 100.0, np.array([0.0, evidence[-1].time_s]))
+    assert history.value_ah == pytest.approx(truth[[0, -1]], abs=1.5)
+    assert not [step for step in history.steps if step.share > 0]

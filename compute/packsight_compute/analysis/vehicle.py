@@ -77,7 +77,9 @@ def analyse_vehicle(
 ) -> Analysis:
     """With `resume` it goes on from its checkpoint, if that still holds, to the very same result."""
     walk, blocks = _Walk(store, member, history, known, settings), history.blocks
-    key = digest(STATE_VERSION, known.key, settings.per_vehicle, member.layout, history.signals)
+    key = digest(
+        STATE_VERSION, MODEL_VERSION, known.key, settings.per_vehicle, member.layout, history.signals
+    )
     checkpoint = None
     if resume and (found := store.results.resume(member.vehicle.id, key)):
         checkpoint, state, traces = found

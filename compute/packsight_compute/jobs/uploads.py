@@ -15,6 +15,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from packsight_compute.jobs.ledger import Job, submit
 from packsight_ingest.formats import CurrentSign, DateOrder, Format, builtin_formats
 from packsight_ingest.importing import ImportOptions, import_files
+from packsight_ingest.importing.options import parse_units
 from packsight_ingest.store import Store, check_vehicle_id
 from packsight_ingest.tables import TableOptions
 from packsight_models.errors import InputError, NotFound, StorageError
@@ -43,6 +44,7 @@ class UploadOptions(BaseModel):
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    unit: str | None = Field(None, description="Such as `voltage_v=mV,bms_soc=percent`.")
 
     def for_import(self) -> ImportOptions:
         if self.format not in (None, *builtin_formats()):
@@ -63,6 +65,7 @@ class UploadOptions(BaseModel):
             self.date_order,
             self.current_sign,
             table,
+            parse_units(self.unit.split(",") if self.unit else ()),
         )
 
 

@@ -27,7 +27,10 @@ _UNREAD_NAMED = 8
 class FileReader:
     def __init__(self, layout: Layout, options: ImportOptions) -> None:
         self._layout, self._options, self._path = layout, options, layout.table.path
-        self._times, self.values = TimeReader(layout, options), ValueReader(layout, options.current_sign)
+        self._times, self.values = (
+            TimeReader(layout, options),
+            ValueReader(layout, options.current_sign, options.units),
+        )
         self._signs: dict[str, SignCheck] = defaultdict(SignCheck)
         self._named: set[str] = set()
         self._junk: Counter[int] = Counter()
@@ -151,6 +154,9 @@ class FileReader:
                 f"{report.where(report.faults[0])}, and {bad:,} of its {total:,} rows have such a fault. "
                 "Correct them, or describe the file in a mapping (docs/formats.md). Nothing was stored."
             )
+        # People fill the native columns themselves; a device's format has its own units.
+        if self._layout.format.name == "native" and (doubt := self.values.doubt()):
+            raise InputError(f"{self._path}: {doubt} Nothing was stored.")
         report.masked += self.values.masked
         report.notes = [*table.sheet.notes(), *self._times.notes(), *self.values.notes()]
         if self._layout.format.name == "native" and (unread := self._layout.unread()):
@@ -159,7 +165,9 @@ class FileReader:
                 f"Left out, as not native: {', '.join(map(repr, unread[:_UNREAD_NAMED]))}{more}."
             )
         for name in sorted({"current_a", "voltage_v"} - self._has_values):
-            self.warnings.append(f"{self._path}: {name} has no valid value. Check its unit.")
+            self.warnings.append(
+                f"{self._path}: {name} has no valid value. Check its unit: --unit states it."
+            )
         for vehicle_id, check in self._signs.items():
             self._judge_sign(vehicle_id, check)
 

@@ -1,6 +1,8 @@
 """Turn a table's numbers into native signals: units, sign, and invalid codes masked."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,12 +22,35 @@ _USUAL = {
     "insulation": (0.0, np.inf),
 }
 _DOUBTFUL_WITHIN = 5.0
+# Much that is below these would be fractions among percentages, or volts among millivolts.
+_LEAST_IN = {"percent": 0.0105, "mV": 0.0055}
+_MOST_CODES, _MOST_ODD_SHARE = 4, 0.1
 _ROWS_IN_CACHE = 2000
 
 
+@dataclass
+class _Doubt:
+    """A sensor's invalid codes are few. Many different invalid values are readings in another unit."""
+
+    count: int = 0
+    odd: int = 0
+    kinds: set[float] = field(default_factory=set)
+
+    def add(self, values: Floats, odd: Mask | None) -> None:
+        self.count += values.size
+        if odd is not None and len(found := values[odd & (values != 0)]):
+            self.odd += len(found)
+            self.kinds.update(np.unique(found)[: _MOST_CODES + 1].tolist())
+
+    @property
+    def is_strong(self) -> bool:
+        return len(self.kinds) > _MOST_CODES and self.odd > _MOST_ODD_SHARE * self.count
+
+
 class ValueReader:
-    def __init__(self, layout: Layout, current_sign: CurrentSign | None) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, current_sign: CurrentSign | None, stated: Mapping[str, str]) -> None:
+        self._layout, self._stated = layout, stated
+        self._doubts: dict[str, _Doubt] = defaultdict(_Doubt)
         self.units: dict[str, str] = {}
         self.sign = current_sign or layout.signals["current_a"].source.sign
         self.masked: Counter[str] = Counter()
@@ -51,9 +76,27 @@ class ValueReader:
                 signals[name] = values.astype(SIGNALS[name].dtype, copy=False)
         if self.sign == "discharge-positive" and "current_a" in signals:
             signals["current_a"] = 0.0 - signals["current_a"]
-        for name, invalid in invalid_values(signals).items():
+        invalids = invalid_values(signals)
+        for name, values in signals.items():
+            odd, least = invalids.get(name), _LEAST_IN.get(self.units.get(name, ""))
+            if least:
+                odd = values <= least if odd is None else odd | (values <= least)
+            self._doubts[name].add(values, odd)
+        for name, invalid in invalids.items():
             signals[name] = self._masked(name, signals[name], invalid)
         return signals
+
+    def doubt(self) -> str | None:
+        """Why a signal seems to be in another unit than it was read in, or in two."""
+        for name, doubt in self._doubts.items():
+            unit, choices = self.units.get(name), units_of(name)
+            if doubt.is_strong and len(choices) > 1 and name not in self._stated:
+                return (
+                    f"{doubt.odd:,} of the {doubt.count:,} values of {name} make no sense in {unit}. "
+                    f"Say which unit they are in with --unit {name}={'|'.join(choices)}, "
+                    "or split the file if it mixes two."
+                )
+        return None
 
     def notes(self) -> list[str]:
         """Units that were not the mapping's first choice."""
@@ -73,7 +116,7 @@ class ValueReader:
         if name not in self.units:
             found = self._layout.signals[name]
             choices = found.source.unit or tuple(units_of(name))[:1]
-            if stated := unit_name(name, self._layout.table.unit(found.present[0])):
+            if stated := unit_name(name, self._stated.get(name) or self._layout.table.unit(found.present[0])):
                 self.units[name] = stated
             elif len(choices) == 1:
                 self.units[name] = choices[0]

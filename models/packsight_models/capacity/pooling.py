@@ -26,6 +26,11 @@ _WARMTH_PRICE = 6.0
 _NEIGHBOURS = 4
 _OUTLIER_STDS = 4.0
 _LEAST_STEP, _STEP_STDS, _STEP_CHARGES = 0.04, 5.0, 3
+_LEAST_WITNESSES = 0.25
+# A count this far from what the voltages say is of a BMS that has not noticed what became of its pack.
+_STALE_COUNT = 0.15
+# Its error moves too: the pack fades while the BMS keeps its figure, and then the BMS learns anew.
+_COUNT_MEMORY_YEARS = 3.0
 # The network and LS-SVM read the same voltages, and are misled together.
 _LEARNED_CORRELATION = 0.5
 
@@ -55,12 +60,15 @@ def pool(
 ) -> CapacityHistory:
     """`evidence` is in time order. `shared_std` is the relative error of all that the vehicle reads."""
     weeks = _Weeks(evidence, bias_std, shared_std)
-    if step := weeks.step():
+    # A BMS's count jumps whenever it learns anew, so it tells of steps only for want of other witnesses.
+    others = [item for item in evidence if item.method is not Method.BMS_COUNT]
+    enough = len(evidence) > len(others) >= _LEAST_WITNESSES * len(evidence)
+    if step := (_Weeks(others, bias_std, shared_std) if enough else weeks).step():
         cut, asked = sum(item.time_s < step.time_s for item in evidence), time_s < step.time_s
         before = pool(evidence[:cut], bias_std, shared_std, time_s[asked])
         after = pool(evidence[cut:], bias_std, shared_std, time_s[~asked])
         if abs(step.share) > _LARGE_STEP and asked.any() and not asked.all():
-            # The search weighs all methods alike, and the BMS's count follows a large step only in part.
+            # The search weighs all methods alike, and some follow a large step only in part.
             between = float(after.value_ah[0] / before.value_ah[-1] - 1)
             step = Step(step.time_s, between) if between / step.share > 1 else step
         joined = (np.append(getattr(before, n), getattr(after, n)) for n in ("value_ah", "low_ah", "high_ah"))
@@ -92,6 +100,12 @@ class _Weeks:
             if (own := self._method == number).any() and method is not Method.WORKSHOP:
                 self._weight[own], self.stray[own] = _weights(self._value[own], self._weight[own] ** -0.5)
 
+        counts, read = (self._method == methods.index(m) for m in (Method.BMS_COUNT, Method.VOLTAGE))
+        if (read & ~self.stray).sum() > _NEIGHBOURS and counts.any():
+            by_voltage = np.interp(self._when, self._when[read], _local_medians(self._value[read]))
+            stale = counts & (np.abs(self._value - by_voltage) > _STALE_COUNT)
+            self.stray |= stale
+            self._weight[stale] *= 1e-6
         keys, week = np.unique(self._when // _WEEK_S * len(methods) + self._method, return_inverse=True)
         total, warmth = np.bincount(week, self._weight), np.nan_to_num(heat_c - _REFERENCE_C) / 10
         when, self._mean, self._warmth = (
@@ -102,6 +116,9 @@ class _Weeks:
         alike = np.maximum(
             np.equal.outer(*[keys % len(methods)] * 2), _LEARNED_CORRELATION * np.outer(learned, learned)
         )
+        by_bms = np.array([m is Method.BMS_COUNT for m in of])
+        kept = np.exp(-np.abs(np.subtract.outer(self._years, self._years)) / _COUNT_MEMORY_YEARS)
+        alike = np.where(np.outer(by_bms, by_bms), kept, alike)
         on_board = shared_std * np.array([m is not Method.WORKSHOP for m in of])
         self._noise = np.diag(1 / total) + np.outer(bias, bias) * alike + np.outer(on_board, on_board)
 
@@ -143,11 +160,14 @@ class _Weeks:
 
 def _weights(value: Floats, std: Floats) -> tuple[Floats, Mask]:
     """Inverse variances, scaled to the scatter seen and shrunk for charges far from their neighbours."""
-    width = min(len(value), 2 * _NEIGHBOURS + 1)
-    medians = np.median(sliding_window_view(value, width), axis=1)
-    local = medians[np.clip(np.arange(len(value)) - width // 2, 0, len(medians) - 1)]
-    surprise = np.abs(value - local) / std
+    surprise = np.abs(value - _local_medians(value)) / std
     # A few charges cannot show that their stated errors are too wide.
     scatter = max(1.6 * float(np.median(surprise)), 0.5 + 2 / (3 + len(value)))
     surprise /= scatter
     return 1 / (scatter * std) ** 2 / (1 + (surprise / 3) ** 4), surprise > _OUTLIER_STDS
+
+
+def _local_medians(value: Floats) -> Floats:
+    width = min(len(value), 2 * _NEIGHBOURS + 1)
+    medians = np.median(sliding_window_view(value, width), axis=1)
+    return np.asarray(medians[np.clip(np.arange(len(value)) - width // 2, 0, len(medians) - 1)])

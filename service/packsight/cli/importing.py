@@ -64,10 +64,17 @@ def run(
     sheet: Annotated[
         str | None, typer.Option(metavar="NAME", help="Which of a workbook's sheets.", rich_help_panel=_FILE)
     ] = None,
+    unit: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SIGNAL=UNIT", help="Such as voltage_v=mV or bms_soc=percent.", rich_help_panel=_FILE
+        ),
+    ] = None,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """Add telemetry to the fleet: all of the files, or on an error none."""
     from packsight import open_fleet
+    from packsight_ingest.importing.options import parse_units
 
     with open_fleet(fleet, create=True) as opened, progress_bar("Importing") as progress:
         report = opened.import_files(
@@ -86,6 +93,7 @@ def run(
             decimal=decimal,
             encoding=encoding,
             sheet=sheet,
+            units=parse_units(unit or ()),
             progress=progress,
         )
     typer.echo(str(report))
