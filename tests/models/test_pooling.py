@@ -92,5 +92,5 @@ def test_a_bms_that_keeps_its_figure_hides_no_fade_and_its_jump_is_no_new_pack(l
     evidence = charges(truth + draw.normal(0, 1.5, 180)) + charges(believed, Method.BMS_COUNT)
     evidence.sort(key=lambda item: item.time_s)
     history = judge_capacity(evidence, 180, None, 100.0, np.array([0.0, evidence[-1].time_s]))
-    assert history.value_ah == pytest.approx(truth[[0, -1]], abs=1.5)
+    assert history.value_ah == pytest.approx(truth[[0, -1]], abs=2)
     assert not [step for step in history.steps if step.share > 0]

@@ -31,13 +31,16 @@ def outlook_findings(
         )
 
     findings, peers = [], outlook.peers
-    if peers and peers.fade_a_year - peers.usual_fade_a_year > max(
+    # What a cell that has fallen behind holds back is not lost to age, and has an alert of its own.
+    gain = summary.pack.rebalancing_gain if summary.pack and summary.outlying_cells else None
+    held_back = gain.high if gain else 0.0
+    if peers and peers.fade_a_year - held_back - peers.usual_fade_a_year > max(
         limits.fast_fade, _FADE_STDS * peers.fade_std
     ):
         own, usual = 100 * peers.fade_a_year, 100 * peers.usual_fade_a_year
         message = f"It loses {own:.1f} points of SoH a year, and its peers {usual:.1f}."
         findings.append(finding(Kind.FAST_FADE, Severity.WARNING, message))
-    elif summary.steps and (step := summary.steps[-1]).share < -2 * limits.fast_fade:
+    elif summary.steps and (step := summary.steps[-1]).share + held_back < -2 * limits.fast_fade:
         message = f"Its capacity fell by {-step.share:.0%} around {step.time:%Y-%m-%d}."
         findings.append(finding(Kind.FAST_FADE, Severity.WARNING, message))
     risk = max(outlook.warranty, key=lambda risk: risk.chance, default=None)
