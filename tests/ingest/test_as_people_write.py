@@ -1,8 +1,10 @@
+import numpy as np
 import polars as pl
 import pytest
 
 from packsight import InputError
 from packsight_ingest.ageing import read_capacities
+from packsight_ingest.importing.date_text import as_iso
 
 
 def test_a_row_of_totals_does_not_turn_fractions_into_percent(fleet, tmp_path):
@@ -49,3 +51,16 @@ def test_a_row_of_totals_is_no_cell(tmp_path):
         "cell,cycle,discharge_capacity_ah\na,1,1.1\na,2,1.0\nTotal,3,2.1"
     )
     assert list(read_capacities(path)) == ["a"]
+
+
+@pytest.mark.parametrize("spelt", ["45316.5", "45316,5", "1706184000000", "25 Jan 2024 12:00"])
+def test_a_workshops_date_may_be_a_spreadsheets_or_in_milliseconds(spelt):
+    assert as_iso(np.array([spelt])).tolist() == ["2024-01-25T12:00:00Z"]
+
+
+def test_a_broken_character_makes_no_second_vehicle(fleet, tmp_path):
+    rows = "".join(f"{1_717_164_000 + k},Köln,1,350\n" for k in range(30)).encode()
+    (path := tmp_path / "log.csv").write_bytes(
+        b"time,vehicle,current_a,voltage_v\n" + rows.replace(b"K", b"K\xff", 1)
+    )
+    assert (fleet.import_files(path).unreadable, fleet.vehicles()) == (1, ["Köln"])

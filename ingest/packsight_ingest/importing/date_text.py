@@ -16,6 +16,8 @@ _DATE = (
 _CLOCK = r"(?<hour>\d{1,2})[:.h-](?<minute>\d\d)(?:[:.-](?<second>\d\d)(?:[.,](?<fraction>\d+))?)?"
 _ZONE = r"(?<utc>z|utc|gmt)? ?(?:(?<east>[+-])(?<zone_h>\d\d?):?(?<zone_m>\d\d)?)?"
 _PATTERN = rf"^{_WEEKDAY}{_DATE}(?:(?:t|,? +(?:at +)?|_){_CLOCK} ?(?:(?<half>[ap])\.?m\.?)? ?{_ZONE})?$"
+_ISO = "%Y-%m-%dT%H:%M:%S%.fZ"
+_SERIAL_OR_MILLISECONDS, _UNIX_SERIAL = r"^([3-6][0-9]{4}([.,][0-9]+)?|[1-3][0-9]{12})$", 25569
 _COMPACT = r"^(\d{4})(\d\d)(\d\d)[t _-]?(\d\d):?(\d\d):?(\d\d)"
 
 
@@ -69,12 +71,16 @@ def put_together(parts: pl.DataFrame, order: DateOrder) -> tuple[pl.Series, pl.S
 def as_iso(texts: NDArray[Any]) -> NDArray[Any]:
     """Each in ISO 8601 and UTC. One that is no date, or whose day and month cannot be told apart, stays."""
     given = pl.Series(texts, dtype=pl.String)
+    if given.str.contains(_SERIAL_OR_MILLISECONDS).all():
+        number = given.str.replace(",", ".").cast(pl.Float64)
+        epoch_ms = number.zip_with(number > 1e9, (number - _UNIX_SERIAL) * 864e5)
+        return epoch_ms.round().cast(pl.Int64).cast(pl.Datetime("ms")).dt.strftime(_ISO).to_numpy()
     parts = take_apart(given)
     if len(orders := possible_orders(parts)) > 1 and not reads_alike(parts):
         return texts
     local_us, offset_min = put_together(parts, min(orders))
     utc = (local_us - 60_000_000 * offset_min.fill_null(0)).cast(pl.Datetime("us"))
-    return utc.dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ").fill_null(given).to_numpy()
+    return utc.dt.strftime(_ISO).fill_null(given).to_numpy()
 
 
 def _date(order: DateOrder) -> pl.Expr:

@@ -20,7 +20,7 @@ def draft_mapping(path: Path, options: ImportOptions, columns: dict[str, Choice]
     if found.mapping is None:
         names = ", ".join(repr(name[:30]) for name in found.names[:30])
         hint = f" Give it as --column NAME=HEADER; the headers are {names}." if names else ""
-        raise InputError(f"{path}: {found.problem}{hint}")
+        raise InputError(f"{path}: {(found.problem or '').removeprefix('The file: ')}{hint}")
     if found.sign_holds is False:
         found = preview_file(path, replace(options, current_sign="discharge-positive"), columns)
     assert found.mapping

@@ -121,7 +121,9 @@ class FileReader:
         ids = (
             ids.str.strip_suffix(".0") if column.dtype.is_float() else ids.str.replace(r"^'('*[=+@-])", "$1")
         )
-        ids = ids.replace("", None).gather(np.repeat(np.arange(len(runs)), runs["len"].to_numpy()))
+        # A broken character would else make its row another vehicle's.
+        ids = ids.set(ids.str.contains("^$|\ufffd").fill_null(False), None)
+        ids = ids.gather(np.repeat(np.arange(len(runs)), runs["len"].to_numpy()))
         if self._options.vehicle is None:
             return ids
         self._named.update(ids.drop_nulls().unique())

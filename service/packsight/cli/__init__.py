@@ -1,6 +1,7 @@
 """The `packsight` command. Each command imports what it needs when run, so that help is quick."""
 
 import errno
+import io
 import sys
 
 import typer
@@ -66,6 +67,9 @@ app.command("forecast")(forecast.run)
 
 def main() -> None:
     """Run the command line, turning expected errors into one message and an exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A terminal may lack the letters of a vehicle's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except PacksightError as error:
