@@ -2,6 +2,7 @@
 
 import json
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +15,7 @@ from packsight_compute.runtime import runtime_folder
 from packsight_ingest.documents import write_document
 from packsight_models.errors import InputError, StorageError
 
-_CONNECT_TIMEOUT_S = 10
+_CONNECT_TIMEOUT_S, _STARTING_S = 10, 30
 _CARD = "dask.json"
 # By default Dask has workers hand every freed array back to the system, and fault its pages in again.
 _CONFIG = {
@@ -73,7 +74,11 @@ def service_client(root: Path, scheduler: str | None) -> Iterator[Client]:
         if scheduler:
             client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
         else:
-            card = json.loads((runtime_folder(root) / _CARD).read_text())
+            # The service's parts start together, and the cluster is the slowest.
+            path, deadline = runtime_folder(root) / _CARD, time.monotonic() + _STARTING_S
+            while not path.exists() and time.monotonic() < deadline:
+                time.sleep(0.2)
+            card = json.loads(path.read_text())
             security = Security(require_encryption=True, **card["keys"])
             client = Client(
                 card["address"], security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False
