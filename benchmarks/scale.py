@@ -75,15 +75,25 @@ def compare(what: str, small: tuple[float, float], large: tuple[float, float]) -
     )
 
 
+def files(folder: Path) -> None:
+    large = csv_of(folder, 300)
+    lines = large.read_bytes().splitlines(keepends=True)
+    (small := folder / "tenth.csv").write_bytes(b"".join(lines[: len(lines) // 10]))
+    del lines
+    ours, theirs = apart(import_s, large), apart(polars_s, large)
+    size = large.stat().st_size
+    print(f"Importing {size / 1e6:.0f} MB of CSV takes {ours[0] / theirs[0]:.1f} times polars.read_csv.")
+    compare("file", apart(import_s, small), ours)
+
+
+def fleets(folder: Path) -> None:
+    for what, shapes in (("vehicles", ((8, 90), (80, 90))), ("history", ((2, 180), (2, 1800)))):
+        compare(what, *(apart(analysis_s, fleet_of(folder, *shape)) for shape in shapes))
+    idle_s = apart(analysis_s, folder / "80-90", False)[0] / 80
+    print(f"With nothing new, forecasts and fleet-wide alerts take {1000 * idle_s:.0f} ms a vehicle.")
+
+
 def run() -> None:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        small, large = csv_of(folder, 30), csv_of(folder, 300)
-        ours, theirs = apart(import_s, large), apart(polars_s, large)
-        size = large.stat().st_size
-        print(f"Importing {size / 1e6:.0f} MB of CSV takes {ours[0] / theirs[0]:.1f} times polars.read_csv.")
-        compare(f"file ({size / small.stat().st_size:.1f}, exactly)", apart(import_s, small), ours)
-        for what, shapes in (("vehicles", ((8, 90), (80, 90))), ("history", ((2, 180), (2, 1800)))):
-            compare(what, *(apart(analysis_s, fleet_of(folder, *shape)) for shape in shapes))
-        idle_s = apart(analysis_s, folder / "80-90", False)[0] / 80
-        print(f"With nothing new, forecasts and fleet-wide alerts take {1000 * idle_s:.0f} ms a vehicle.")
+    with tempfile.TemporaryDirectory() as folder:
+        files(Path(folder))
+        fleets(Path(folder))

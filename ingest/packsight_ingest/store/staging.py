@@ -46,12 +46,12 @@ class Staging:
         values = 0
         for part in self._parts(vehicle_id):
             if parts and values + count_values(part) > _HELD_VALUES:
-                yield concatenate(parts)
-                parts, values = [], 0
+                yield _joined(parts)
+                values = 0
             parts.append(part)
             values += count_values(part)
         if parts:
-            yield concatenate(parts)
+            yield _joined(parts)
 
     def close(self) -> None:
         if self._file:
@@ -73,3 +73,10 @@ class Staging:
                     np.save(self._file, values)
         self._held.clear()
         self._held_values = 0
+
+
+def _joined(parts: list[Telemetry]) -> Telemetry:
+    """Empties the list, so that the rows are not held twice while they are written."""
+    joined = concatenate(parts)
+    parts.clear()
+    return joined
