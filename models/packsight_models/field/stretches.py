@@ -146,7 +146,7 @@ def spread_evenly(count: int, most: int) -> Ints:
     """Up to `most` indices below `count`, from the first to the last."""
     if count <= most:
         return np.arange(count)
-    return np.rint(np.arange(most) * ((count - 1) / max(most - 1, 1))).astype(np.int64)
+    return np.asarray(np.rint(np.arange(most) * ((count - 1) / max(most - 1, 1))), np.int64)
 
 
 def _awake_s(track: Track) -> Floats:
