@@ -9,6 +9,7 @@ import pytest
 
 from packsight import capacity, open_fleet, soc
 from packsight_compute.access.users import list_users
+from packsight_compute.freshness import MODEL_VERSION
 from packsight_compute.registry import versions
 from packsight_compute.results import Detail
 from packsight_compute.verifying import find_damage
@@ -19,7 +20,7 @@ from packsight_models.batches import from_binary, gunzip
 from packsight_models.bundles import Bundle
 
 
-@pytest.fixture(params=["formats-1"])
+@pytest.fixture
 def stored(request, tmp_path):
     """The folder, and what was noted of it when it was written."""
     with tarfile.open(Path(__file__).parent / "fixtures" / f"{request.param}.tar.xz") as archive:
@@ -27,6 +28,7 @@ def stored(request, tmp_path):
     return tmp_path, json.loads((tmp_path / "noted.json").read_text())
 
 
+@pytest.mark.parametrize("stored", ["formats-1", "fleet-2"], indirect=True)
 def test_the_fleet_opens_whole_and_can_be_analysed_again(stored):
     folder, noted = stored
     with Store(folder / "fleet") as store:
@@ -47,10 +49,13 @@ def test_the_fleet_opens_whole_and_can_be_analysed_again(stored):
         ]
         assert fleet.records("car-001")["in_service"].startswith("2021-06-30")
         assert fleet.health()["capacity_ah"].to_list() == pytest.approx(noted["capacity_ah"])
-        assert sorted(fleet.analyze().analysed) == sorted(noted["sums"])
+        for full in (False, True):
+            assert not fleet.analyze(full=full).failed
+            assert {vehicle["model_version"] for vehicle in fleet.report()["vehicles"]} == {MODEL_VERSION}
         assert fleet.health()["capacity_ah"].to_list() == pytest.approx(noted["capacity_ah"], rel=0.05)
 
 
+@pytest.mark.parametrize("stored", ["formats-1"], indirect=True)
 def test_the_profile_the_model_the_bundle_and_the_spool_open(stored):
     folder, noted = stored
     assert soc.load_profile(folder / "cell.json").capacity_ah == 150

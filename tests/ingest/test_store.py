@@ -195,3 +195,9 @@ def test_the_migrations_build_the_schema_and_a_later_format_is_refused(store):
         connection.execute("UPDATE alembic_version SET version_num = '999'")
     with pytest.raises(InputError, match="format version 999"):
         Store(store.root)
+
+
+def test_any_text_in_a_json_column_comes_back(store):
+    settings = {"name": "Köln \ud800 \0", "figure": 0.1 + 0.2}
+    store.pack_types.save_settings("type", settings)
+    assert store.pack_types.settings("type") == settings

@@ -13,7 +13,7 @@ import pydantic_core
 import sqlalchemy as sa
 
 from packsight_ingest.store.schema import FORMAT_VERSION
-from packsight_models.errors import InputError, Unavailable
+from packsight_models.errors import InputError, StorageError, Unavailable
 
 _LOCK_WAIT_S = 60.0
 # How a transaction begins, by (is SQLite, writes). One lock for all writers gives PostgreSQL SQLite's order.
@@ -29,7 +29,7 @@ def _to_json(value: Any) -> str:
     """pydantic's is several times as quick, but refuses half a character, as users' text may hold."""
     try:
         return pydantic_core.to_json(value).decode()
-    except ValueError:
+    except (ValueError, pydantic_core.PydanticSerializationError):
         return json.dumps(value)
 
 
@@ -112,7 +112,8 @@ class Catalog:
             check = (
                 "the disk's free space and the file's permissions" if self.is_sqlite else "that it is running"
             )
-            raise Unavailable(
+            outage = isinstance(error, sa.exc.OperationalError | sa.exc.TimeoutError)
+            raise (Unavailable if outage else StorageError)(
                 f"The catalog {self} cannot be used: {cause}. Check {check}, or restore a backup."
             ) from error
 
