@@ -47,12 +47,6 @@ def on_each(client, work, store, items):
     return client.gather([client.submit(work, store, item, pure=False) for item in items])
 
 
-def timed(work) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
 def new_day_s(store, client, later) -> tuple[float, float]:
     """To store it and to analyse it, for each vehicle with new rows, as means over the days."""
 
@@ -67,7 +61,7 @@ def new_day_s(store, client, later) -> tuple[float, float]:
     for day in NEW_DAYS:
         store_until(day - 1)
         analyse_fleet(store, client)
-        storing_s, began = timed(partial(store_until, day)), time.perf_counter()
+        storing_s, began = best_seconds(partial(store_until, day), 1), time.perf_counter()
         count = len(analyse_fleet(store, client).analysed)
         times.append((storing_s / count, (time.perf_counter() - began) / count))
     report = fleet_report(store)
@@ -90,7 +84,7 @@ def measure(interval_s: float) -> dict:
     ):
         later = dict(zip(names, on_each(client, store_a_year, store, plans), strict=True))
         rows = sum(vehicle.rows for vehicle in store.vehicles())
-        first_s = timed(lambda: analyse_fleet(store, client))
+        first_s = best_seconds(lambda: analyse_fleet(store, client), 1)
         files_mb, catalog_mb = megabytes(store, "*/**/*"), megabytes(store, "catalog.sqlite")
         full_s = best_seconds(lambda: analyse_fleet(store, client, full=True), 3)
         xarray_s = best_seconds(lambda: on_each(client, by_xarray, store, names), 3)

@@ -25,7 +25,7 @@ def kernel(function: F) -> F:
 def kernel_part(function: F) -> F:
     """For what kernels call, and makes no array. Called from Python it is not compiled.
 
-    It needs no wrapper for Python, which halves the time to compile, and counts no references to its arrays.
+    It needs no wrapper for Python, and counts no references to its arrays.
     """
     try:
         from numba.extending import register_jitable

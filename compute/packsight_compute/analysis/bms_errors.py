@@ -4,6 +4,7 @@ import numpy as np
 
 from packsight_compute.results import SocComparison
 from packsight_models.arrays import Floats
+from packsight_models.field.continuity import rows_by_day
 from packsight_models.findings import Finding
 from packsight_models.pack.deviation import median_of_known
 from packsight_models.pack.rules import TrendLimits, mismatch_findings
@@ -20,8 +21,8 @@ class BmsErrors:
 
     def add(self, time_s: Floats, error: Floats, std: Floats) -> None:
         time_s, error, std = (values[np.isfinite(error)] for values in (time_s, error, std))
-        days = np.split(np.array([time_s, error, std]), np.flatnonzero(np.diff(time_s // 86400)) + 1, axis=1)
-        found = [[day[0, -1], *median_of_known(day[1:])] for day in days if day.shape[1] >= _ROWS_A_DAY]
+        both, days = np.array([error, std]), rows_by_day(time_s)
+        found = [[time_s[day[-1]], *median_of_known(both[:, day])] for day in days if len(day) >= _ROWS_A_DAY]
         self._days = np.vstack([self._days, *found])
         self._sums += np.array([error.sum(), error @ error])
         self._by_size += np.bincount(

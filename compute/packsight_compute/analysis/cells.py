@@ -6,7 +6,7 @@ import numpy as np
 
 from packsight_models.arrays import Floats, Ints
 from packsight_models.cell.profile import CellProfile
-from packsight_models.field.continuity import seconds
+from packsight_models.field.continuity import rows_by_day, seconds
 from packsight_models.field.stretches import spread_evenly
 from packsight_models.field.track import Track
 from packsight_models.pack.days import FEWEST_ROWS, Day, Load, cell_days
@@ -32,7 +32,7 @@ class CellSample:
             np.abs(c_rates[:, 0] - c_rates[:, 1]), np.abs(np.diff(c_rates[:, 0], prepend=0.0))
         )
         calm, steady, chosen = track.calm, unsteady < _STEADY_C_RATE, []
-        for day in _days(track.time_s[own]):
+        for day in rows_by_day(track.time_s[own]):
             day += own.start
             for some, most in ((day[calm[day]], _CALM_ROWS), (day[~calm[day] & steady[day]], _STEADY_ROWS)):
                 chosen.append(some[spread_evenly(len(some), most)])
@@ -76,7 +76,7 @@ class CellWatch:
     def add(
         self, sample: CellSample, profile: CellProfile | None, guess: Floats | None, resistance: float
     ) -> None:
-        read, days = np.asarray(np.isfinite(sample.cell_v).any(axis=1)), _days(sample.time_s)
+        read, days = np.asarray(np.isfinite(sample.cell_v).any(axis=1)), rows_by_day(sample.time_s)
         by_cells, by_extremes = ([day for day in days if read[day].any() == has] for has in (True, False))
         calm_v = (deviation_v(sample.cell_v[day[sample.calm[day]]]) for day in reversed(by_cells))
         recent_v = list(islice((found for found in calm_v if found is not None), RECENT_DAYS))
@@ -112,7 +112,3 @@ class CellWatch:
         ]
         self.spreads_s = np.append(self.spreads_s, [load.time_s[day[-1]] for day in days])
         self.spreads = np.vstack([self.spreads, *found])
-
-
-def _days(time_s: Floats) -> list[Ints]:
-    return np.split(np.arange(len(time_s)), np.flatnonzero(np.diff(time_s // _DAY_S)) + 1)

@@ -33,6 +33,11 @@ def instant(time_s: float) -> np.datetime64:
     return np.datetime64(round(time_s * 1e6), "us")
 
 
+def rows_by_day(time_s: Floats) -> list[Ints]:
+    """The rows of each UTC day, for times in order."""
+    return np.split(np.arange(len(time_s)), np.flatnonzero(np.diff(time_s // 86400)) + 1)
+
+
 def longest_step_s(time_s: Floats) -> float:
     """The longest time between rows that is not a gap."""
     usual_s = float(np.median(np.diff(time_s))) if len(time_s) > 1 else 0.0

@@ -26,7 +26,7 @@ from packsight_models.soc.interface import (
     SocState,
 )
 from packsight_models.soc.joint import BIAS, GAIN, LAGS, SOC, Trust
-from packsight_models.soc.model import CellModel, heat_position
+from packsight_models.soc.model import FIRST_LAG, CellModel, heat_position
 
 # The state begins with these, and goes on with each member's record.
 COUNT, AGE_S, ROWS, LAST_A, ACTIVITY, HEADER = range(6)
@@ -79,8 +79,7 @@ class DefaultEstimator(Estimator):
         pasts = np.empty(len(rows))
         blind = len(self.profile.temperature_knots_c) > 1
         members, header = self.members(state.values), state.values[:HEADER]
-        work = header, members, rows, state.capacity_ah, joint.new_scratch(self.model)
-        _filter(self.model, self.trust, blind, *work, soc, std, pasts)
+        _filter(self.model, self.trust, blind, header, members, rows, state.capacity_ah, soc, std, pasts)
         members[int(header[COUNT]) :] = 0.0
         return pasts
 
@@ -106,12 +105,12 @@ def _filter(
     members: Floats,
     rows: Floats,
     capacity_ah: float,
-    scratch: Floats,
     soc: Floats,
     std: Floats,
     pasts: Floats,
 ) -> None:
     n, count = LAGS + len(model.lag_s), int(header[COUNT])
+    scratch = np.zeros((joint.SCRATCH_ROWS, FIRST_LAG + len(model.lag_s)))
     for k in range(len(rows)):
         row = rows[k]
         trust = trust_at(usual, needs_temperature, row[TEMPERATURE_C])

@@ -7,8 +7,6 @@ model, the hysteresis and the lagged currents. The default estimator runs a bank
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from packsight_models.arrays import Floats
 from packsight_models.cell.profile import ERROR_DOUBLES_AT_V
 from packsight_models.compiled import kernel_part
@@ -27,6 +25,7 @@ from packsight_models.soc.model import CellModel, look_up, open_circuit_v
 SOC, BIAS, GAIN, SLOW, FAST, HYSTERESIS, LAGS = range(7)
 # The rows of the scratch array, which the smoother reads too.
 KEEP, SLOPES, SPREAD, UNSEEN, VALUES = range(5)
+SCRATCH_ROWS = 5
 # What came before the start: the hysteresis, and the lags' C-rate and its spread.
 PASTS = ((1.0, 0.0, 0.01), (-1.0, 0.0, 0.03), (-0.8, -0.4, 0.25), (1.0, 0.4, 0.25))
 
@@ -64,10 +63,6 @@ class Trust(NamedTuple):
     """The power of the likelihood by which a bank's members are weighed."""
     unseen: float = 0.5
     """The variance of an interval's mean current about two samples' mean, over their difference squared."""
-
-
-def new_scratch(model: CellModel) -> Floats:
-    return np.zeros((VALUES + 1, m.FIRST_LAG + len(model.lag_s)))
 
 
 @kernel_part

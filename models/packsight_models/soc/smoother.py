@@ -22,7 +22,7 @@ from packsight_models.soc.interface import (
     SocState,
 )
 from packsight_models.soc.joint import BIAS, GAIN, KEEP, LAGS, SLOPES, SOC, SPREAD, Trust
-from packsight_models.soc.model import CellModel, heat_position
+from packsight_models.soc.model import FIRST_LAG, CellModel, heat_position
 
 _PAST_SETTLED_S = 1500.0
 _START_STD, _FULL_STD = 0.2, 0.002
@@ -65,10 +65,8 @@ class Smoother(DefaultEstimator):
                     trust = bank.trust_at(self.trust, needs_temperature, rows[piece.start, TEMPERATURE_C])
                     p[GAIN, GAIN] = trust.resistance_share**2
                 own = rows[piece], state.capacity_ah, about, about_std, pinned
-                vectors, numbers = np.zeros((len(about), 4, n)), np.zeros((len(about), 4))
-                work = joint.new_scratch(self.model), vectors, numbers
-                _forward(self.model, self.trust, needs_temperature, record, header, *own, *work)
-                _backward(vectors, numbers, np.zeros((n + 2, n)), about, about_std)
+                vectors, numbers = _forward(self.model, self.trust, needs_temperature, record, header, *own)
+                _backward(vectors, numbers, about, about_std)
             skipped = start - piece.start
             soc[start : piece.stop], std[start : piece.stop] = about[skipped:], about_std[skipped:]
 
@@ -106,12 +104,11 @@ def _forward(
     about: Floats,
     about_std: Floats,
     pinned: Mask,
-    scratch: Floats,
-    vectors: Floats,
-    numbers: Floats,
-) -> None:
-    """Fill in, for each row: the transition, the slopes, the gain and the SoC's covariances; four numbers."""
+) -> tuple[Floats, Floats]:
+    """For each row: the transition, the slopes, the gain and the SoC's covariances; and four numbers."""
     n = LAGS + len(model.lag_s)
+    vectors, numbers = np.zeros((len(rows), 4, n)), np.zeros((len(rows), 4))
+    scratch = np.zeros((joint.SCRATCH_ROWS, FIRST_LAG + len(model.lag_s)))
     x, p = bank.parts(record, n)
     last_a, activity, jitter = header[bank.LAST_A], header[bank.ACTIVITY], record[bank.JITTER]
     for k in range(len(rows)):
@@ -144,12 +141,13 @@ def _forward(
         numbers[k, 2], numbers[k, 3] = x[SOC], row[COUNTED_S] / 3600 / capacity_ah
         for i in range(n):
             vectors[k, 0, i], vectors[k, 3, i] = scratch[KEEP, i], p[SOC, i]
+    return vectors, numbers
 
 
 @kernel
-def _backward(vectors: Floats, numbers: Floats, zeros: Floats, soc: Floats, std: Floats) -> None:
+def _backward(vectors: Floats, numbers: Floats, soc: Floats, std: Floats) -> None:
     n = vectors.shape[2]
-    pull, information, through = zeros[0], zeros[2:], zeros[1]
+    pull, information, through = np.zeros(n), np.zeros((n, n)), np.zeros(n)
     for k in range(len(vectors) - 1, -1, -1):
         moved = shrunk = pulled = passed = 0.0
         for i in range(n):

@@ -22,7 +22,6 @@ def run(
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """List the registry's versions, retrain, promote or undo."""
-    from packsight_compute import decisions
     from packsight_compute.registry import versions
     from packsight_ingest.store import Store
 
@@ -33,9 +32,12 @@ def run(
 
             with dask_client(processes=True) as client, progress_bar("Retraining") as progress:
                 typer.echo(retraining.retrain(store, client, retrain, progress), err=True)
-        for number, decide in ((undo, decisions.undo), (promote, decisions.promote)):
-            if number is not None:
-                decide(store, getpass.getuser(), number)
+        if undo is not None or promote is not None:
+            from packsight_compute import decisions
+
+            for number, decide in ((undo, decisions.undo), (promote, decisions.promote)):
+                if number is not None:
+                    decide(store, getpass.getuser(), number)
         listed = [version.to_json() for version in versions.list_versions(store)]
     typer.echo(
         json.dumps({"models": listed}, indent=2)
