@@ -42,6 +42,17 @@ def test_bad_input_exits_with_2_and_one_message(packsight, fleet, tmp_path, argu
     assert (done.stdout, done.stderr.count("\n")) == ("", 1)
 
 
+def test_a_unit_is_stated_on_the_command_line(packsight, fleet, tmp_path):
+    millivolts = range(350_000, 350_020)
+    columns = {"time": range(1_717_164_000, 1_717_164_020), "current_a": 0.0, "voltage_v": millivolts}
+    pl.DataFrame(columns).write_csv(tmp_path / "a.csv")
+    command = ("import", "a.csv", "--vehicle", "v")
+    assert "--unit voltage_v=" in packsight(*command, code=2, cwd=tmp_path).stderr
+    assert "furlong" in packsight(*command, "--unit", "voltage_v=furlong", code=2, cwd=tmp_path).stderr
+    packsight(*command, "--unit", "voltage_v=mV", cwd=tmp_path)
+    assert fleet.telemetry("v")["voltage_v"].to_numpy() == pytest.approx([n / 1000 for n in millivolts])
+
+
 def test_the_demo_is_labelled_and_keeps_out_of_a_real_fleet(packsight, fleet, tmp_path):
     done = packsight("demo", "--no-serve", "--vehicles", 2, "--days", 20, cwd=tmp_path)
     assert done.stdout.count("(simulated)") == 2
