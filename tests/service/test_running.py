@@ -140,8 +140,8 @@ def test_no_acknowledged_row_is_lost_or_doubled_whatever_is_killed(service):
 def test_a_job_ends_once_though_a_part_is_killed_or_its_message_comes_again(service, victim):
     service.run("analyze")
     before = service.api.get("/health").json()
-    job = service.api.post("/jobs", json={"kind": "analyze", "full": True}).json()
     with Store(service.folder) as store:
+        job = service.api.post("/jobs", json={"kind": "analyze", "full": True}).json()
         first = eventually(lambda: (now := ledger.find_job(store, job["id"])).state == "running" and now)
         if victim == "a Dask worker":
             children = psutil.Process(service.parts["dask"]).children()
