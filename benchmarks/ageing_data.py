@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from benchmarks.drive_data import DATA
-from packsight_ingest.ageing import read_family
-from packsight_models.capacity.pieces import Labelled, Piece
+from packsight_ingest.lab.ageing_tables import read_family
+from packsight_models.capacity.charge_curves import LabelledCurve, PartialChargeCurve
 
 SCORED_ABOVE = 0.7
 SEEDS = (0, 1, 2)
@@ -19,7 +19,7 @@ class Family:
     rated_ah: float
     cells: tuple[str, ...]
 
-    def split(self, held_out: str) -> tuple[list[Labelled], list[Labelled]]:
+    def split(self, held_out: str) -> tuple[list[LabelledCurve], list[LabelledCurve]]:
         """The other cells' charges, and this one's: unflagged, and above 70% of rated capacity."""
         labelled = [
             item
@@ -37,17 +37,17 @@ FAMILIES = {
 
 
 @cache
-def charges_of(folder: str, rated_ah: float) -> list[Labelled]:
+def charges_of(folder: str, rated_ah: float) -> list[LabelledCurve]:
     return read_family(DATA / "ageing" / folder, rated_ah)
 
 
-def random_parts(labelled: list[Labelled], share: float, seed: int) -> list[Piece]:
+def random_parts(labelled: list[LabelledCurve], share: float, seed: int) -> list[PartialChargeCurve]:
     """One piece of each charge, which starts anywhere."""
     draw = np.random.default_rng([seed, 99])
     return [item.piece.part(draw.uniform(0, max(item.piece.share - share, 0)), share) for item in labelled]
 
 
-def labels_of(labelled: list[Labelled]) -> np.ndarray:
+def labels_of(labelled: list[LabelledCurve]) -> np.ndarray:
     return np.array([item.capacity_share for item in labelled])
 
 

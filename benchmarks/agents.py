@@ -5,8 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from packsight_models.batches import to_json
-from packsight_models.signals import Telemetry
+from packsight_models.protocol.batches import to_json
+from packsight_models.protocol.signals import Telemetry
 
 QUICK = {"save_every_s": 0.2, "send_every_s": 0.3, "update_every_s": 0.3}
 CAR = '{ rated_ah = 150, chemistry = "nmc", series = 96 }'

@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 
 from benchmarks.simulated import analysed, start_of
-from packsight_compute.alerts.life import list_alerts
-from packsight_compute.cluster import dask_client
-from packsight_models.findings import Kind, Severity
-from packsight_models.simulate.faults import FAULTS
-from packsight_models.simulate.plans import plan_fleet, with_fault
+from packsight_compute.alerts.lifecycle import list_alerts
+from packsight_compute.runtime.cluster import dask_client
+from packsight_models.alert_rules.findings import AlertKind, Severity
+from packsight_models.simulator.faults import FAULTS
+from packsight_models.simulator.plans import plan_fleet, with_fault
 
 # The rules were developed on other seeds, and never on these.
 HELD_OUT_SEEDS = range(4100, 4105)
@@ -43,7 +43,7 @@ def _scored(plan, alerts, truth, start) -> dict:
         delays_h = [(alert.first_time.timestamp() - began_s) / 3600 for alert in right]
         delay_h = min((delay for delay in delays_h if delay >= -24 * (fault.name == "modem")), default=None)
     # An old pack may truly be near its warranty's floor, with no fault at all.
-    loud = [a for a in alerts if a.severity is not Severity.INFO and a.kind is not Kind.WARRANTY_RISK]
+    loud = [a for a in alerts if a.severity is not Severity.INFO and a.kind is not AlertKind.WARRANTY_RISK]
     return {
         "vehicle": plan.id,
         "fault": fault.name if fault else "none",

@@ -10,13 +10,13 @@ import xarray as xr
 
 from benchmarks.simulated import cars
 from benchmarks.timing import best_seconds
-from packsight_compute.analysis.fleet import analyse_fleet
-from packsight_compute.cluster import dask_client
-from packsight_compute.health import fleet_report
+from packsight_compute.analysis.fleet_pipeline import analyse_fleet
+from packsight_compute.queries.health import fleet_report
+from packsight_compute.runtime.cluster import dask_client
 from packsight_ingest.store import Store
-from packsight_models.invalid import without_invalid
-from packsight_models.signals import concatenate
-from packsight_models.simulate.vehicle import simulate_vehicle
+from packsight_models.protocol.invalid_codes import mask_invalid
+from packsight_models.protocol.signals import concatenate
+from packsight_models.simulator.vehicle import simulate_vehicle
 
 VEHICLES, START, DAY = 12, np.datetime64("2024-01-14", "us"), np.timedelta64(1, "D")
 # A new day's cost grows through each block of 30 days. These lie early, midway and late in one.
@@ -25,9 +25,7 @@ YEAR, NEW_DAYS = 365, (369, 379, 389)
 
 def store_a_year(store, plan):
     """Gives the days after it."""
-    rows = concatenate(
-        [without_invalid(span.telemetry) for span in simulate_vehicle(plan, START, NEW_DAYS[-1])]
-    )
+    rows = concatenate([mask_invalid(span.telemetry) for span in simulate_vehicle(plan, START, NEW_DAYS[-1])])
     store.write(plan.id, [rows.rows(rows.time < START + YEAR * DAY)], plan.spec, simulated=True)
     return rows.rows(rows.time >= START + YEAR * DAY)
 

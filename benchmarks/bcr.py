@@ -3,9 +3,24 @@
 import numpy as np
 import polars as pl
 
-from packsight_models.cell.profile import OCV_SOC, knot_weights
-from packsight_models.pack.bcr import Batch, StaticModel, batch_health, nominal_balance_a, split_batches
-from packsight_models.simulate.rig import ACTIVE, CAPACITIES_AH, DUTY, NONE, PASSIVE, RATED_AH, run_rig
+from packsight_models.cell.profile import OCV_SOC
+from packsight_models.numerics.interpolation import knot_weights
+from packsight_models.pack.bcr import (
+    BalancingBatch,
+    StaticModel,
+    batch_health,
+    nominal_balance_a,
+    split_batches,
+)
+from packsight_models.simulator.balancing_rig import (
+    ACTIVE,
+    CAPACITIES_AH,
+    DUTY,
+    NONE,
+    PASSIVE,
+    RATED_AH,
+    run_rig,
+)
 
 START = np.datetime64("2024-01-01")
 
@@ -26,7 +41,7 @@ def score_rig(seed: int, balancer=ACTIVE, material_share: float = 1.0) -> dict[s
     current_a, step_s = rows.signals["current_a"], np.ones(len(rows))
     own = slice(*split_batches(step_s, current_a / RATED_AH, step_s == 0)[0])
     nominal_a = nominal_balance_a(rows.signals["balancing"], DUTY * balancer.on_a, DUTY * balancer.others_a)
-    batch = Batch(step_s[own], current_a[own], rows.signals["cell_voltage_v"][own], nominal_a[own])
+    batch = BalancingBatch(step_s[own], current_a[own], rows.signals["cell_voltage_v"][own], nominal_a[own])
     models = identified(seed, material_share)
 
     def by(cell: int, capacity_ah: float, leader=None):

@@ -7,9 +7,9 @@ import polars as pl
 from sklearn.ensemble import ExtraTreesRegressor
 
 from benchmarks.ageing_data import FAMILIES, SEEDS, Family, labels_of, random_parts, rmse
-from packsight_models.capacity.learned.training import Recipe, train_capacity_model
-from packsight_models.capacity.pieces import PieceTable
-from packsight_models.capacity.trend import Z_90
+from packsight_models.capacity.charge_curves import CurveTable
+from packsight_models.capacity.learned.training import TrainingOptions, train_capacity_model
+from packsight_models.numerics.statistics import Z_90
 
 
 def scored(name, found, std, labels) -> dict:
@@ -21,7 +21,7 @@ def scored(name, found, std, labels) -> dict:
 def with_default(family: Family, cell: str, seed: int) -> list[dict]:
     training, test = family.split(cell)
     began = time.perf_counter()
-    model = train_capacity_model(training, family.rated_ah, Recipe(seed=seed))
+    model = train_capacity_model(training, family.rated_ah, TrainingOptions(seed=seed))
     rows, labels, seconds = [], labels_of(test), time.perf_counter() - began
     for share in (0.2, 0.4):
         found = model.judge(random_parts(test, share, seed))
@@ -37,7 +37,7 @@ def with_baselines(family: Family, cell: str, seed: int) -> list[dict]:
     rows = [scored("training mean", np.full(len(test), labels_of(training).mean()), None, labels)]
 
     def curves(pieces):
-        table = PieceTable(pieces)
+        table = CurveTable(pieces)
         windows = table.cut(np.arange(len(pieces)), 0 * table.share, table.share, 32)
         volts = windows.voltage_v
         return np.hstack([volts, np.diff(volts, axis=1), windows.c_rate[:, 3::4]])
@@ -48,7 +48,7 @@ def with_baselines(family: Family, cell: str, seed: int) -> list[dict]:
         trees.fit(curves(random_parts(training * copies, share, seed + 10)), labels_of(training * copies))
         found = trees.predict(curves(random_parts(test, share, seed)))
         rows.append(scored(f"extra trees, {share:.0%}", found, None, labels))
-    svm = train_capacity_model(training, family.rated_ah, Recipe("lssvm", seed=seed))
+    svm = train_capacity_model(training, family.rated_ah, TrainingOptions("lssvm", seed=seed))
     found = svm.judge([item.piece for item in test])
     return [*rows, scored("LS-SVM, whole charge", found.share, found.std, labels)]
 

@@ -4,10 +4,10 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
 from benchmarks.timing import best_seconds
-from packsight_models.cell.generic import generic_ocv
+from packsight_models.cell.generic_ocv import generic_ocv
 from packsight_models.cell.profile import OCV_SOC
+from packsight_models.protocol.nameplate import Chemistry
 from packsight_models.soc.cell_ekf import SharedSteps, filter_cells, initial_state
-from packsight_models.specs import Chemistry
 
 OCV_V = generic_ocv(Chemistry.NMC)
 FIRST_SOC, FIRST_STD, UNEXPLAINED_STD_V = 0.45, 0.1, 0.005

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from benchmarks.simulated import analysed
-from packsight_compute.cluster import dask_client
-from packsight_compute.health import vehicle_detail, vehicle_health
-from packsight_models.simulate.plans import plan_fleet
+from packsight_compute.queries.health import vehicle_detail, vehicle_health
+from packsight_compute.runtime.cluster import dask_client
+from packsight_models.simulator.plans import plan_fleet
 
 HELD_OUT_SEEDS = range(5000, 5005)
 DAYS, CELL_SPREAD = 30, 0.02

@@ -7,14 +7,14 @@ import polars as pl
 
 from benchmarks.ageing_data import FAMILIES
 from benchmarks.drive_data import DATA, Cell, rows_of
-from packsight_ingest.ageing import read_capacities
-from packsight_models.capacity.learned.training import Recipe, train_capacity_model
-from packsight_models.cell.fitting.fit import fit_profile
-from packsight_models.cell.fitting.recording import Recording
-from packsight_models.soc.coestimation import coestimate
-from packsight_models.soc.learned.training import train_soc_model
+from packsight_ingest.lab.ageing_tables import read_capacities
+from packsight_models.calibration.lab.fit import fit_profile
+from packsight_models.calibration.lab.recording import Recording
+from packsight_models.capacity.coestimation import coestimate
+from packsight_models.capacity.learned.training import TrainingOptions, train_capacity_model
+from packsight_models.protocol.nameplate import Chemistry
+from packsight_models.soc.baselines.learned.training import train_soc_model
 from packsight_models.soc.registry import make_estimator
-from packsight_models.specs import Chemistry
 
 FAMILY = FAMILIES["CALCE CS2"]
 SAMSUNG = Cell("samsung_30q_strain", 3.0, Chemistry.NCA)
@@ -55,7 +55,7 @@ def with_capacity(held_out: str) -> list[dict]:
     rows = []
     for name, (method, trained, kind) in loops.items():
         estimator = make_estimator(method, profile, trained)
-        model = train_capacity_model(FAMILY.split(held_out)[0][::3], FAMILY.rated_ah, Recipe(kind))
+        model = train_capacity_model(FAMILY.split(held_out)[0][::3], FAMILY.rated_ah, TrainingOptions(kind))
         traces = {
             "without": estimator.run(estimator.start(0.0), *signals(life)),
             "with": coestimate(estimator, estimator.start(0.0), life, model)[0],

@@ -11,12 +11,13 @@ import sqlalchemy as sa
 from playwright.sync_api import Page, sync_playwright
 
 from benchmarks.running import running
-from packsight_compute.analysis.fleet import analyse_fleet
-from packsight_compute.cluster import dask_client
-from packsight_compute.simulation import simulate_into
-from packsight_ingest.store import Store, schema
-from packsight_models.signals import Telemetry
-from packsight_models.simulate.plans import plan_fleet
+from packsight_compute.analysis.fleet_pipeline import analyse_fleet
+from packsight_compute.operations.simulation import simulate_into
+from packsight_compute.runtime.cluster import dask_client
+from packsight_ingest.store import Store
+from packsight_ingest.store.catalog import schema
+from packsight_models.protocol.signals import Telemetry
+from packsight_models.simulator.plans import plan_fleet
 
 VEHICLES, SAMPLES, REPEATS = 10_000, 10_000_000, 3
 START = np.datetime64("2024-01-01", "us")

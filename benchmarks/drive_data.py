@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from packsight_ingest.recordings import read_recording
-from packsight_models.cell.fitting.recording import Recording
-from packsight_models.specs import Chemistry
+from packsight_ingest.lab.recordings import read_recording
+from packsight_models.calibration.lab.recording import Recording
+from packsight_models.protocol.nameplate import Chemistry
 
 DATA = Path(os.environ.get("PACKSIGHT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 START_ERROR, BIAS_C_RATE, SCORED_FROM_S, CONVERGED = 0.3, 0.02, 300.0, 0.05

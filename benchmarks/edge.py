@@ -12,12 +12,12 @@ from benchmarks.agents import RunningAgent
 from benchmarks.running import eventually, running
 from packsight_edge.spool import Spool
 from packsight_edge.updates import digest
-from packsight_models.batches import to_binary
-from packsight_models.bundles import NO_BUNDLE, Bundle
-from packsight_models.capacity.learned.training import Recipe, train_capacity_model
-from packsight_models.capacity.pieces import Labelled, resample
-from packsight_models.simulate.plans import plan_fleet
-from packsight_models.simulate.vehicle import simulate_vehicle
+from packsight_models.capacity.charge_curves import LabelledCurve, resample
+from packsight_models.capacity.learned.training import TrainingOptions, train_capacity_model
+from packsight_models.deployment.bundle import NO_BUNDLE, Bundle
+from packsight_models.protocol.batches import to_binary
+from packsight_models.simulator.plans import plan_fleet
+from packsight_models.simulator.vehicle import simulate_vehicle
 
 SECONDS = 130
 USUAL = {"save_every_s": 10, "send_every_s": 60, "update_every_s": 900}
@@ -30,8 +30,10 @@ def small_network(bundle: Bundle):
         (resample(soh * along, 0 * along + 0.3, bundle.profile.ocv_v, 0 * along + 25), soh)
         for soh in np.linspace(0.7, 1, 40)
     ]
-    labelled = [Labelled(piece, soh, str(k % 2)) for k, (piece, soh) in enumerate(pieces)]
-    return train_capacity_model(labelled, bundle.pack.rated_ah, Recipe("cnn", prune=True, effort=0.05))
+    labelled = [LabelledCurve(piece, soh, str(k % 2)) for k, (piece, soh) in enumerate(pieces)]
+    return train_capacity_model(
+        labelled, bundle.pack.rated_ah, TrainingOptions("cnn", prune=True, effort=0.05)
+    )
 
 
 def run() -> None:

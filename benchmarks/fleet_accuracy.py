@@ -6,9 +6,9 @@ from dataclasses import replace
 import polars as pl
 
 from benchmarks.simulated import analysed
-from packsight_compute.cluster import dask_client
-from packsight_compute.health import fleet_health
-from packsight_models.simulate.plans import plan_fleet
+from packsight_compute.queries.health import fleet_health
+from packsight_compute.runtime.cluster import dask_client
+from packsight_models.simulator.plans import plan_fleet
 
 # The estimators were developed on seeds below 100, and never on these.
 HELD_OUT_SEEDS = range(1000, 1012)

@@ -14,8 +14,8 @@ import numpy as np
 from fastapi import FastAPI, Request
 
 from benchmarks.running import eventually, running
-from packsight_models.batches import BINARY_TYPE, to_binary, to_json
-from packsight_models.signals import Telemetry
+from packsight_models.protocol.batches import BINARY_TYPE, to_binary, to_json
+from packsight_models.protocol.signals import Telemetry
 
 VEHICLES, ROWS, CELLS, SECONDS, RATE = 50, 60, 96, 10, 200
 NAMEPLATE = {"rated_ah": 150, "chemistry": "nmc", "series": CELLS}

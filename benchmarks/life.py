@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from benchmarks.drive_data import DATA
-from packsight_ingest.ageing import read_capacities
-from packsight_models.life.curves import Curve, cycle_curve
-from packsight_models.life.forecast import Forecaster
+from packsight_ingest.lab.ageing_tables import read_capacities
+from packsight_models.forecast.fade_curve import FadeCurve, fade_curve_from_cycles
+from packsight_models.forecast.forecaster import Forecaster
 
 # The method was developed on the last two.
 FAMILIES = ("severson_lfp", "tju_ncm", "attia_lfp", "xjtu_ncm")
@@ -20,17 +20,17 @@ def first_below(cycle, capacity_ah, share: float) -> int | None:
     return int(rows[0]) if len(rows) else None
 
 
-def fragment(curve: Curve, draw) -> Curve:
+def fragment(curve: FadeCurve, draw) -> FadeCurve:
     """A quarter of a life, at any point of it, as a fleet would have logged it."""
     length = len(curve.age) // 4
     rows = slice(start := int(draw.integers(len(curve.age) - length)), start + length)
-    return Curve(curve.age[rows], curve.health[rows], curve.noise, from_new=False)
+    return FadeCurve(curve.age[rows], curve.health[rows], curve.noise, from_new=False)
 
 
 def score_family(name: str, fragments: bool = False) -> pl.DataFrame:
     cells = read_capacities(DATA / "ageing" / "fade" / f"{name}.csv")
     draw = np.random.default_rng(0)
-    peers = {cell: cycle_curve(*columns) for cell, columns in cells.items()}
+    peers = {cell: fade_curve_from_cycles(*columns) for cell, columns in cells.items()}
     if fragments:
         peers = {cell: fragment(curve, draw) for cell, curve in peers.items()}
     rows = []
@@ -38,7 +38,7 @@ def score_family(name: str, fragments: bool = False) -> pl.DataFrame:
         known, end = (first_below(cycle, capacity_ah, share) for share in (KNOWN_TO, THRESHOLD))
         if not (known and end):
             continue
-        history = cycle_curve(cycle[: known + 1], capacity_ah[: known + 1])
+        history = fade_curve_from_cycles(cycle[: known + 1], capacity_ah[: known + 1])
         others = [curve for other, curve in peers.items() if other != cell]
         value, low, high = Forecaster([history, *others]).forecast(0, THRESHOLD).interval
         last, fade = history.line(0.4)

@@ -9,8 +9,8 @@ import polars as pl
 from benchmarks.cell_health import CELL_SPREAD, score_pack
 from packsight import open_fleet
 from packsight_ingest.store import Store
-from packsight_models.signals import Telemetry
-from packsight_models.specs import Chemistry, PackSpec
+from packsight_models.protocol.nameplate import Chemistry, PackSpec
+from packsight_models.protocol.signals import Telemetry
 
 CELLS, DAYS, RATED_AH, TOP_SOC, PARALLEL = 96, 10, 5.0, 0.9, 30
 

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import httpx
 
-from packsight_compute.access import tokens, users
-from packsight_compute.access.callers import Role
-from packsight_compute.runtime import runtime_folder
+from packsight_compute.auth import tokens, users
+from packsight_compute.auth.callers import Role
+from packsight_compute.runtime.private_folder import runtime_folder
 from packsight_ingest.store import Store
 
 
@@ -35,7 +35,7 @@ def eventually(check: Callable, within_s: float = 180):
 
 def token_for(store: Store, role: Role) -> str:
     users.set_role(store, f"the {role}", role)
-    return tokens.issue(store, tokens.Kind.API, f"the {role}")["token"]
+    return tokens.issue(store, tokens.TokenKind.API, f"the {role}")["token"]
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Service:
 
     @property
     def url(self) -> str:
-        return re.match(r"http://[^/]+", self.link)[0]
+        return re.match(r"http://[^/]+", self.continuity)[0]
 
     @property
     def parts(self) -> dict[str, int]:

@@ -12,9 +12,9 @@ import polars as pl
 from benchmarks.simulated import cars
 from benchmarks.timing import best_seconds
 from packsight import open_fleet
-from packsight_compute.analysis.fleet import analyse_fleet
-from packsight_compute.cluster import dask_client
-from packsight_compute.simulation import simulate_into
+from packsight_compute.analysis.fleet_pipeline import analyse_fleet
+from packsight_compute.operations.simulation import simulate_into
+from packsight_compute.runtime.cluster import dask_client
 from packsight_ingest.store import Store
 
 START = np.datetime64("2020-01-01")

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from packsight_compute.analysis.fleet import analyse_fleet
-from packsight_compute.simulation import Truth, simulate_into
+from packsight_compute.analysis.fleet_pipeline import analyse_fleet
+from packsight_compute.operations.simulation import Truth, simulate_into
 from packsight_ingest.store import Store
-from packsight_models.simulate.plans import VehiclePlan, plan_fleet
+from packsight_models.simulator.plans import VehiclePlan, plan_fleet
 
 
 def cars(count: int, interval_s: float = 30.0) -> list[VehiclePlan]:

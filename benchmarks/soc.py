@@ -8,7 +8,7 @@ import polars as pl
 
 from benchmarks.drive_data import CELLS, Cell, Estimate, every, noisy, score
 from benchmarks.soc_peers import with_autotwin, with_filterpy
-from packsight_models.cell.fitting.fit import fit_profile
+from packsight_models.calibration.lab.fit import fit_profile
 from packsight_models.soc.interface import Estimator
 from packsight_models.soc.registry import ESTIMATORS, make_estimator, model_kind
 
@@ -39,7 +39,7 @@ def methods_for(cell: Cell, names) -> dict[str, Estimate]:
             methods[name] = peers[name]
             continue
         if (kind := model_kind(name)) not in trained:
-            from packsight_models.soc.learned.training import train_soc_model
+            from packsight_models.soc.baselines.learned.training import train_soc_model
 
             trained[kind] = train_soc_model(fitted_on, cell.capacity_ah, kind)
         own = (

@@ -3,12 +3,12 @@
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 
+from packsight_models.calibration.lab.recording import Recording
 from packsight_models.cell.dynamics import hysteresis_states
-from packsight_models.cell.fitting.recording import Recording
 from packsight_models.cell.profile import ERROR_DOUBLES_AT_V, OCV_SOC, CellProfile
 from packsight_models.soc.interface import GUESS_STD
-from packsight_models.soc.kalman import SLOPE_REACH
-from packsight_models.soc.two_state import RC_S, RC_STD_V, SOC_STD_PER_ROOT_S
+from packsight_models.soc.onboard.h_infinity import SLOPE_REACH
+from packsight_models.soc.onboard.two_state import RC_S, RC_STD_V, SOC_STD_PER_ROOT_S
 
 
 def with_filterpy(profile: CellProfile, run: Recording, guess: float, unscented: bool):

@@ -9,8 +9,13 @@ from benchmarks.ageing_data import FAMILIES, SEEDS, Family, labels_of, random_pa
 from benchmarks.capacity import score_families, scored, table
 from packsight_models.capacity.learned.pruning import prune
 from packsight_models.capacity.learned.thesis_cnn import labelled_images, train_cnn
-from packsight_models.capacity.learned.training import Recipe, pack_cnn, train_capacity_model, untrained
-from packsight_models.torch_runs import repeatable
+from packsight_models.capacity.learned.training import (
+    TrainingOptions,
+    pack_cnn,
+    train_capacity_model,
+    untrained,
+)
+from packsight_models.numerics.torch_seeding import seeded_torch
 
 WINDOW = 0.4
 TARGET_CHARGES = 12
@@ -20,7 +25,7 @@ def with_thesis(family: Family, cell: str, seed: int) -> list[dict]:
     training, test = family.split(cell)
     draw, rows = np.random.default_rng(seed), []
     bare = untrained(training, family.rated_ah, "cnn", WINDOW, draw)
-    with repeatable(seed):
+    with seeded_torch(seed):
         x, y, validating = labelled_images(training, WINDOW, draw)
         network = train_cnn(x, y, validating, 1.0)
         for name, own in {"thesis CNN, 40%": network, "pruned": prune(network, x)}.items():
@@ -34,7 +39,7 @@ def transfer() -> pl.DataFrame:
     """From all of CALCE to twelve charges of each of two NASA cells, scored on the other two."""
     source, target, rows = FAMILIES["CALCE CS2"], FAMILIES["NASA at 24 °C"], []
     for method, window in (("cnn", WINDOW), ("default", None)):
-        parent = train_capacity_model(source.split("")[0], source.rated_ah, Recipe(method, window))
+        parent = train_capacity_model(source.split("")[0], source.rated_ah, TrainingOptions(method, window))
         for seed in SEEDS:
             cells = [target.split(cell)[1] for cell in np.roll(target.cells, seed)]
             few = [
@@ -42,7 +47,7 @@ def transfer() -> pl.DataFrame:
             ]
             test, scratch = (
                 cells[2] + cells[3],
-                Recipe(method, window, seed=seed, effort=0.3 if window is None else 1),
+                TrainingOptions(method, window, seed=seed, effort=0.3 if window is None else 1),
             )
             for name, recipe in {"from scratch": scratch, "transfer": replace(scratch, start=parent)}.items():
                 found = train_capacity_model(few, target.rated_ah, recipe).read(

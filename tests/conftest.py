@@ -25,7 +25,7 @@ def lacking():
 def data_dir(lacking):
     folder = Path(os.environ.get("PACKSIGHT_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        lacking("the public data sets are absent: point PACKSIGHT_DATA at them (docs/data.md)")
+        lacking("the public data sets are absent: point PACKSIGHT_DATA at them (docs/methods/data.md)")
     return folder
 
 

@@ -10,7 +10,7 @@ import pytest
 import yaml
 from kubernetes_validate import utils as kubernetes
 
-from packsight_compute.settings import Settings
+from packsight_compute.runtime.settings import Settings
 
 INFRA, BIN = Path(__file__).parents[1] / "infra", Path(sys.executable).parent
 COMPOSE = yaml.safe_load((INFRA / "compose.yaml").read_text())

@@ -8,16 +8,16 @@ import numpy as np
 import pytest
 
 from packsight import capacity, open_fleet, soc
-from packsight_compute.access.users import list_users
-from packsight_compute.freshness import MODEL_VERSION
+from packsight_compute.auth.users import list_users
+from packsight_compute.operations.verification import find_damage
 from packsight_compute.registry import versions
-from packsight_compute.results import Detail
-from packsight_compute.verifying import find_damage
+from packsight_compute.results.freshness import MODEL_VERSION
+from packsight_compute.results.schema import VehicleDetail
 from packsight_edge.agent import status
 from packsight_edge.spool import Spool
 from packsight_ingest.store import Store
-from packsight_models.batches import from_binary, gunzip
-from packsight_models.bundles import Bundle
+from packsight_models.deployment.bundle import Bundle
+from packsight_models.protocol.batches import from_binary, gunzip
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def test_the_fleet_opens_whole_and_can_be_analysed_again(stored):
     with Store(folder / "fleet") as store:
         assert list(find_damage(store, lambda share: None)) == []
         assert [user["name"] for user in list_users(store)] == ["night shift"]
-        assert [versions.calibration_of(store, v).charges for v in versions.list_versions(store)] == noted[
+        assert [versions.load_calibration(store, v).charges for v in versions.list_versions(store)] == noted[
             "charges"
         ]
         for name, sums in noted["sums"].items():
@@ -42,7 +42,7 @@ def test_the_fleet_opens_whole_and_can_be_analysed_again(stored):
                 signal: np.nansum(values, dtype=float) for signal, values in store.read(name).signals.items()
             }
             assert found == pytest.approx(sums, rel=1e-12)
-            assert Detail.model_validate(store.results.detail(name)).episodes
+            assert VehicleDetail.model_validate(store.results.detail(name)).episodes
     with open_fleet(folder / "fleet") as fleet:
         assert [alert["log"][-1]["note"] for alert in fleet.alerts() if alert["state"] == "acknowledged"] == [
             "Seen"

@@ -7,22 +7,22 @@ import dash_mantine_components as dmc
 from dash import ClientsideFunction, Dash, Input, Output, State, _dash_renderer, dcc, html
 from fastapi import FastAPI
 
-from packsight_compute.access.callers import CALLER
-from packsight_compute.settings import Settings
-from packsight_dashboard.callbacks import View, Visit, add_callbacks, guarded, off_the_loop
-from packsight_dashboard.pages import alerts, data, fleet, models, pack, settings_page, signals, vehicle
-from packsight_dashboard.parts import Part, aria, notice, tabs
+from packsight_compute.auth.callers import CALLER
+from packsight_compute.runtime.settings import Settings
+from packsight_dashboard.framework.callbacks import PageContext, View, add_callbacks, guarded, off_the_loop
+from packsight_dashboard.framework.components import Component, aria, notice, tabs
+from packsight_dashboard.pages import alerts, data, fleet_overview, models, pack, settings, signals, vehicle
 from packsight_ingest.store import Store
 
 _PAGES: dict[str, View] = {
-    "/": fleet.layout,
+    "/": fleet_overview.layout,
     "/vehicle": vehicle.layout,
     "/pack": pack.layout,
     "/signals": signals.layout,
     "/alerts": alerts.layout,
     "/models": models.layout,
     "/data": data.layout,
-    "/settings": settings_page.layout,
+    "/settings": settings.layout,
 }
 _IN_BROWSER = {
     "search": Input("search", "value"),
@@ -59,9 +59,9 @@ def dashboard(store: Store, settings: Settings) -> FastAPI:
         Input("changes", "data"),
     )
     @off_the_loop
-    def show(path: str | None, query: str | None, _: object) -> tuple[Part, Part, str]:
+    def show(path: str | None, query: str | None, _: object) -> tuple[Component, Component, str]:
         view = _PAGES.get(path or "/", lambda _: notice("There is no such page."))
-        visit = Visit(store, settings, dict(parse_qsl((query or "").lstrip("?"))))
+        visit = PageContext(store, settings, dict(parse_qsl((query or "").lstrip("?"))))
         current = next((name for name, url in _MENU.items() if url == path), "Fleet")
         return guarded(view, visit), tabs(current, _MENU), f"{CALLER.get().name}, {CALLER.get().role}"
 
@@ -84,7 +84,7 @@ def dashboard(store: Store, settings: Settings) -> FastAPI:
     return server
 
 
-def _frame() -> Part:
+def _frame() -> Component:
     header = [
         dcc.Link("Packsight", href="/", className="brand"),
         html.Div(id="menu", className="grows"),

@@ -14,17 +14,17 @@ import httpx
 import numpy as np
 
 from packsight_edge.config import Config
-from packsight_edge.link import Link
-from packsight_edge.onboard import Onboard
+from packsight_edge.link import ServerClient
+from packsight_edge.onboard import OnboardEstimators
 from packsight_edge.sources import open_source
 from packsight_edge.sources.native import Row, as_telemetry
 from packsight_edge.spool import Spool
 from packsight_edge.updates import digest, fetch_bundle
-from packsight_models.bundles import NO_BUNDLE, Bundle
-from packsight_models.errors import InputError, PacksightError
-from packsight_models.findings import Finding
-from packsight_models.invalid import without_invalid
-from packsight_models.signals import Telemetry, concatenate
+from packsight_models.alert_rules.findings import Finding
+from packsight_models.deployment.bundle import NO_BUNDLE, Bundle
+from packsight_models.protocol.errors import InputError, PacksightError
+from packsight_models.protocol.invalid_codes import mask_invalid
+from packsight_models.protocol.signals import Telemetry, concatenate
 
 log = logging.getLogger("packsight.edge")
 
@@ -122,7 +122,7 @@ class Agent:
         return event is not None and not (self._stopping.is_set() and len(rows) < _ROWS_AT_ONCE)
 
     def _take(self, rows: Telemetry) -> None:
-        readable = without_invalid(rows)
+        readable = mask_invalid(rows)
         try:
             soc, findings = self._onboard.take(readable)
         except Exception as error:
@@ -161,12 +161,12 @@ class Agent:
                 self._spool.keep("alerts", self._alerts)
         self._unsaved, self._saved = [], time.monotonic()
 
-    def _running(self, content: bytes, stored: dict[str, Any] | None) -> Onboard:
+    def _running(self, content: bytes, stored: dict[str, Any] | None) -> OnboardEstimators:
         pack = self._config.pack
         bundle = Bundle.generic(pack) if content == NO_BUNDLE else Bundle.from_bytes(content)
         if bundle.id:
             bundle.check(pack)
-        return Onboard(bundle, pack, self._config.method, stored)
+        return OnboardEstimators(bundle, pack, self._config.method, stored)
 
     def _switch(self, content: bytes, previous: bytes | None = None) -> None:
         if digest(content) in self._known():
@@ -212,7 +212,9 @@ class Agent:
             try:
                 self._spool.seal()
                 if identity := self._spool.get("identity"):
-                    link = link if link and link.identity == identity else Link(self._config, identity)
+                    link = (
+                        link if link and link.identity == identity else ServerClient(self._config, identity)
+                    )
                     while link.send_next(self._spool):
                         if self._wake.is_set():
                             self._wake.clear()
@@ -238,7 +240,7 @@ class Agent:
             ):
                 self._wake.clear()
 
-    def _update(self, link: Link) -> None:
+    def _update(self, link: ServerClient) -> None:
         try:
             if content := fetch_bundle(link, self._spool.folder, self._known()):
                 self._events.put(content, timeout=_HANDING_S)

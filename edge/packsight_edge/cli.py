@@ -7,7 +7,7 @@ import os
 import sys
 from pathlib import Path
 
-from packsight_models.errors import InputError, PacksightError
+from packsight_models.protocol.errors import InputError, PacksightError
 
 
 def main() -> None:
@@ -39,7 +39,7 @@ def _do(given: argparse.Namespace) -> None:
     from packsight_edge.link import enrol
     from packsight_edge.spool import Spool
     from packsight_edge.updates import digest
-    from packsight_models.supervised import die_with_supervisor
+    from packsight_models.protocol.supervision import die_with_supervisor
 
     config = load_config(given.config)
     spool = Spool(config.state, config.spool_mib)

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from packsight_models.bundles import METHODS
-from packsight_models.errors import InputError
-from packsight_models.specs import PackSpec, parse_chemistry
+from packsight_models.deployment.bundle import ONBOARD_ESTIMATORS
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import PackSpec, parse_chemistry
 
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
@@ -37,8 +37,8 @@ class Config:
             raise ValueError("server is a URL, like https://packsight.example.org")
         if url.scheme == "http" and url.hostname not in _LOOPBACK and not self.allow_http:
             raise ValueError("plain http would show the token to the network; use https, or set allow_http")
-        if self.method not in (None, *METHODS):
-            raise ValueError(f"method is one of {', '.join(METHODS)}")
+        if self.method not in (None, *ONBOARD_ESTIMATORS):
+            raise ValueError(f"method is one of {', '.join(ONBOARD_ESTIMATORS)}")
         if not min(self.spool_mib, self.save_every_s, self.send_every_s, self.update_every_s) > 0:
             raise ValueError("the spool's size and the intervals must be above 0")
 
@@ -62,4 +62,4 @@ def load_config(path: Path) -> Config:
         raise InputError(f"{path} cannot be read: {error.strerror}. Name the file with --config.") from error
     except (KeyError, ValueError, TypeError, AttributeError, InputError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise InputError(f"{path} is wrong: {cause}. docs/edge.md has an example.") from error
+        raise InputError(f"{path} is wrong: {cause}. docs/operators/agent.md has an example.") from error

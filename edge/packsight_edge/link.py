@@ -11,8 +11,8 @@ import httpx
 
 from packsight_edge.config import Config
 from packsight_edge.spool import Spool
-from packsight_models.batches import BINARY_TYPE
-from packsight_models.errors import InputError, PacksightError
+from packsight_models.protocol.batches import BINARY_TYPE
+from packsight_models.protocol.errors import InputError, PacksightError
 
 log = logging.getLogger("packsight.edge")
 
@@ -41,7 +41,7 @@ def enrol(config: Config, spool: Spool, code: str) -> str:
     return str(identity["vehicle"])
 
 
-class Link:
+class ServerClient:
     """Its methods raise `httpx.HTTPError` where trying again later may help."""
 
     def __init__(self, config: Config, identity: dict[str, Any]) -> None:

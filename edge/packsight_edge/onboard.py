@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from packsight_models.arrays import Floats
-from packsight_models.bundles import METHODS, Bundle
-from packsight_models.capacity.pieces import CHARGING_C_RATE, find_piece
-from packsight_models.errors import InputError
-from packsight_models.field.continuity import seconds
-from packsight_models.findings import Finding
-from packsight_models.pack.bcr import FILTER_S, IDLE_C_RATE, LEAST_SPAN, nominal_balance_a
-from packsight_models.safety.monitor import SafetyMonitor
-from packsight_models.signals import Telemetry
-from packsight_models.soc.interface import LONGEST_STEP_S, SocState
-from packsight_models.specs import PackSpec
+from packsight_models.alert_rules.findings import Finding
+from packsight_models.alert_rules.safety.monitor import SafetyMonitor
+from packsight_models.capacity.charge_curves import CHARGING_C_RATE, find_charge_curve
+from packsight_models.deployment.bundle import ONBOARD_ESTIMATORS, Bundle
+from packsight_models.numerics.arrays import Floats
+from packsight_models.pack.bcr import FILTER_S, IDLE_C_RATE, MIN_BATCH_SOC_SPAN, nominal_balance_a
+from packsight_models.preprocessing.gaps import MAX_STEP_S
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import PackSpec
+from packsight_models.protocol.signals import Telemetry
+from packsight_models.protocol.timestamps import unix_seconds
+from packsight_models.soc.interface import SocState
 
 _HANDOVER_S = 900.0
 _CHARGE_STEP_S, _MOST_CHARGE_ROWS = 20.0, 3000
@@ -41,7 +42,7 @@ class Memory:
     """Zero-mean, over the last batch that was long enough."""
 
 
-class Onboard:
+class OnboardEstimators:
     def __init__(
         self, bundle: Bundle, pack: PackSpec, method: str | None, stored: dict[str, Any] | None
     ) -> None:
@@ -49,7 +50,7 @@ class Onboard:
         assert pack.series
         assert pack.rated_ah
         self.bundle, self._series, self._rated_ah = bundle, pack.series, pack.rated_ah
-        self._estimator = METHODS[method or bundle.method](bundle.profile)
+        self._estimator = ONBOARD_ESTIMATORS[method or bundle.method](bundle.profile)
         self._safety = SafetyMonitor(bundle.limits, pack.series, pack.rated_ah)
         self.memory = Memory(**stored["memory"]) if stored else Memory()
         self._state: SocState | None = None
@@ -70,13 +71,13 @@ class Onboard:
     def take(self, rows: Telemetry) -> tuple[Floats, list[Finding]]:
         """The SoC at each row, NaN until there has been a voltage; and what the safety rules found."""
         time_s, current_a, cell_v = (
-            seconds(rows.time),
+            unix_seconds(rows.time),
             rows.column("current_a"),
             rows.column("voltage_v") / self._series,
         )
         heat_c, soc = _temperature_c(rows), np.full(len(rows), np.nan)
         step_s = np.diff(time_s, prepend=self.memory.time_s or time_s[0])
-        logged = (step_s >= 0) & (step_s <= LONGEST_STEP_S)
+        logged = (step_s >= 0) & (step_s <= MAX_STEP_S)
         step_s, step_ah = step_s * logged, np.nan_to_num(step_s * logged * current_a / 3600)
         if self._state is None and np.isfinite(cell_v).any():
             self._state = self._estimator.start(
@@ -97,7 +98,7 @@ class Onboard:
             self._hand_over(soc, step_s, step_ah / self._state.capacity_ah)
         self._sum_balancing(rows, step_s, step_ah)
         self.memory.time_s = float(time_s[-1])
-        if self._safety.seen_to_s > time_s[-1] + LONGEST_STEP_S:
+        if self._safety.seen_to_s > time_s[-1] + MAX_STEP_S:
             self._safety = SafetyMonitor(self.bundle.limits, self._series, self._rated_ah)
         return soc, self._safety.check(rows)
 
@@ -120,7 +121,7 @@ class Onboard:
         for k, row in enumerate(signals.T.tolist() if self.bundle.network else ()):
             charge, charging = self.memory.charge, row[1] > CHARGING_C_RATE * self._rated_ah
             over = row[1] < -CHARGING_C_RATE * self._rated_ah or (
-                charge and abs(row[0] - charge[-1][0]) > LONGEST_STEP_S
+                charge and abs(row[0] - charge[-1][0]) > MAX_STEP_S
             )
             if charge and (over or len(charge) >= _MOST_CHARGE_ROWS):
                 ended += [(k, charge)] * (len(charge) > 10)
@@ -133,7 +134,7 @@ class Onboard:
         network, memory = self.bundle.network, self.memory
         assert network
         time_s, current_a, cell_v, heat_c = np.array(charge).T
-        found = network.judge([find_piece(time_s, current_a, cell_v, heat_c, network.rated_ah)])
+        found = network.judge([find_charge_curve(time_s, current_a, cell_v, heat_c, network.rated_ah)])
         if self._state and found.share[0] > 0:
             variance = memory.capacity_std**2 + _DRIFT_A_CHARGE**2
             gain, was_ah = variance / (variance + float(found.std[0]) ** 2), self._state.capacity_ah
@@ -163,7 +164,7 @@ class Onboard:
                 memory.pack_ah + float(step_ah[k]),
                 sums + np.nan_to_num(balance_a[k]) * step_s[k] / 3600,
             )
-            if abs(memory.pack_ah) >= LEAST_SPAN * self._rated_ah:
+            if abs(memory.pack_ah) >= MIN_BATCH_SOC_SPAN * self._rated_ah:
                 memory.bcr = ((sums - sums.mean()) / memory.pack_ah).round(4).tolist()
         memory.balanced_ah = sums.tolist()
 

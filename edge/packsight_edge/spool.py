@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from packsight_models.batches import MOST_ROWS, from_binary, gunzip, to_binary
-from packsight_models.errors import InputError, StorageError
-from packsight_models.signals import Telemetry, concatenate
+from packsight_models.protocol.batches import MAX_ROWS, from_binary, gunzip, to_binary
+from packsight_models.protocol.errors import InputError, StorageError
+from packsight_models.protocol.signals import Telemetry, concatenate
 
 log = logging.getLogger("packsight.edge")
 
@@ -94,9 +94,7 @@ class Spool:
             groups: list[list[Any]] = []
             for part in self._db.execute(query).fetchall():
                 last = groups[-1] if groups else []
-                fits = (
-                    sum(len(p[3]) for p in last) < _BATCH_BYTES and sum(p[2] for p in last) < MOST_ROWS / 20
-                )
+                fits = sum(len(p[3]) for p in last) < _BATCH_BYTES and sum(p[2] for p in last) < MAX_ROWS / 20
                 last.append(part) if last and fits else groups.append([part])
             for group in groups:
                 self._db.execute(

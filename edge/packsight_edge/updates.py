@@ -9,9 +9,9 @@ import httpx
 from tuf.api.exceptions import DownloadError, DownloadHTTPError, RepositoryError
 from tuf.ngclient import FetcherInterface, Updater, UpdaterConfig
 
-from packsight_edge.link import Link
-from packsight_models.bundles import MOST_BYTES, target_path
-from packsight_models.errors import InputError
+from packsight_edge.link import ServerClient
+from packsight_models.deployment.bundle import MAX_BUNDLE_BYTES, target_path
+from packsight_models.protocol.errors import InputError
 
 # TUF bounds a download's size, and leaves its time to us.
 _DEADLINE_S = 600
@@ -40,7 +40,7 @@ class _Fetcher(FetcherInterface):
             answer.close()
 
 
-def fetch_bundle(link: Link, folder: Path, known: set[str]) -> bytes | None:
+def fetch_bundle(link: ServerClient, folder: Path, known: set[str]) -> bytes | None:
     """Verified; None if its SHA-256 is among `known`."""
     (trusted := folder / "trusted").mkdir(exist_ok=True)
     fetcher, path = _Fetcher(link.client), target_path(link.identity["vehicle"])
@@ -53,8 +53,8 @@ def fetch_bundle(link: Link, folder: Path, known: set[str]) -> bytes | None:
             raise InputError("The metadata is another vehicle's.")
         if target.hashes.get("sha256") in known:
             return None
-        if target.length > MOST_BYTES:
-            raise InputError(f"The bundle is larger than {MOST_BYTES >> 20} MiB.")
+        if target.length > MAX_BUNDLE_BYTES:
+            raise InputError(f"The bundle is larger than {MAX_BUNDLE_BYTES >> 20} MiB.")
         content = fetcher.download_bytes(f"{link.url}/updates/bundle", target.length)
         target.verify_length_and_hashes(content)
     except (RepositoryError, DownloadError) as error:

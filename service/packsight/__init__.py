@@ -1,8 +1,11 @@
-"""Battery health for electric fleets. What is named here is the Python API; docs/python.md is its manual."""
+"""Battery health for electric fleets.
+
+What is named here is the Python API, and docs/reference/python.md is its manual.
+"""
 
 from typing import TYPE_CHECKING
 
-from packsight_models.errors import InputError, PacksightError, StorageError
+from packsight_models.protocol.errors import InputError, PacksightError, StorageError
 
 if TYPE_CHECKING:
     from packsight.fleet import Fleet, open_fleet

@@ -4,15 +4,15 @@ import math
 from pathlib import Path
 from typing import Any
 
-from packsight_ingest.ageing import read_capacities, read_family, read_pieces
-from packsight_ingest.documents import read_whole, write_whole
-from packsight_ingest.tables import TableOptions
-from packsight_ingest.tables.sheet import DecimalMark
+from packsight_ingest.files.whole_files import read_binary, write_atomically
+from packsight_ingest.lab.ageing_tables import read_capacities, read_charge_curves, read_family
+from packsight_ingest.readers import TableOptions
+from packsight_ingest.readers.sheet import DecimalMark
 from packsight_models.capacity.learned.model import METHODS, CapacityModel
-from packsight_models.capacity.trend import Z_90
-from packsight_models.errors import InputError
-from packsight_models.life.curves import BASELINE_CYCLES, Curve, cycle_curve
-from packsight_models.life.forecast import Forecaster
+from packsight_models.forecast.fade_curve import BASELINE_CYCLES, FadeCurve, fade_curve_from_cycles
+from packsight_models.forecast.forecaster import Forecaster
+from packsight_models.numerics.statistics import Z_90
+from packsight_models.protocol.errors import InputError
 
 __all__ = ["METHODS", "CapacityModel", "estimate", "forecast", "load", "save", "train"]
 
@@ -38,28 +38,28 @@ def train(
     if not 0 < rated_ah < math.inf:
         raise InputError(f"The rated capacity must be above 0 Ah, not {rated_ah}.")
     labelled = read_family(Path(folder), rated_ah, TableOptions(decimal=decimal))
-    from packsight_models.capacity.learned.training import Recipe, train_capacity_model
+    from packsight_models.capacity.learned.training import TrainingOptions, train_capacity_model
 
-    recipe = Recipe(
+    recipe = TrainingOptions(
         method or (start.method if start else "default"), window, start, freeze, prune, effort, seed
     )
     return train_capacity_model(labelled, rated_ah, recipe)
 
 
 def save(model: CapacityModel, path: Path | str) -> None:
-    write_whole(Path(path), model.to_bytes())
+    write_atomically(Path(path), model.to_bytes())
 
 
 def load(path: Path | str) -> CapacityModel:
-    return read_whole(Path(path), CapacityModel.from_bytes, "capacity model", "packsight capacity train")
+    return read_binary(Path(path), CapacityModel.from_bytes, "capacity model", "packsight capacity train")
 
 
 def estimate(
-    path: Path | str, model: CapacityModel, *, track: bool = False, decimal: DecimalMark | None = None
+    path: Path | str, model: CapacityModel, *, cell_series: bool = False, decimal: DecimalMark | None = None
 ) -> list[dict[str, Any]]:
     """The `estimates` of `packsight capacity estimate --json`."""
-    pieces = read_pieces(Path(path), model.rated_ah, TableOptions(decimal=decimal))
-    found = model.judge(list(pieces.values()), list(pieces) if track else None)
+    pieces = read_charge_curves(Path(path), model.rated_ah, TableOptions(decimal=decimal))
+    found = model.judge(list(pieces.values()), list(pieces) if cell_series else None)
     return [
         {
             "cycle": cycle,
@@ -98,14 +98,16 @@ def forecast(
     return forecasts
 
 
-def _curves(path: Path, decimal: DecimalMark | None) -> dict[str, Curve | None]:
+def _curves(path: Path, decimal: DecimalMark | None) -> dict[str, FadeCurve | None]:
     return {
-        cell: cycle_curve(cycle.astype(float), capacity_ah) if len(cycle) >= BASELINE_CYCLES else None
+        cell: fade_curve_from_cycles(cycle.astype(float), capacity_ah)
+        if len(cycle) >= BASELINE_CYCLES
+        else None
         for cell, (cycle, capacity_ah) in read_capacities(path, TableOptions(decimal=decimal)).items()
     }
 
 
-def _is_start(curve: Curve, other: Curve) -> bool:
+def _is_start(curve: FadeCurve, other: FadeCurve) -> bool:
     return math.isclose(curve.baseline_ah, other.baseline_ah, rel_tol=1e-6)
 
 

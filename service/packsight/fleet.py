@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 import polars as pl
 
-from packsight_ingest.exporting import export_vehicle, native_frame
+from packsight_ingest.exporting.table_files import export_vehicle, native_frame
 from packsight_ingest.formats import CurrentSign, DateOrder
 from packsight_ingest.importing import ImportOptions, ImportReport, import_files
 from packsight_ingest.importing.times import parse_instant
+from packsight_ingest.readers import TableOptions
+from packsight_ingest.readers.sheet import DecimalMark
 from packsight_ingest.store import Store
-from packsight_ingest.tables import TableOptions
-from packsight_ingest.tables.sheet import DecimalMark
-from packsight_models.errors import InputError
-from packsight_models.life.warranty import Term
-from packsight_models.signals import SIGNALS, Telemetry
-from packsight_models.specs import PackSpec, parse_chemistry
+from packsight_models.forecast.warranty import WarrantyTerm
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import PackSpec, parse_chemistry
+from packsight_models.protocol.signals import SIGNALS, Telemetry
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from packsight_compute.analysis.fleet import AnalysisReport
+    from packsight_compute.analysis.fleet_pipeline import AnalysisReport
 
 Instant: TypeAlias = str | datetime | np.datetime64
 Progress: TypeAlias = Callable[[float], None]
@@ -121,15 +121,15 @@ class Fleet:
         progress: Progress = _quiet,
     ) -> "AnalysisReport":
         """As `packsight analyze`. `processes` is quicker, but a script then needs a main guard."""
-        from packsight_compute.analysis.fleet import analyse_fleet, is_much_work
-        from packsight_compute.cluster import dask_client
+        from packsight_compute.analysis.fleet_pipeline import analyse_fleet, needs_processes
+        from packsight_compute.runtime.cluster import dask_client
 
-        with dask_client(scheduler, processes=processes and is_much_work(self._store, full)) as client:
+        with dask_client(scheduler, processes=processes and needs_processes(self._store, full)) as client:
             return analyse_fleet(self._store, client, full=full, progress=progress)
 
     def pack_types(self) -> dict[str, dict[str, Any]]:
         """Each pack type's settings, by its name."""
-        from packsight_compute.pack_settings import describe_settings, pack_type_names
+        from packsight_compute.inventory.pack_settings import describe_settings, pack_type_names
 
         return {name: describe_settings(self._store, name) for name in pack_type_names(self._store)}
 
@@ -147,9 +147,9 @@ class Fleet:
     ) -> None:
         """As `packsight pack-type`. A warranty term is (years, km, SoH). The next analysis applies it."""
         from packsight.soc import load_model
-        from packsight_compute.pack_settings import SettingsChange, change_settings
+        from packsight_compute.inventory.pack_settings import SettingsChange, change_settings
 
-        terms = None if warranty is None else [Term(*term) for term in warranty]
+        terms = None if warranty is None else [WarrantyTerm(*term) for term in warranty]
         trained = load_model(soc_model) if soc_model else None
         change = SettingsChange(
             soc_method, trained, end_of_life_soh, terms, limits or {}, balancer_a, leader_cell
@@ -158,21 +158,21 @@ class Fleet:
 
     def import_tests(self, path: Path | str, *, decimal: DecimalMark | None = None) -> int:
         """As `packsight workshop`. Returns the number of capacity tests."""
-        from packsight_compute.records import import_tests
+        from packsight_compute.inventory.vehicle_records import import_tests
 
         return import_tests(self._store, Path(path), TableOptions(decimal=decimal))
 
     def records(self, vehicle: str) -> dict[str, Any]:
         """The vehicle's `in_service` date and workshop `tests`."""
-        from packsight_compute.records import records_of
+        from packsight_compute.inventory.vehicle_records import vehicle_records
 
-        return records_of(self._store.vehicle(vehicle)).model_dump(mode="json", exclude={"version"})
+        return vehicle_records(self._store.vehicle(vehicle)).model_dump(mode="json", exclude={"version"})
 
     def set_records(
         self, vehicle: str, *, in_service: Instant | None = None, forget_test: Instant | None = None
     ) -> None:
         """As `packsight vehicle`."""
-        from packsight_compute.records import change_records
+        from packsight_compute.inventory.vehicle_records import change_records
 
         change_records(
             self._store, vehicle, *(None if t is None else str(t) for t in (in_service, forget_test))
@@ -180,19 +180,19 @@ class Fleet:
 
     def report(self) -> dict[str, Any]:
         """What `packsight report --json` prints."""
-        from packsight_compute.health import fleet_report
+        from packsight_compute.queries.health import fleet_report
 
         return fleet_report(self._store)
 
     def health(self) -> pl.DataFrame:
         """A row for each vehicle: its capacity and SoH with their 90% intervals, or why they are unknown."""
-        from packsight_compute import frames
+        from packsight_compute.queries import frames
 
         return frames.health_frame(self._store)
 
     def alerts(self, vehicle: str | None = None) -> list[dict[str, Any]]:
         """The most urgent first, resolved ones last."""
-        from packsight_compute.alerts.life import list_alerts
+        from packsight_compute.alerts.lifecycle import list_alerts
 
         return [
             alert.to_json() for alert in list_alerts(self._store, vehicle and self._store.vehicle(vehicle).id)
@@ -206,13 +206,15 @@ class Fleet:
         note: str = "",
     ) -> dict[str, Any]:
         """One alert with its `evidence`, after any change of state and note."""
-        from packsight_compute.alerts.life import find_alert, move_alert
-        from packsight_compute.alerts.records import State
+        from packsight_compute.alerts.alert import AlertState
+        from packsight_compute.alerts.lifecycle import change_alert_state, find_alert
 
-        if state not in (None, *State):
-            raise InputError(f"An alert's state is one of {', '.join(State)}.")
+        if state not in (None, *AlertState):
+            raise InputError(f"An alert's state is one of {', '.join(AlertState)}.")
         if state or note:
-            move_alert(self._store, alert_id, State(state) if state else None, note, getpass.getuser())
+            change_alert_state(
+                self._store, alert_id, AlertState(state) if state else None, note, getpass.getuser()
+            )
         alert, evidence = find_alert(self._store, alert_id)
         return alert.to_json() | {"evidence": evidence}
 
@@ -234,15 +236,15 @@ class Fleet:
 
     def soc(self, vehicle: str, *, start: Instant | None = None, end: Instant | None = None) -> "xr.Dataset":
         """`soc` and `soc_std` as we estimate them, beside `bms_soc`."""
-        from packsight_compute.series import soc_series
-        from packsight_ingest.datasets import as_dataset
+        from packsight_compute.queries.series import soc_series
+        from packsight_ingest.exporting.datasets import as_dataset
 
         return as_dataset(vehicle, soc_series(self._store, vehicle, *_range(start, end)))
 
     def cell_soc(self, vehicle: str, *, start: Instant, end: Instant) -> "xr.DataArray":
         """Each cell's SoC on `time` and `cell`, by its own Kalman filter. Give a range of up to a month."""
-        from packsight_compute.cell_series import cell_soc
-        from packsight_ingest.datasets import as_dataset
+        from packsight_compute.queries.cell_soc import cell_soc
+        from packsight_ingest.exporting.datasets import as_dataset
 
         found = as_dataset(vehicle, cell_soc(self._store, vehicle, *_range(start, end)))
         return found["cell_voltage_v"].rename("soc").assign_attrs(units="1")
@@ -256,7 +258,7 @@ class Fleet:
         signals: Sequence[str] | None = None,
     ) -> "xr.Dataset":
         """The stored signals, in memory, on the dimensions `time`, `cell` and `probe`."""
-        from packsight_ingest.datasets import as_dataset
+        from packsight_ingest.exporting.datasets import as_dataset
 
         return as_dataset(vehicle, self._read(vehicle, start, end, signals))
 
@@ -279,7 +281,7 @@ class Fleet:
         return self._store.read(vehicle, *_range(start, end), signals)
 
     def _detail(self, vehicle: str, part: str) -> pl.DataFrame:
-        from packsight_compute import frames
+        from packsight_compute.queries import frames
 
         return frames.detail_frame(self._store, vehicle, part)
 

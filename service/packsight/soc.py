@@ -7,20 +7,21 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from packsight_ingest.documents import read_document, write_document
-from packsight_ingest.recordings import read_recording
-from packsight_ingest.tables import TableOptions
-from packsight_ingest.tables.sheet import DecimalMark
+from packsight_ingest.files.whole_files import read_json, write_json
+from packsight_ingest.lab.recordings import read_recording
+from packsight_ingest.readers import TableOptions
+from packsight_ingest.readers.sheet import DecimalMark
+from packsight_models.calibration.lab.recording import Recording
+from packsight_models.capacity.coestimation import coestimate
 from packsight_models.capacity.learned.model import CapacityModel
-from packsight_models.cell.fitting.recording import Recording
 from packsight_models.cell.profile import CellProfile
-from packsight_models.errors import InputError
-from packsight_models.soc.coestimation import coestimate
-from packsight_models.soc.interface import LONGEST_STEP_S, Estimator, SocState, SocTrace
-from packsight_models.soc.learned.stored import SocModel
+from packsight_models.preprocessing.gaps import MAX_STEP_S
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import Chemistry, parse_chemistry
+from packsight_models.soc.baselines.learned.stored import SocModel
+from packsight_models.soc.interface import Estimator, SocState, SocTrace
+from packsight_models.soc.onboard.rls import identify
 from packsight_models.soc.registry import ESTIMATORS, make_estimator, model_kind
-from packsight_models.soc.rls import identify
-from packsight_models.specs import Chemistry, parse_chemistry
 
 __all__ = [
     "METHODS",
@@ -55,13 +56,13 @@ def fit_profile(
     decimal: DecimalMark | None = None,
 ) -> CellProfile:
     """As `packsight profile fit`."""
-    from packsight_models.cell.fitting import fit
+    from packsight_models.calibration.lab import fit
 
     kind = parse_chemistry(chemistry)
     recordings = _references(paths, capacity_ah, decimal, kind)
     profile = fit.fit_profile(recordings, capacity_ah, kind, model, optimiser)
     if plot:
-        from packsight_dashboard.fit_plot import write_fit_plot
+        from packsight_ingest.lab.fit_plot import write_fit_plot
 
         write_fit_plot(Path(plot), profile, [(run, fit.modelled_voltage(profile, run)) for run in recordings])
     return profile
@@ -83,21 +84,21 @@ def train_model(
     if not 0.01 <= effort <= 10:
         raise InputError(f"The effort must be from 0.01 to 10, not {effort}.")
     recordings = _references(paths, capacity_ah, decimal)
-    from packsight_models.soc.learned.training import train_soc_model
+    from packsight_models.soc.baselines.learned.training import train_soc_model
 
     return train_soc_model(recordings, capacity_ah, kind, effort, strain)
 
 
 def save(made: CellProfile | SocModel, path: Path | str) -> None:
-    write_document(Path(path), made.to_dict())
+    write_json(Path(path), made.to_dict())
 
 
 def load_profile(path: Path | str) -> CellProfile:
-    return read_document(Path(path), CellProfile.from_dict, "cell profile", "packsight profile fit")
+    return read_json(Path(path), CellProfile.from_dict, "cell profile", "packsight profile fit")
 
 
 def load_model(path: Path | str) -> SocModel:
-    return read_document(Path(path), SocModel.from_dict, "SoC model", "packsight profile train")
+    return read_json(Path(path), SocModel.from_dict, "SoC model", "packsight profile train")
 
 
 def estimator(
@@ -105,7 +106,7 @@ def estimator(
     method: str = "default",
     *,
     model: SocModel | None = None,
-    longest_step_s: float = LONGEST_STEP_S,
+    longest_step_s: float = MAX_STEP_S,
 ) -> Estimator:
     """One of `METHODS`. A longer interval between samples than `longest_step_s` is a gap."""
     return make_estimator(method, profile, model, longest_step_s)
@@ -132,7 +133,7 @@ def estimate_file(
         Path(path), profile.capacity_ah, reference=False, temperature_c=temperature_c, options=options
     )
     steps_s = np.diff(run.time_s[np.isfinite(run.time_s)])
-    longest_step_s = max(LONGEST_STEP_S, _GAP_IN_SAMPLES * float(np.median(steps_s)) if len(steps_s) else 0.0)
+    longest_step_s = max(MAX_STEP_S, _GAP_IN_SAMPLES * float(np.median(steps_s)) if len(steps_s) else 0.0)
     chosen = make_estimator(method, profile, model, longest_step_s)
     if model and model.takes_strain and not np.isfinite(run.strain_ue).any():
         raise InputError(f"{path}: the model was trained with strain_ue, which this file lacks. Add it.")

@@ -7,16 +7,16 @@ import pytest
 
 from benchmarks import cell_health
 from packsight import InputError, open_fleet
-from packsight_compute.alerts.life import list_alerts, raise_on_arrival, settle_alerts
-from packsight_compute.cluster import dask_client
-from packsight_compute.simulation import simulate_into
+from packsight_compute.alerts.lifecycle import list_alerts, raise_on_arrival, reconcile_alerts
+from packsight_compute.operations.simulation import simulate_into
+from packsight_compute.runtime.cluster import dask_client
 from packsight_ingest.store import Store
-from packsight_models.findings import Evidence, Finding, Kind, Severity
-from packsight_models.signals import Telemetry
-from packsight_models.simulate import rig
-from packsight_models.simulate.faults import FAULTS, Fault
-from packsight_models.simulate.plans import plan_fleet
-from packsight_models.specs import Chemistry, PackSpec
+from packsight_models.alert_rules.findings import AlertEvidence, AlertKind, Finding, Severity
+from packsight_models.protocol.nameplate import Chemistry, PackSpec
+from packsight_models.protocol.signals import Telemetry
+from packsight_models.simulator import balancing_rig
+from packsight_models.simulator.faults import FAULTS, Fault
+from packsight_models.simulator.plans import plan_fleet
 
 START, DAY_S = np.datetime64("2024-04-01"), 86400.0
 GIVEN = {
@@ -99,25 +99,31 @@ def test_cell_capacities_are_within_a_point_even_from_rough_sensors():
     assert scores["weakest_in_three"].min() == 100
 
 
-@pytest.mark.parametrize(("balancer", "route"), [(rig.ACTIVE, "bcr"), (rig.PASSIVE, "cell_voltages")])
+@pytest.mark.parametrize(
+    ("balancer", "route"), [(balancing_rig.ACTIVE, "bcr"), (balancing_rig.PASSIVE, "cell_voltages")]
+)
 def test_the_ratio_is_used_only_where_the_balancer_holds_the_cells_together(store, fleet, balancer, route):
-    rows = rig.run_rig(balancer, 0, START, cycles=3)[0]
+    rows = balancing_rig.run_rig(balancer, 0, START, cycles=3)[0]
     flagged = Telemetry(
         rows.time, {name: v for name, v in rows.signals.items() if name != "balance_current_a"}
     )
-    store.write("rig", [flagged], PackSpec(rig.RATED_AH, Chemistry.NMC, 6, "rig"))
+    store.write("rig", [flagged], PackSpec(balancing_rig.RATED_AH, Chemistry.NMC, 6, "rig"))
     fleet.analyze()
     assert "--balancer" in fleet.report()["vehicles"][0]["pack_health"]["why_not_bcr"]
-    fleet.set_pack_type("rig", balancer_a=(rig.DUTY * balancer.on_a, rig.DUTY * balancer.others_a))
+    fleet.set_pack_type(
+        "rig", balancer_a=(balancing_rig.DUTY * balancer.on_a, balancing_rig.DUTY * balancer.others_a)
+    )
     fleet.analyze()
     (found,) = fleet.report()["vehicles"]
     assert (found["pack_health"]["route"], found["weakest_cells"][0]) == (route, 1)
-    truth = rig.CAPACITIES_AH / np.median(rig.CAPACITIES_AH) - 1
+    truth = balancing_rig.CAPACITIES_AH / np.median(balancing_rig.CAPACITIES_AH) - 1
     np.testing.assert_allclose(fleet.cells("rig")["capacity"], truth, atol=0.015 if route == "bcr" else 0.03)
 
 
-def spell(first_day, last_day, kind=Kind.OVER_VOLTAGE, severity=Severity.WARNING, cleared=False):
-    return Finding(kind, severity, 3, first_day * DAY_S, last_day * DAY_S, "", Evidence("V", [], []), cleared)
+def spell(first_day, last_day, kind=AlertKind.OVER_VOLTAGE, severity=Severity.WARNING, cleared=False):
+    return Finding(
+        kind, severity, 3, first_day * DAY_S, last_day * DAY_S, "", AlertEvidence("V", [], []), cleared
+    )
 
 
 def states(store):
@@ -127,7 +133,7 @@ def states(store):
 def test_a_resolved_event_stays_so_until_it_happens_again(store, fleet):
     raise_on_arrival(store, "a", [spell(1, 1)])
     fleet.alert(1, state="resolved")
-    settle_alerts(store, "a", [spell(1, 1)], list(Kind), 2 * DAY_S)
+    reconcile_alerts(store, "a", [spell(1, 1)], list(AlertKind), 2 * DAY_S)
     assert states(store) == [(1, "resolved", "warning")]
     raise_on_arrival(store, "a", [spell(3, 3)])
     raise_on_arrival(store, "a", [spell(90, 90)])
@@ -140,11 +146,15 @@ def test_an_acknowledged_alert_opens_again_when_it_gets_worse(store, fleet):
     raise_on_arrival(store, "a", [spell(2, 2)])
     assert states(store) == [(1, "acknowledged", "warning")]
     raise_on_arrival(store, "a", [spell(3, 3, severity=Severity.CRITICAL)])
-    settle_alerts(store, "a", [spell(1, 2)], list(Kind), 2.5 * DAY_S)
+    reconcile_alerts(store, "a", [spell(1, 2)], list(AlertKind), 2.5 * DAY_S)
     assert states(store) == [(1, "open", "critical")]
 
 
 def test_a_standing_condition_ends_by_itself_and_an_unseen_alert_is_withdrawn(store):
-    settle_alerts(store, "a", [spell(1, 5, Kind.CELL_OFFSET), spell(2, 2)], list(Kind), 5 * DAY_S)
-    settle_alerts(store, "a", [spell(1, 6, Kind.CELL_OFFSET, cleared=True)], list(Kind), 9 * DAY_S)
+    reconcile_alerts(
+        store, "a", [spell(1, 5, AlertKind.CELL_OFFSET), spell(2, 2)], list(AlertKind), 5 * DAY_S
+    )
+    reconcile_alerts(
+        store, "a", [spell(1, 6, AlertKind.CELL_OFFSET, cleared=True)], list(AlertKind), 9 * DAY_S
+    )
     assert states(store) == [(1, "resolved", "warning")]

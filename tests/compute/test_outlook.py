@@ -8,11 +8,12 @@ import polars as pl
 import pytest
 
 from packsight import InputError, open_fleet
-from packsight_compute.cluster import dask_client
-from packsight_compute.registry import retraining, versions
-from packsight_compute.simulation import simulate_into
+from packsight_compute.operations.simulation import simulate_into
+from packsight_compute.registry import versions
+from packsight_compute.retraining import retrain
+from packsight_compute.runtime.cluster import dask_client
 from packsight_ingest.store import Store
-from packsight_models.simulate.plans import plan_fleet
+from packsight_models.simulator.plans import plan_fleet
 
 START = np.datetime64("2024-03-01")
 
@@ -125,21 +126,23 @@ def test_a_retrained_model_is_promoted_only_if_it_wins_and_that_can_be_undone(ca
     fleet, report, _ = cars
     name = report["car-001"]["pack_type"]
     with fleet._store as store, dask_client() as client:
-        first = versions.in_use(store, name, versions.Kind.NETWORK)
-        assert retraining.types_due(store, 50).keys() == {name}
-        retraining.retrain(store, client, name, lambda share: None)
-        assert retraining.types_due(store, 50) == {}
+        first = versions.promoted_version(store, name, versions.ModelKind.NETWORK)
+        assert retrain.types_due(store, 50).keys() == {name}
+        retrain.retrain(store, client, name, lambda share: None)
+        assert retrain.types_due(store, 50) == {}
         made = {v.kind: v for v in versions.list_versions(store, name) if "tested_on" in v.data}
         assert made.keys() >= {"network", "onboard"}
         for version in made.values():
             metrics = version.metrics
             wins = metrics["error"] < min(0.95 * metrics["baseline_error"], metrics.get("current_error", 1))
             assert version.state == ("promoted" if wins else "rejected")
-            assert not set(version.data["tested_on"]) & set(versions.model_of(store, version).facts["groups"])
-        assert versions.model_of(store, made["onboard"]).facts["parameters"] < 7000
+            assert not set(version.data["tested_on"]) & set(
+                versions.load_capacity_model(store, version).facts["groups"]
+            )
+        assert versions.load_capacity_model(store, made["onboard"]).facts["parameters"] < 7000
         assert next(iter(made["network"].metrics["soh_shift"]["largest"])) == "car-001"
 
-        while current := versions.in_use(store, name, versions.Kind.NETWORK):
+        while current := versions.promoted_version(store, name, versions.ModelKind.NETWORK):
             versions.undo(store, current.id)
         fleet.analyze()
         assert "network" not in fleet.report()["vehicles"][0]["methods"]

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from packsight_compute.analysis.blocks import History
-from packsight_compute.analysis.fleet import analyse_fleet
-from packsight_compute.cluster import dask_client
-from packsight_compute.health import fleet_report
-from packsight_models.invalid import without_invalid
-from packsight_models.signals import Telemetry, concatenate
-from packsight_models.simulate.plans import plan_fleet, with_fault
-from packsight_models.simulate.vehicle import simulate_vehicle
+from packsight_compute.analysis.blocks import VehicleHistory
+from packsight_compute.analysis.fleet_pipeline import analyse_fleet
+from packsight_compute.queries.health import fleet_report
+from packsight_compute.runtime.cluster import dask_client
+from packsight_models.protocol.invalid_codes import mask_invalid
+from packsight_models.protocol.signals import Telemetry, concatenate
+from packsight_models.simulator.plans import plan_fleet, with_fault
+from packsight_models.simulator.vehicle import simulate_vehicle
 
 # Blocks of 30 days end on days 227 and 257, and the profile rests on the first 167 days throughout.
 START, DAYS = np.datetime64("2024-01-01", "us"), 270
@@ -28,8 +28,10 @@ def client():
 
 @pytest.fixture
 def blocks_read(monkeypatch):
-    read, scan = [], History.scan
-    monkeypatch.setattr(History, "scan", lambda self, *given: (read.append(given[0]), scan(self, *given))[1])
+    read, scan = [], VehicleHistory.scan
+    monkeypatch.setattr(
+        VehicleHistory, "scan", lambda self, *given: (read.append(given[0]), scan(self, *given))[1]
+    )
     return read
 
 
@@ -41,7 +43,7 @@ def everything(store, name):
 @pytest.mark.parametrize(("number", "fault"), [(0, "leak"), (3, "cooling")], ids=["cells", "extremes"])
 def test_new_late_and_removed_rows_give_the_results_of_a_full_run(store, client, blocks_read, number, fault):
     plan = with_fault(plan_fleet(4, 5)[number], fault, DAYS)
-    rows = concatenate([without_invalid(span.telemetry) for span in simulate_vehicle(plan, START, DAYS)])
+    rows = concatenate([mask_invalid(span.telemetry) for span in simulate_vehicle(plan, START, DAYS)])
 
     def store_days(first, end):
         store.write(plan.id, [rows.rows((rows.time >= day(first)) & (rows.time < day(end)))], plan.spec)

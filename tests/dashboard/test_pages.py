@@ -9,19 +9,19 @@ from playwright.sync_api import expect
 
 from benchmarks.running import eventually
 from packsight import open_fleet
-from packsight_compute.access import tokens
-from packsight_compute.alerts.life import list_alerts
-from packsight_compute.analysis.fleet import analyse_fleet
-from packsight_compute.cluster import dask_client
+from packsight_compute.alerts.lifecycle import list_alerts
+from packsight_compute.analysis.fleet_pipeline import analyse_fleet
+from packsight_compute.auth import tokens
 from packsight_compute.jobs import ledger
-from packsight_compute.jobs.work import run_job
+from packsight_compute.jobs.runner import run_job
+from packsight_compute.operations.simulation import simulate_into
 from packsight_compute.ota import enrolment
 from packsight_compute.registry import versions
-from packsight_compute.settings import Settings
-from packsight_compute.simulation import simulate_into
+from packsight_compute.runtime.cluster import dask_client
+from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
-from packsight_models.simulate.plans import plan_fleet, with_fault
-from packsight_models.specs import PackSpec
+from packsight_models.protocol.nameplate import PackSpec
+from packsight_models.simulator.plans import plan_fleet, with_fault
 
 MARKUP = "<img src=x onerror=alert(1)> & #/?"
 
@@ -93,7 +93,7 @@ def test_a_rollout_is_started_and_rolled_back_and_settings_are_kept(page, serve,
     press(page, "Make an enrolment code")
     code = page.get_by_text("packsight-edge enrol").inner_text().split()[-1]
     with Store(folder) as store:
-        enrolment.enrol(store, tokens.holder(store, code, [tokens.Kind.ENROLMENT]), PackSpec())
+        enrolment.enrol(store, tokens.find_caller(store, code, [tokens.TokenKind.ENROLMENT]), PackSpec())
 
     follow(page, "Models")
     press(page, "Roll out what is in use")

@@ -17,20 +17,20 @@ from benchmarks.running import eventually, running
 from packsight_compute.live.compaction import compact
 from packsight_edge.agent import Agent, status
 from packsight_edge.config import load_config
-from packsight_edge.onboard import Onboard
+from packsight_edge.onboard import OnboardEstimators
 from packsight_edge.sources.bus import can_rows, decoded, load_dbc
 from packsight_edge.spool import Spool
-from packsight_ingest.exporting import native_frame
+from packsight_ingest.exporting.table_files import native_frame
 from packsight_ingest.store import Store
-from packsight_models.batches import from_binary, gunzip
-from packsight_models.bundles import METHODS, Bundle
-from packsight_models.field.continuity import seconds
-from packsight_models.invalid import without_invalid
-from packsight_models.signals import Telemetry, concatenate
-from packsight_models.simulate import rig
-from packsight_models.simulate.plans import plan_fleet
-from packsight_models.simulate.vehicle import simulate_vehicle
-from packsight_models.specs import Chemistry, PackSpec
+from packsight_models.deployment.bundle import ONBOARD_ESTIMATORS, Bundle
+from packsight_models.protocol.batches import from_binary, gunzip
+from packsight_models.protocol.invalid_codes import mask_invalid
+from packsight_models.protocol.nameplate import Chemistry, PackSpec
+from packsight_models.protocol.signals import Telemetry, concatenate
+from packsight_models.protocol.timestamps import unix_seconds
+from packsight_models.simulator import balancing_rig
+from packsight_models.simulator.plans import plan_fleet
+from packsight_models.simulator.vehicle import simulate_vehicle
 
 EDGE = Path(__file__).parents[2] / "edge"
 PACK = PackSpec(150.0, Chemistry.NMC, 96)
@@ -90,15 +90,18 @@ def test_the_leaf_captures_decode_to_their_figures(
     assert soc[0] <= 100 * rows[-1]["bms_soc"] + 1e-9 <= soc[1] + 1e-6
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ONBOARD_ESTIMATORS)
 def test_the_vehicle_gets_the_clouds_soc_though_it_is_restarted(days, tmp_path, method):
-    agent, rows = RunningAgent(tmp_path, "http://127.0.0.1:1", method=method), without_invalid(days)
+    agent, rows = RunningAgent(tmp_path, "http://127.0.0.1:1", method=method), mask_invalid(days)
     for part in (days.rows(slice(300)), days.rows(slice(300, None))):
         agent.do("run", given="not a row\n" + as_lines(part))
     ours = concatenate(spooled(Spool(agent.state, 200))).signals["onboard_soc"]
-    estimator, cell_v = METHODS[method](Bundle.generic(PACK).profile), rows.column("voltage_v") / 96
+    estimator, cell_v = (
+        ONBOARD_ESTIMATORS[method](Bundle.generic(PACK).profile),
+        rows.column("voltage_v") / 96,
+    )
     state = estimator.start(float(estimator.profile.soc_at(cell_v[:1])[0]))
-    theirs = estimator.run(state, seconds(rows.time), rows.column("current_a"), cell_v).soc
+    theirs = estimator.run(state, unix_seconds(rows.time), rows.column("current_a"), cell_v).soc
     np.testing.assert_allclose(ours, theirs, atol=0.001)
 
 
@@ -148,7 +151,7 @@ def test_days_offline_arrive_whole_and_once_though_the_agent_is_killed_again_and
         stored = store.read("offline")
     np.testing.assert_array_equal(stored.time, days.time)
     np.testing.assert_array_equal(
-        stored.signals["cell_voltage_v"], without_invalid(days).signals["cell_voltage_v"]
+        stored.signals["cell_voltage_v"], mask_invalid(days).signals["cell_voltage_v"]
     )
     assert np.isfinite(stored.signals["onboard_soc"]).all()
     assert spool.figures()["rows"] == 0
@@ -180,7 +183,7 @@ def test_a_new_bundle_takes_over_without_a_jump_and_one_that_fails_gives_way_to_
 
 def test_a_charge_updates_the_capacity_that_the_soc_is_counted_with():
     generic = Bundle.generic(PACK)
-    onboard = Onboard(replace(generic, id=1, network=small_network(generic)), PACK, None, None)
+    onboard = OnboardEstimators(replace(generic, id=1, network=small_network(generic)), PACK, None, None)
     time_s, capacity_ah = np.arange(0, 8000, 10), 0.8 * 150
     current_a = np.where(time_s < 7000, 45.0, -20.0)
     volts = 96 * generic.profile.ocv(0.1 + np.cumsum(current_a) / 360 / capacity_ah)
@@ -189,11 +192,11 @@ def test_a_charge_updates_the_capacity_that_the_soc_is_counted_with():
 
 
 def test_the_balancing_sums_give_the_rigs_ratios():
-    pack = PackSpec(rig.RATED_AH, Chemistry.NMC, 6)
-    onboard = Onboard(Bundle.generic(pack), pack, None, None)
-    onboard.take(rig.run_rig(rig.ACTIVE, 0, START)[0])
+    pack = PackSpec(balancing_rig.RATED_AH, Chemistry.NMC, 6)
+    onboard = OnboardEstimators(Bundle.generic(pack), pack, None, None)
+    onboard.take(balancing_rig.run_rig(balancing_rig.ACTIVE, 0, START)[0])
     np.testing.assert_allclose(
-        onboard.memory.bcr, rig.CAPACITIES_AH / rig.CAPACITIES_AH.mean() - 1, atol=0.02
+        onboard.memory.bcr, balancing_rig.CAPACITIES_AH / balancing_rig.CAPACITIES_AH.mean() - 1, atol=0.02
     )
 
 

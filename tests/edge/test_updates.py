@@ -14,9 +14,9 @@ from packsight_compute.ota import signing
 from packsight_edge.agent import status
 from packsight_edge.spool import Spool
 from packsight_ingest.store import Store
-from packsight_models.bundles import MOST_BYTES, Bundle
-from packsight_models.errors import InputError, NotFound
-from packsight_models.specs import Chemistry, PackSpec
+from packsight_models.deployment.bundle import MAX_BUNDLE_BYTES, Bundle
+from packsight_models.protocol.errors import InputError, NotFound
+from packsight_models.protocol.nameplate import Chemistry, PackSpec
 
 PACK = PackSpec(150.0, Chemistry.NMC, 96)
 
@@ -85,7 +85,7 @@ def test_it_refuses_all_that_is_wrong_and_keeps_working(setting, tmp_path, monke
         (lambda: depot.publish(good, good[:-9] + bytes(range(9))), "hash"),
         (lambda: depot.publish(good, good[:-9]), "length"),
         (lambda: depot.publish(good, good + bytes(99)), "maximum allowed length"),
-        (lambda: depot.publish(bytes(MOST_BYTES + 1)), "larger than"),
+        (lambda: depot.publish(bytes(MAX_BUNDLE_BYTES + 1)), "larger than"),
         (lambda: depot.publish(good, signer=forger), "UnsignedMetadataError"),
         (lambda: depot.publish(good, vehicle="other"), "another vehicle"),
         (lambda: setattr(depot, "files", first), "BadVersionNumberError"),

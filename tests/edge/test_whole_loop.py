@@ -9,15 +9,15 @@ import pytest
 
 from benchmarks.agents import RunningAgent
 from benchmarks.running import eventually, running
-from packsight_compute.cluster import dask_client
+from packsight_compute.operations.simulation import simulate_into
 from packsight_compute.registry import versions
-from packsight_compute.simulation import simulate_into
+from packsight_compute.runtime.cluster import dask_client
 from packsight_edge.agent import status
 from packsight_edge.spool import Spool
 from packsight_ingest.store import Store
-from packsight_models.signals import concatenate
-from packsight_models.simulate.plans import plan_fleet
-from packsight_models.simulate.vehicle import simulate_vehicle
+from packsight_models.protocol.signals import concatenate
+from packsight_models.simulator.plans import plan_fleet
+from packsight_models.simulator.vehicle import simulate_vehicle
 
 START, HISTORY_DAYS = np.datetime64("2024-03-01"), 40
 PACK_TYPE = "NMC 96s 150 Ah (simulated)"
@@ -95,13 +95,13 @@ def test_a_retrained_model_reaches_a_canary_and_then_all_and_the_error_on_board_
 def test_a_bad_model_stops_at_the_canary_and_is_withdrawn(depot, packsight):
     before = [status(spool)["bundle"] for _, spool, _ in depot.agents]
     with Store(depot.service.folder) as store:
-        good = versions.in_use(store, PACK_TYPE, versions.Kind.PROFILE)
-        stored = versions.calibration_of(store, good).to_dict()
+        good = versions.promoted_version(store, PACK_TYPE, versions.ModelKind.PROFILE)
+        stored = versions.load_calibration(store, good).to_dict()
         stored["profile"]["ocv_v"] = [volts + 0.12 for volts in stored["profile"]["ocv_v"]]
         versions.add_version(
             store,
             PACK_TYPE,
-            versions.Kind.PROFILE,
+            versions.ModelKind.PROFILE,
             "bad",
             json.dumps(stored).encode(),
             good.data,

@@ -19,8 +19,8 @@ from packsight_ingest.formats import builtin_formats
 from packsight_ingest.formats.matching import recognise
 from packsight_ingest.importing import ImportOptions
 from packsight_ingest.importing.reading import FileReader
-from packsight_ingest.tables import open_sheets
-from packsight_models.signals import concatenate
+from packsight_ingest.readers import open_sheets
+from packsight_models.protocol.signals import concatenate
 
 BERLIN = ZoneInfo("Europe/Berlin")
 # An hour and a half before Berlin's clocks go back.

@@ -3,8 +3,8 @@ import polars as pl
 import pytest
 
 from packsight import InputError
-from packsight_ingest.ageing import read_capacities
 from packsight_ingest.importing.date_text import as_iso
+from packsight_ingest.lab.ageing_tables import read_capacities
 
 
 def test_a_row_of_totals_does_not_turn_fractions_into_percent(fleet, tmp_path):

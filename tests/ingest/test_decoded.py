@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from packsight import InputError
-from packsight_ingest.recordings import read_recording
-from packsight_ingest.tables.decoded.gbt32960 import parse_frame
-from packsight_models.specs import Chemistry
+from packsight_ingest.lab.recordings import read_recording
+from packsight_ingest.readers.decoded.gbt32960 import parse_frame
+from packsight_models.protocol.nameplate import Chemistry
 
 WHEN = bytes([24, 5, 1, 8, 0, 0])
 BATTERY = "Vehicle.Powertrain.TractionBattery."

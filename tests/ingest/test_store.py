@@ -17,10 +17,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from packsight import InputError, StorageError
-from packsight_ingest.store import Store, WriteCounts, revision, schema, staging
-from packsight_ingest.store.packing import pack, unpack
-from packsight_models.signals import Telemetry
-from packsight_models.specs import PackSpec
+from packsight_ingest.store import Store, WriteCounts, segment_update, staging
+from packsight_ingest.store.catalog import schema
+from packsight_ingest.store.segments.packing import pack, unpack
+from packsight_models.protocol.nameplate import PackSpec
+from packsight_models.protocol.signals import Telemetry
 
 T0 = np.datetime64("2024-01-01", "us")
 
@@ -58,7 +59,7 @@ def test_any_order_of_overlapping_writes_gives_their_union(batches):
         Store(folder, create=True) as store,
         pytest.MonkeyPatch.context() as patch,
     ):
-        patch.setattr(revision, "_SEGMENT_ROWS", 9)
+        patch.setattr(segment_update, "_SEGMENT_ROWS", 9)
         for batch in batches:
             counts = store.write("v", [rows(batch)])
             assert counts.stored + counts.present + counts.repeated == len(batch)
@@ -125,7 +126,7 @@ import os, signal, sys
 import numpy as np
 import sqlalchemy as sa
 from packsight_ingest.store import Store
-from packsight_models.signals import Telemetry
+from packsight_models.protocol.signals import Telemetry
 
 root, offset, writes, fatal = sys.argv[1], *map(int, sys.argv[2:])
 store, steps = Store(root, create=True), 0

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from packsight_models.cell.fitting.fit import fit_profile
-from packsight_models.cell.fitting.recording import Recording
-from packsight_models.specs import Chemistry
+from packsight_models.calibration.lab.fit import fit_profile
+from packsight_models.calibration.lab.recording import Recording
+from packsight_models.protocol.nameplate import Chemistry
 
 
 @pytest.fixture(scope="session")

@@ -6,16 +6,21 @@ import numpy as np
 import pytest
 import torch
 
+from packsight_models.capacity.charge_curves import CurveTable, LabelledCurve, find_charge_curve
 from packsight_models.capacity.learned import features
 from packsight_models.capacity.learned.lssvm import fit_lssvm
 from packsight_models.capacity.learned.model import CapacityModel
 from packsight_models.capacity.learned.pruning import prune
 from packsight_models.capacity.learned.thesis_cnn import ThesisCnn, labelled_images, train_cnn
-from packsight_models.capacity.learned.training import Recipe, pack_cnn, train_capacity_model, untrained
-from packsight_models.capacity.pieces import Labelled, PieceTable, find_piece
+from packsight_models.capacity.learned.training import (
+    TrainingOptions,
+    pack_cnn,
+    train_capacity_model,
+    untrained,
+)
 from packsight_models.capacity.trend import track_cycles
-from packsight_models.errors import InputError
-from packsight_models.torch_runs import repeatable
+from packsight_models.numerics.torch_seeding import seeded_torch
+from packsight_models.protocol.errors import InputError
 
 
 def charge(soh, step_s=10.0, offset_v=0.0):
@@ -26,13 +31,13 @@ def charge(soh, step_s=10.0, offset_v=0.0):
 
 
 def piece(*arguments, **options):
-    return find_piece(*charge(*arguments, **options), 2.0)
+    return find_charge_curve(*charge(*arguments, **options), 2.0)
 
 
 @pytest.fixture(scope="module")
 def labelled():
     return [
-        Labelled(piece(soh, offset_v=0.001 * cell), soh, f"cell {cell}")
+        LabelledCurve(piece(soh, offset_v=0.001 * cell), soh, f"cell {cell}")
         for cell in range(3)
         for soh in np.linspace(1.0, 0.7, 30)
     ]
@@ -40,12 +45,12 @@ def labelled():
 
 @pytest.fixture(scope="module")
 def model(labelled):
-    return train_capacity_model(labelled, 2.0, Recipe(effort=0.1))
+    return train_capacity_model(labelled, 2.0, TrainingOptions(effort=0.1))
 
 
 @pytest.fixture(scope="module")
 def cnn(labelled):
-    with repeatable(0):
+    with seeded_torch(0):
         x, y, validating = labelled_images(labelled, 0.4, np.random.default_rng(0))
         return train_cnn(x, y, validating, 0.5), x, y
 
@@ -60,15 +65,15 @@ def test_charge_is_not_counted_across_a_gap_and_a_glitch_is_dropped():
     time_s, current_a, volts, heat_c = charge(1.0)
     time_s[200:] += 3000
     volts[400] = 8.4
-    found = find_piece(time_s, current_a, volts, heat_c, 2.0)
+    found = find_charge_curve(time_s, current_a, volts, heat_c, 2.0)
     assert found.share == pytest.approx(1 - 2000 / 7200, abs=0.003)
     assert found.voltage_v.max() < 4.2
 
 
 def test_a_window_does_not_tell_where_in_the_charge_it_lay():
     whole = piece(0.9)
-    inside = PieceTable([whole]).cut(np.array([0]), np.array([0.3]), np.array([0.4]), 225)
-    alone = PieceTable([whole.part(0.3, 0.4)]).cut(np.array([0]), np.zeros(1), np.array([0.4]), 225)
+    inside = CurveTable([whole]).cut(np.array([0]), np.array([0.3]), np.array([0.4]), 225)
+    alone = CurveTable([whole.part(0.3, 0.4)]).cut(np.array([0]), np.zeros(1), np.array([0.4]), 225)
     np.testing.assert_allclose(features.images(inside), features.images(alone), atol=1e-4)
 
 
@@ -118,7 +123,7 @@ def test_the_thesis_cnn_has_the_size_of_its_table_4_1():
 
 def test_onnx_gives_what_torch_does(cnn, labelled):
     part = piece(0.8).part(0.2, 0.4)
-    image = features.images(PieceTable([part]).cut(np.array([0]), np.zeros(1), np.array([0.4]), 225))
+    image = features.images(CurveTable([part]).cut(np.array([0]), np.zeros(1), np.array([0.4]), 225))
     bare = untrained(labelled, 2.0, "cnn", 0.4, np.random.default_rng(0))
     for network in (cnn[0], prune(*cnn[:2])):
         expected = network(torch.from_numpy(image)).item()
@@ -152,7 +157,7 @@ def test_the_lssvm_meets_its_optimality_conditions():
 
 
 def test_the_lssvm_reads_a_charge_that_passes_its_two_voltages(labelled):
-    svm = train_capacity_model(labelled, 2.0, Recipe("lssvm"))
+    svm = train_capacity_model(labelled, 2.0, TrainingOptions("lssvm"))
     found = svm.read([piece(0.83), piece(0.83).part(0.3, 0.1)])
     assert found.share[0] == pytest.approx(0.83, abs=0.005)
     assert "does not rise" in found.why_unknown[1]
@@ -175,4 +180,4 @@ def test_tracking_uses_only_the_past_and_beats_single_readings():
 )
 def test_options_that_cannot_apply_are_refused(options):
     with pytest.raises(InputError):
-        Recipe(**options)
+        TrainingOptions(**options)

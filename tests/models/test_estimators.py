@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from benchmarks.drive_data import rows_of
 from benchmarks.soc_peers import with_filterpy
 from packsight.soc import METHODS, SocModel, SocState
-from packsight_models.cell.fitting.fit import fit_profile
-from packsight_models.errors import InputError
-from packsight_models.soc.learned.training import train_soc_model
+from packsight_models.calibration.lab.fit import fit_profile
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import Chemistry
+from packsight_models.soc.baselines.learned.training import train_soc_model
 from packsight_models.soc.registry import make_estimator, model_kind
-from packsight_models.specs import Chemistry
 
 CAUSAL = [name for name in METHODS if name != "smoother"]
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from packsight_models.cell.fitting.fit import fit_profile, modelled_voltage
+from packsight_models.calibration.lab.fit import fit_profile, modelled_voltage
 from packsight_models.cell.profile import CellProfile
-from packsight_models.fra import select_terms
-from packsight_models.soc.rls import identify
-from packsight_models.specs import Chemistry
+from packsight_models.numerics.fra import select_terms
+from packsight_models.protocol.nameplate import Chemistry
+from packsight_models.soc.onboard.rls import identify
 
 
 @pytest.mark.parametrize(

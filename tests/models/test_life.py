@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from packsight_models.life.curves import Curve, cycle_curve
-from packsight_models.life.forecast import Forecaster
-from packsight_models.life.warranty import Term
+from packsight_models.forecast.fade_curve import FadeCurve, fade_curve_from_cycles
+from packsight_models.forecast.forecaster import Forecaster
+from packsight_models.forecast.warranty import WarrantyTerm
 
 
 def health(age):
@@ -13,7 +13,7 @@ def health(age):
 
 def life(pace, start, stop):
     age = np.linspace(start, stop, 200)
-    return Curve(age / pace, health(age), 0.001, from_new=start == 0)
+    return FadeCurve(age / pace, health(age), 0.001, from_new=start == 0)
 
 
 def test_peers_seen_from_new_show_the_knee():
@@ -33,14 +33,14 @@ def test_peers_seen_for_a_short_while_each_show_it_too():
 def test_a_threshold_already_passed_is_the_cycle_that_passed_it_and_no_dip_counts():
     capacity_ah = 2 - 0.001 * np.arange(400.0)
     capacity_ah[[50, 399]] = 1.0
-    assert Forecaster([cycle_curve(np.arange(400.0), capacity_ah)]).forecast(0, 0.85).interval[
+    assert Forecaster([fade_curve_from_cycles(np.arange(400.0), capacity_ah)]).forecast(0, 0.85).interval[
         0
     ] == pytest.approx(304, abs=2)
-    assert cycle_curve(np.arange(400.0), capacity_ah).now == pytest.approx(0.802, abs=0.002)
+    assert fade_curve_from_cycles(np.arange(400.0), capacity_ah).now == pytest.approx(0.802, abs=0.002)
 
 
 def test_a_flat_history_without_peers_tells_nothing():
-    assert not Forecaster([cycle_curve(np.arange(30.0), np.ones(30))]).forecast(0, 0.8).telling
+    assert not Forecaster([fade_curve_from_cycles(np.arange(30.0), np.ones(30))]).forecast(0, 0.8).telling
 
 
 @pytest.mark.parametrize(
@@ -48,4 +48,4 @@ def test_a_flat_history_without_peers_tells_nothing():
     [(7, 50_000, 1), (2, 150_000, 0.5), (None, 120_000, 2), (3, None, 5), (9, 0, -1), (None, None, None)],
 )
 def test_a_warranty_ends_at_its_age_or_its_distance(age_years, odometer_km, left):
-    assert Term(8, 160_000, 0.7).years_left(age_years, odometer_km, 20_000) == left
+    assert WarrantyTerm(8, 160_000, 0.7).years_left(age_years, odometer_km, 20_000) == left

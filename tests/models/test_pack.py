@@ -3,8 +3,8 @@ import pytest
 
 from benchmarks.bcr import score_rig
 from packsight_models.pack.bcr import split_batches
-from packsight_models.pack.limiting import headroom
-from packsight_models.simulate.rig import PASSIVE
+from packsight_models.pack.limiting_cells import pack_limits
+from packsight_models.simulator.balancing_rig import PASSIVE
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
@@ -31,7 +31,7 @@ def test_a_batch_outlasts_a_moment_of_braking():
 def test_headroom_is_what_arithmetic_gives():
     offset, shortfall, sure = np.zeros(10), np.zeros(10), np.zeros(10)
     offset[2], shortfall[5] = -0.2, 1 / 0.9 - 1
-    room = headroom(offset, shortfall, sure, sure)
+    room = pack_limits(offset, shortfall, sure, sure)
     # Cell 3 is empty at 20%, and cell 6, with 90% of the others' capacity, is full at 95%.
     assert (room.first_empty, room.first_full) == (3, 6)
     assert room.by_rebalancing[0] == pytest.approx(0.9 / 0.75 - 1)

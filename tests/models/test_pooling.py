@@ -3,19 +3,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from packsight_models.capacity.evidence import CapacityEvidence, Method
-from packsight_models.capacity.pooling import pool
-from packsight_models.capacity.verdict import Unknown, judge_capacity, without_echoes
+from packsight_models.capacity.estimate import UnknownCapacity, drop_double_counted, estimate_capacity
+from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
+from packsight_models.capacity.fusion import fuse_capacity
 
 DAY_S = 86400.0
 
 
-def charges(capacities_ah, method=Method.VOLTAGE):
+def charges(capacities_ah, method=CapacityMethod.VOLTAGE):
     return [CapacityEvidence(2 * DAY_S * k, ah, 1.5, method, 0.3, 0.9) for k, ah in enumerate(capacities_ah)]
 
 
 def pooled(evidence):
-    return pool(evidence, {Method.VOLTAGE: 0.0}, 0.0, np.array([evidence[-1].time_s]))
+    return fuse_capacity(evidence, {CapacityMethod.VOLTAGE: 0.0}, 0.0, np.array([evidence[-1].time_s]))
 
 
 def test_one_bad_charge_is_set_aside_even_if_it_is_the_last():
@@ -32,8 +32,8 @@ def test_it_follows_a_fade_and_its_interval_covers_nine_in_ten():
 
 
 def test_no_number_of_charges_removes_the_doubt_about_a_bms():
-    evidence = charges([90.0] * 300, Method.BMS_COUNT)
-    history = judge_capacity(evidence, 300, None, 100.0, np.array([evidence[-1].time_s]))
+    evidence = charges([90.0] * 300, CapacityMethod.BMS_COUNT)
+    history = estimate_capacity(evidence, 300, None, 100.0, np.array([evidence[-1].time_s]))
     assert history.high_ah[0] - history.low_ah[0] > 9
 
 
@@ -42,12 +42,12 @@ def test_no_number_of_charges_removes_the_doubt_about_a_bms():
     [
         (charges([90, 91]), 4 * DAY_S, "needs 3 charges"),
         (charges([90, 91, 90]), 2000 * DAY_S, "1996 days before"),
-        (charges([100, 100, 100], Method.BMS_COUNT), 4 * DAY_S, "unsure by"),
+        (charges([100, 100, 100], CapacityMethod.BMS_COUNT), 4 * DAY_S, "unsure by"),
     ],
 )
 def test_thin_old_or_echoed_evidence_is_unknown_with_a_reason(evidence, now_s, words):
-    verdict = judge_capacity(evidence, 5, None, 100.0, np.array([now_s]))
-    assert isinstance(verdict, Unknown)
+    verdict = estimate_capacity(evidence, 5, None, 100.0, np.array([now_s]))
+    assert isinstance(verdict, UnknownCapacity)
     assert words in verdict.reason
 
 
@@ -73,24 +73,24 @@ def test_readings_that_follow_the_temperature_are_brought_to_25_degrees():
 
 
 def test_a_workshop_test_corrects_the_error_that_all_charges_share():
-    evidence = charges([90.0] * 100, Method.BMS_COUNT)
-    evidence.insert(50, CapacityEvidence(evidence[50].time_s, 85.0, 0.5, Method.WORKSHOP))
-    history = judge_capacity(evidence, 100, None, 100.0, np.array([evidence[-1].time_s]))
+    evidence = charges([90.0] * 100, CapacityMethod.BMS_COUNT)
+    evidence.insert(50, CapacityEvidence(evidence[50].time_s, 85.0, 0.5, CapacityMethod.WORKSHOP))
+    history = estimate_capacity(evidence, 100, None, 100.0, np.array([evidence[-1].time_s]))
     assert history.value_ah[0] == pytest.approx(85, abs=0.7)
     assert history.high_ah[0] - history.low_ah[0] < 4
 
 
 def test_a_counted_charge_is_not_pooled_again_through_the_network():
-    counted, read = charges([90.0] * 3), charges([91.0] * 4, Method.NETWORK)
-    assert without_echoes(read + counted) == [*counted, read[3]]
+    counted, read = charges([90.0] * 3), charges([91.0] * 4, CapacityMethod.NETWORK)
+    assert drop_double_counted(read + counted) == [*counted, read[3]]
 
 
 @pytest.mark.parametrize("lost_ah", [8, 35])
 def test_a_bms_that_keeps_its_figure_hides_no_fade_and_its_jump_is_no_new_pack(lost_ah):
     draw, truth = np.random.default_rng(0), np.linspace(100, 100 - lost_ah, 180)
     believed = np.where(np.arange(180) < 150, 100, 108) + draw.normal(0, 1.0, 180)
-    evidence = charges(truth + draw.normal(0, 1.5, 180)) + charges(believed, Method.BMS_COUNT)
+    evidence = charges(truth + draw.normal(0, 1.5, 180)) + charges(believed, CapacityMethod.BMS_COUNT)
     evidence.sort(key=lambda item: item.time_s)
-    history = judge_capacity(evidence, 180, None, 100.0, np.array([0.0, evidence[-1].time_s]))
+    history = estimate_capacity(evidence, 180, None, 100.0, np.array([0.0, evidence[-1].time_s]))
     assert history.value_ah == pytest.approx(truth[[0, -1]], abs=2)
     assert not [step for step in history.steps if step.share > 0]

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from packsight_models.errors import InputError
-from packsight_models.findings import Severity
-from packsight_models.safety.limits import SafetyLimits, usual_limits
-from packsight_models.safety.monitor import SafetyMonitor
-from packsight_models.signals import Telemetry
-from packsight_models.specs import Chemistry
+from packsight_models.alert_rules.findings import Severity
+from packsight_models.alert_rules.safety.limits import SafetyLimits, default_limits
+from packsight_models.alert_rules.safety.monitor import SafetyMonitor
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import Chemistry
+from packsight_models.protocol.signals import Telemetry
 
 ROWS, FROM = 120, 40
 RAMP = np.clip((np.arange(ROWS) - FROM) / 40, 0, 1)
@@ -35,7 +35,7 @@ def parked(**changes):
 
 
 def monitor():
-    return SafetyMonitor(usual_limits(Chemistry.NMC), 96, 100.0)
+    return SafetyMonitor(default_limits(Chemistry.NMC), 96, 100.0)
 
 
 def raised(rows):

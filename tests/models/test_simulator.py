@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from packsight_models.invalid import invalid_values
-from packsight_models.simulate.plans import plan_fleet
-from packsight_models.simulate.vehicle import simulate_vehicle
+from packsight_models.protocol.invalid_codes import invalid_values
+from packsight_models.simulator.plans import plan_fleet
+from packsight_models.simulator.vehicle import simulate_vehicle
 
 START = np.datetime64("2024-01-01")
 

@@ -3,8 +3,8 @@ from starlette.testclient import TestClient
 
 from benchmarks.running import token_for
 from packsight.web.app import create_app
-from packsight_compute.access.callers import Role
-from packsight_compute.settings import Settings
+from packsight_compute.auth.callers import Role
+from packsight_compute.runtime.settings import Settings
 
 
 @pytest.fixture

@@ -3,9 +3,9 @@ import re
 import pytest
 
 from packsight.web.app import create_api
-from packsight_compute.access import users
-from packsight_compute.access.callers import Role
-from packsight_compute.settings import Settings
+from packsight_compute.auth import users
+from packsight_compute.auth.callers import Role
+from packsight_compute.runtime.settings import Settings
 from packsight_dashboard.app import dashboard
 
 PASSWORD = "a long enough password"

@@ -9,9 +9,9 @@ from hypothesis.extra.numpy import arrays
 
 from benchmarks.ingest import NAMEPLATE, minute
 from packsight_compute.live.compaction import compact
-from packsight_models.batches import BINARY_TYPE, from_binary, gunzip, to_binary, to_json
-from packsight_models.errors import InputError
-from packsight_models.signals import Telemetry, concatenate
+from packsight_models.protocol.batches import BINARY_TYPE, from_binary, gunzip, to_binary, to_json
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.signals import Telemetry, concatenate
 
 BUS = "/api/v1/vehicles/depot%2Fbus 8"
 BINARY = {"content-type": BINARY_TYPE, "content-encoding": "gzip"}

@@ -6,12 +6,12 @@ import sqlite3
 import numpy as np
 import pytest
 
-from packsight_compute.jobs.work import run_job
-from packsight_compute.live.devices import groups_of
-from packsight_compute.settings import Settings
-from packsight_dashboard.callbacks import ACTIONS
-from packsight_models.simulate import rig
-from packsight_models.specs import Chemistry, PackSpec
+from packsight_compute.inventory.devices import vehicle_groups
+from packsight_compute.jobs.runner import run_job
+from packsight_compute.runtime.settings import Settings
+from packsight_dashboard.framework.callbacks import ACTIONS
+from packsight_models.protocol.nameplate import Chemistry, PackSpec
+from packsight_models.simulator import balancing_rig
 
 TOLD = [("told", "sendNotifications"), ("changes", "data"), ("url", "href")]
 SHOWN = [("page", "children"), ("menu", "children"), ("user", "children")]
@@ -76,8 +76,8 @@ def test_an_unknown_files_columns_are_guessed_and_can_be_corrected(client, store
 
 
 def test_the_pack_page_shows_the_balancing_ratio_where_it_applies(client, store, fleet):
-    rows = rig.run_rig(rig.ACTIVE, 0, np.datetime64("2024-01-01"), cycles=3)[0]
-    store.write("rig", [rows], PackSpec(rig.RATED_AH, Chemistry.NMC, 6, "rig"))
+    rows = balancing_rig.run_rig(balancing_rig.ACTIVE, 0, np.datetime64("2024-01-01"), cycles=3)[0]
+    store.write("rig", [rows], PackSpec(balancing_rig.RATED_AH, Chemistry.NMC, 6, "rig"))
     fleet.analyze()
     cell, page = fleet.cells("rig").row(1, named=True), show(client("viewer"), "/pack", "id=rig&cell=2")
     shown = {"Balancing current ratio": cell["bcr"], "Fusion weight": cell["fusion_weight"]}
@@ -88,9 +88,9 @@ def test_adding_a_vehicle_again_keeps_its_group_and_emptying_the_field_does_not(
     operator = client("operator")
     press(operator, "save_vehicle", id="bus", group="North")
     press(operator, "save_vehicle", id="bus", group="", rated_ah="100")
-    assert groups_of(store) == {"bus": "North"}
+    assert vehicle_groups(store) == {"bus": "North"}
     press(operator, "save_vehicle", id="bus", group="", shown="bus")
-    assert groups_of(store) == {}
+    assert vehicle_groups(store) == {}
 
 
 def test_a_browser_may_keep_the_scripts_and_nothing_of_the_fleet(client):

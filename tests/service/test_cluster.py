@@ -15,7 +15,7 @@ import pytest
 from benchmarks.ingest import minute
 from benchmarks.running import eventually, running
 from packsight import open_fleet
-from packsight_models.batches import to_json
+from packsight_models.protocol.batches import to_json
 
 BIN = Path(sys.executable).parent
 

@@ -24,12 +24,12 @@ from benchmarks.ingest import NAMEPLATE, minute
 from benchmarks.running import eventually, running
 from packsight import open_fleet
 from packsight_compute.jobs import ledger
-from packsight_compute.jobs.queue import make_app
+from packsight_compute.jobs.celery_app import make_app
 from packsight_compute.live.compaction import waiting_batches
-from packsight_compute.runtime import broker_socket
-from packsight_compute.settings import Settings
+from packsight_compute.runtime.private_folder import broker_socket
+from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
-from packsight_models.batches import to_json
+from packsight_models.protocol.batches import to_json
 
 
 @pytest.fixture(scope="module")

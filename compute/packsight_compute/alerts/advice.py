@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from packsight_models.findings import Kind
+from packsight_models.alert_rules.findings import AlertKind
 
 
 class Advice(NamedTuple):
@@ -12,87 +12,87 @@ class Advice(NamedTuple):
 
 
 ADVICE = {
-    Kind.THERMAL_EVENT: Advice(
+    AlertKind.THERMAL_EVENT: Advice(
         "Thermal event",
         "Part of the pack heated suddenly, and another reading bears it out. This may be thermal runaway.",
         "Get people clear and call the fire service. Do not charge it or park it near a building.",
     ),
-    Kind.OVER_TEMPERATURE: Advice(
+    AlertKind.OVER_TEMPERATURE: Advice(
         "Pack too hot",
         "The cells were above their temperature limit, which ages them fast and can end in fire.",
         "Let it cool, and check the cooling system before the next fast charge.",
     ),
-    Kind.OVER_VOLTAGE: Advice(
+    AlertKind.OVER_VOLTAGE: Advice(
         "Cell overcharged",
         "A cell went above its voltage limit, which the BMS should have prevented.",
         "Stop charging it, and have the BMS and the charger checked.",
     ),
-    Kind.UNDER_VOLTAGE: Advice(
+    AlertKind.UNDER_VOLTAGE: Advice(
         "Cell run too low",
         "A cell went below its voltage limit. Deep discharge can leave it with an internal short.",
         "Have that cell checked, and watch its next charge.",
     ),
-    Kind.OVER_CURRENT: Advice(
+    AlertKind.OVER_CURRENT: Advice(
         "Current too high",
         "The pack carried more current than its limit for longer than a pulse.",
         "Check the drive or the charger, and the pack's connections for signs of heat.",
     ),
-    Kind.COLD_CHARGING: Advice(
+    AlertKind.COLD_CHARGING: Advice(
         "Charged while frozen",
         "The pack was charged fast below freezing, which plates lithium and cannot be undone.",
         "Check the pack's heater, or charge it slowly or straight after driving.",
     ),
-    Kind.INSULATION: Advice(
+    AlertKind.INSULATION: Advice(
         "Low insulation",
         "The high-voltage circuit is leaking to the chassis, often through water or coolant.",
         "Have a high-voltage technician find the leak before the vehicle is used again.",
     ),
-    Kind.SENSOR_FAULT: Advice(
+    AlertKind.SENSOR_FAULT: Advice(
         "Sensor fault",
         "One reading jumped or froze, and no other bears it out. Meanwhile a real fault may go unseen.",
         "Look the pack over once to rule out a real fault, then check that sensor and its wiring.",
     ),
-    Kind.CELL_DRIFT: Advice(
+    AlertKind.CELL_DRIFT: Advice(
         "Cell losing charge",
         "A cell keeps sinking below the others. It discharges itself, which can be an internal short.",
         "Park it outdoors, avoid full charges, and have the module tested within days.",
     ),
-    Kind.CELL_OFFSET: Advice(
+    AlertKind.CELL_OFFSET: Advice(
         "Cell out of balance",
         "A cell stays at another charge than the others. That is no damage, but it costs range.",
         "Leave it on a full charge overnight a few times, or have the pack rebalanced.",
     ),
-    Kind.CELL_CAPACITY: Advice(
+    AlertKind.CELL_CAPACITY: Advice(
         "Weak cell",
         "A cell holds clearly less than the others, and the pack holds no more than it does.",
         "Plan to replace that module; the pack's page shows what it would give back.",
     ),
-    Kind.CELL_RESISTANCE: Advice(
+    AlertKind.CELL_RESISTANCE: Advice(
         "High cell resistance",
         "A cell drops more voltage under load than the others: it is worn, or its connection is loose.",
         "Check that cell's connections first, then have it tested.",
     ),
-    Kind.SOC_MISMATCH: Advice(
+    AlertKind.SOC_MISMATCH: Advice(
         "Charge gauge is wrong",
         "The gauge disagrees with the cells' voltage. The vehicle could stop sooner than it shows.",
         "Charge it fully so that the BMS resets, and have it recalibrated if this returns.",
     ),
-    Kind.FAST_FADE: Advice(
+    AlertKind.FAST_FADE: Advice(
         "Ageing fast",
         "It is losing capacity clearly faster than the other packs of its type.",
         "Compare its charging and heat with the fleet's, and book a capacity test.",
     ),
-    Kind.WARRANTY_RISK: Advice(
+    AlertKind.WARRANTY_RISK: Advice(
         "Warranty floor in reach",
         "It is likely to fall below the warranty's floor while that holds. This is an estimate, not a test.",
         "Book a certified capacity test before the warranty ends.",
     ),
-    Kind.SILENT: Advice(
+    AlertKind.SILENT: Advice(
         "No data",
         "It has stopped reporting, so nothing is known of it since.",
         "Check whether it is in use, and its telematics unit.",
     ),
-    Kind.CLOCK_FAULT: Advice(
+    AlertKind.CLOCK_FAULT: Advice(
         "Clock is wrong",
         "It sent rows whose time cannot be right. They are kept aside and are not analysed.",
         "Set the clock of its telematics unit.",

@@ -19,14 +19,14 @@ from urllib.parse import unquote, urlsplit
 import httpx
 import sqlalchemy as sa
 
-from packsight_compute.alerts.life import amend_alert
-from packsight_compute.alerts.records import Alert
-from packsight_compute.settings import Settings
+from packsight_compute.alerts.alert import Alert
+from packsight_compute.alerts.lifecycle import update_alert
+from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog import now_us
-from packsight_ingest.store.schema import deliveries, destinations
-from packsight_models.errors import InputError, NotFound
-from packsight_models.findings import Severity
+from packsight_ingest.store.catalog.schema import deliveries, destinations
+from packsight_models.alert_rules.findings import Severity
+from packsight_models.protocol.errors import InputError, NotFound
+from packsight_models.protocol.timestamps import now_us
 
 _TIMEOUT_S, _CLAIM_S, _AT_ONCE = 10, 60, 16
 # The wait doubles from the first to the longest, which makes about three days in all.
@@ -85,7 +85,7 @@ def remove_destination(store: Store, destination_id: int) -> None:
         connection.execute(sa.delete(deliveries).where(deliveries.c.destination_id == destination_id))
 
 
-def queue_news(store: Store) -> bool:
+def queue_notifications(store: Store) -> bool:
     """Address each new or worsened alert; and tell whether any delivery is due."""
     if store.alerts.news(1):
         with store.catalog.writing() as connection:
@@ -101,7 +101,7 @@ def queue_news(store: Store) -> bool:
                         "due_us": -alert.severity.rank,
                     }
                     connection.execute(sa.insert(deliveries), values | {"destination_id": target.id})
-                amend_alert(store, alert.id or 0, lambda own: own.model_copy(update={"told": own.severity}))
+                update_alert(store, alert.id or 0, lambda own: own.model_copy(update={"told": own.severity}))
     with store.catalog.reading() as connection:
         return connection.execute(_due().limit(1)).first() is not None
 

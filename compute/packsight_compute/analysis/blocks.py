@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from packsight_ingest.store import Segment, Store
-from packsight_ingest.store.files import overlaps
-from packsight_models.field.continuity import instant, seconds
-from packsight_models.field.track import TRACK_SIGNALS
-from packsight_models.signals import Telemetry, concatenate
+from packsight_ingest.store.segments.files import overlaps
+from packsight_models.preprocessing.equivalent_cell import EQUIVALENT_CELL_SIGNALS
+from packsight_models.protocol.signals import Telemetry, concatenate
+from packsight_models.protocol.timestamps import datetime64_from_unix, unix_seconds
 
 _BLOCK_S = 30 * 86400
 # A charge belongs to the block in which it ends; the margins hold the rest of it, and the sleeps around it.
@@ -38,14 +38,14 @@ class Block:
     @property
     def reach(self) -> tuple[np.datetime64, np.datetime64]:
         """With its margins."""
-        return instant(self.start_s - _MARGIN_S), instant(self.end_s + _MARGIN_S)
+        return datetime64_from_unix(self.start_s - _MARGIN_S), datetime64_from_unix(self.end_s + _MARGIN_S)
 
     def touched(self, segments: Sequence[Segment]) -> list[Segment]:
         start, end = self.reach
         return [segment for segment in segments if overlaps(segment, start, end)]
 
 
-class History:
+class VehicleHistory:
     """A vehicle's rows as they stood when this was made."""
 
     def __init__(self, store: Store, vehicle_id: str) -> None:
@@ -55,7 +55,7 @@ class History:
     def blocks(self) -> list[Block]:
         numbers: set[int] = set()
         for segment in self.segments:
-            first, last = seconds(np.array([segment.first_time, segment.last_time])) // _BLOCK_S
+            first, last = unix_seconds(np.array([segment.first_time, segment.last_time])) // _BLOCK_S
             numbers.update(range(int(first), int(last) + 1))
         return [Block(number * _BLOCK_S) for number in sorted(numbers)]
 
@@ -75,12 +75,14 @@ class History:
             for name, extremes in _EXTREMES.items()
             if any(name in own.signals and not own.signals.keys() >= {*extremes} for own in touched)
         ]
-        parts = self._files.scan(touched, *block.reach, [*TRACK_SIGNALS, *arrays])
+        parts = self._files.scan(touched, *block.reach, [*EQUIVALENT_CELL_SIGNALS, *arrays])
         return concatenate([_with_extremes(part) for part in parts])
 
     def scan(self, block: Block, signals: Sequence[str]) -> Iterator[Telemetry]:
         """The block without its margins, a segment at a time."""
-        return self._files.scan(self.segments, instant(block.start_s), instant(block.end_s), signals)
+        return self._files.scan(
+            self.segments, datetime64_from_unix(block.start_s), datetime64_from_unix(block.end_s), signals
+        )
 
 
 def _with_extremes(part: Telemetry) -> Telemetry:

@@ -7,16 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from packsight_compute.analysis.blocks import Block
-from packsight_models.capacity.evidence import CapacityEvidence, Method, count_by_bms, count_by_voltage
+from packsight_models.calibration.field.calibration import Calibration
+from packsight_models.capacity.charge_curves import PartialChargeCurve
+from packsight_models.capacity.evidence import (
+    CapacityEvidence,
+    CapacityMethod,
+    capacity_from_bms_soc,
+    capacity_from_voltage,
+)
 from packsight_models.capacity.learned.model import CapacityModel
-from packsight_models.capacity.pieces import Piece
 from packsight_models.cell.profile import CellProfile
-from packsight_models.field.calibration import Calibration
-from packsight_models.field.episodes import Episode
-from packsight_models.field.stretches import charge_spans, charge_stretches
-from packsight_models.field.track import Track
+from packsight_models.preprocessing.count_windows import charge_spans, charge_windows
+from packsight_models.preprocessing.episodes import Episode
+from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
 
-Models = Mapping[Method, CapacityModel]
+Models = Mapping[CapacityMethod, CapacityModel]
 
 # A model may have learnt its teacher's level by heart, so of a teacher it tells only the changes.
 _TEACHER_BIAS = 0.1
@@ -30,13 +35,13 @@ class Charges:
 
 
 def count_charges(
-    track: Track, episodes: list[Episode], block: Block, calibration: Calibration | None
+    cell_series: EquivalentCellSeries, episodes: list[Episode], block: Block, calibration: Calibration | None
 ) -> Charges:
-    spans = [span for span in charge_spans(track, episodes) if block.holds(track.time_s[span[1]])]
+    spans = [span for span in charge_spans(cell_series, episodes) if block.holds(cell_series.time_s[span[1]])]
     counted = []
-    for charge in charge_stretches(track, spans):
-        by_voltage = count_by_voltage(charge, calibration) if calibration else None
-        counted += [item for item in (by_voltage, count_by_bms(charge)) if item]
+    for charge in charge_windows(cell_series, spans):
+        by_voltage = capacity_from_voltage(charge, calibration) if calibration else None
+        counted += [item for item in (by_voltage, capacity_from_bms_soc(charge)) if item]
     return Charges(spans, counted)
 
 
@@ -45,7 +50,7 @@ def profile_of(model: CapacityModel) -> CellProfile | None:
     return CellProfile.from_dict(model.facts["profile"]) if "profile" in model.facts else None
 
 
-def read_charges(pieces: Mapping[float, Piece], models: Models) -> list[CapacityEvidence]:
+def read_charges(pieces: Mapping[float, PartialChargeCurve], models: Models) -> list[CapacityEvidence]:
     """Each model reads all the pieces in one batch."""
     evidence = []
     for method, model in models.items():
@@ -62,7 +67,7 @@ def read_charges(pieces: Mapping[float, Piece], models: Models) -> list[Capacity
     return evidence
 
 
-def learned_bias_std(models: Models, vehicle_id: str) -> dict[Method, float]:
+def learned_bias_std(models: Models, vehicle_id: str) -> dict[CapacityMethod, float]:
     """As measured on vehicles that each model had not seen."""
     return {
         method: _TEACHER_BIAS

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from packsight_compute.analysis.balancing import BalancingWatch
-from packsight_compute.analysis.cells import CellWatch
-from packsight_compute.results import Cell, CellWeeks, Estimate, PackHealth, Spread, utc
-from packsight_models.arrays import Floats
-from packsight_models.field.stretches import spread_evenly
-from packsight_models.findings import Finding, Kind
-from packsight_models.pack.deviation import median_of_known, standing_out
-from packsight_models.pack.limiting import WEAKEST_LISTED, headroom, weakest_first
-from packsight_models.pack.rules import CellHistory, TrendLimits, cell_findings, spread_findings
+from packsight_compute.analysis.accumulators.balancing import BalancingAccumulator
+from packsight_compute.analysis.accumulators.cells import CellAccumulator
+from packsight_compute.results.schema import CellHealth, CellWeeks, Estimate, PackHealth, Spread
+from packsight_models.alert_rules.findings import AlertKind, Finding
+from packsight_models.alert_rules.trends import CellHistory, TrendLimits, cell_findings, spread_findings
+from packsight_models.numerics.arrays import Floats, evenly_spaced_indices
+from packsight_models.numerics.statistics import nan_median
+from packsight_models.pack.deviation import outlying_cells
+from packsight_models.pack.limiting_cells import WEAKEST_LISTED, pack_limits, weakest_first
 from packsight_models.pack.spread import spread_trend
-from packsight_models.pack.tracking import DRIFT, OFFSET, RESISTANCE, SHORTFALL, CellStates
+from packsight_models.pack.tracking import CAPACITY_DEFICIT, DRIFT, OFFSET, RESISTANCE, CellStates
+from packsight_models.protocol.timestamps import datetime_from_unix
 
 # A figure is given once the data has narrowed it to this, which is about half of what was assumed.
 _TOLD = {"capacity": 0.025, "soc_offset": 0.02, "resistance": 0.1, "self_discharge": 0.02}
@@ -24,35 +25,35 @@ _DRIFT_NEEDS_S = 14 * 86400
 _BCR_STD = 0.005
 _MOST_WEEKS = 80
 _USUALLY_LOWEST = 0.4
-_WORRY = (Kind.CELL_DRIFT, Kind.CELL_CAPACITY, Kind.CELL_RESISTANCE)
+_WORRY = (AlertKind.CELL_DRIFT, AlertKind.CELL_CAPACITY, AlertKind.CELL_RESISTANCE)
 
 
 @dataclass
-class Pack:
+class PackAssessment:
     health: PackHealth | None = None
-    cells: list[Cell] = field(default_factory=list)
+    cells: list[CellHealth] = field(default_factory=list)
     weeks: CellWeeks = field(default_factory=CellWeeks)
     weakest: list[int] = field(default_factory=list)
     outlying: list[int] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
 
 
-def judge_pack(
-    watch: CellWatch, balancing: BalancingWatch, limits: TrendLimits, rated_ah: float | None
-) -> Pack:
+def assess_pack(
+    watch: CellAccumulator, balancing: BalancingAccumulator, limits: TrendLimits, rated_ah: float | None
+) -> PackAssessment:
     now, calm_v = watch.tracker.now, watch.calm_deviations_v
     if not (now or len(calm_v)):
         return _by_extremes(watch, limits)
-    recent_v = median_of_known((calm_v if len(calm_v) else watch.deviations_v[-1:].astype(float)).T)
+    recent_v = nan_median((calm_v if len(calm_v) else watch.deviations_v[-1:].astype(float)).T)
     figures: list[dict[str, Any]] = [
         {"number": n, "deviation_mv": None if np.isnan(v) else round(1000 * v, 2)}
         for n, v in enumerate(recent_v.tolist(), 1)
     ]
     lowest = [int(cell) + 1 for cell in np.argsort(recent_v, kind="stable") if recent_v[cell] < 0]
-    pack = Pack(
+    pack = PackAssessment(
         PackHealth(route="cell_voltages", why_not_bcr=balancing.why_not),
         weakest=lowest,
-        outlying=standing_out(recent_v),
+        outlying=outlying_cells(recent_v),
     )
     if now:
         history = CellHistory.of(watch.days_s, watch.figures)
@@ -65,19 +66,19 @@ def judge_pack(
         pack.outlying = [cell for cell in dict.fromkeys(alerted + pack.outlying) if cell not in faulty]
         pack.weakest = [cell for cell in pack.weakest if cell not in faulty]
     pack.weakest = list(dict.fromkeys(pack.outlying + pack.weakest))[:WEAKEST_LISTED]
-    pack.cells = [Cell(**own) for own in figures]
+    pack.cells = [CellHealth(**own) for own in figures]
     return pack
 
 
 def _add_states(
-    pack: Pack,
+    pack: PackAssessment,
     figures: list[dict[str, Any]],
     now: CellStates,
     history: CellHistory,
-    balancing: BalancingWatch,
+    balancing: BalancingAccumulator,
     rated_ah: float | None,
 ) -> None:
-    offset, shortfall, std = now.mean[:, OFFSET], now.mean[:, SHORTFALL], now.std
+    offset, shortfall, std = now.mean[:, OFFSET], now.mean[:, CAPACITY_DEFICIT], now.std
     bcr, weights, capacity_ah = balancing.valid.transpose(1, 0, 2)
     shortfall_std = now.shortfall_std
     if batches := len(bcr) > 0 and bcr.shape[1] == len(offset):
@@ -105,7 +106,7 @@ def _add_states(
     pack.health = PackHealth(route="bcr" if batches else "cell_voltages", why_not_bcr=balancing.why_not)
     if "capacity" in told:
         sound = ~now.faulty
-        room = headroom(offset * sound, shortfall * sound, std[:, OFFSET], shortfall_std)
+        room = pack_limits(offset * sound, shortfall * sound, std[:, OFFSET], shortfall_std)
         gains = {
             "limiting_cell": room.first_empty,
             "first_full_cell": room.first_full,
@@ -117,19 +118,21 @@ def _add_states(
         pack.weakest = weakest_first(-shortfall / 2 if batches else offset, shortfall)
     weeks = np.flatnonzero(np.diff(history.time_s // (7 * 86400), append=np.inf))
     weeks = (
-        weeks[spread_evenly(len(weeks), _MOST_WEEKS)] if len(weeks) > 8 else np.arange(len(history.time_s))
+        weeks[evenly_spaced_indices(len(weeks), _MOST_WEEKS)]
+        if len(weeks) > 8
+        else np.arange(len(history.time_s))
     )
     tables = {"soc_offset": history.high, "capacity": history.capacity, "resistance": history.resistance}
     shown = {
         name: table[weeks].astype(float).round(4).tolist() for name, table in tables.items() if name in told
     }
-    pack.weeks = CellWeeks(time=[utc(time_s) for time_s in history.time_s[weeks]], **shown)
+    pack.weeks = CellWeeks(time=[datetime_from_unix(time_s) for time_s in history.time_s[weeks]], **shown)
 
 
-def _by_extremes(watch: CellWatch, limits: TrendLimits) -> Pack:
+def _by_extremes(watch: CellAccumulator, limits: TrendLimits) -> PackAssessment:
     trend = spread_trend(watch.spreads_s, watch.spreads) if len(watch.spreads) else None
     if not trend:
-        return Pack()
+        return PackAssessment()
     counts: Counter[int] = Counter(watch.lowest[:, 1].tolist())
     cell, share = next(((n, count / counts.total()) for n, count in counts.most_common(1)), (None, 0.0))
     spread = Spread(
@@ -141,7 +144,7 @@ def _by_extremes(watch: CellWatch, limits: TrendLimits) -> Pack:
     usual = [cell] if cell and share >= _USUALLY_LOWEST else []
     findings = spread_findings(trend.time_s, trend.widened, limits)
     findings = [replace(found, cell=cell) if usual and not found.cleared else found for found in findings]
-    return Pack(PackHealth(route="extremes", spread=spread), weakest=usual, findings=findings)
+    return PackAssessment(PackHealth(route="extremes", spread=spread), weakest=usual, findings=findings)
 
 
 def _estimate(figures: Floats) -> Estimate:

@@ -6,20 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from packsight_compute.alerts.fleet_rules import last_seen_s
-from packsight_compute.analysis.blocks import Block, History
+from packsight_compute.analysis.blocks import Block, VehicleHistory
 from packsight_ingest.store import Store, Vehicle
-from packsight_models.field.calibrate import calibrate
-from packsight_models.field.calibration import Calibration
-from packsight_models.field.episodes import split_episodes
-from packsight_models.field.layout import Layout, settle_layout
-from packsight_models.field.stretches import (
-    Stretch,
+from packsight_models.calibration.field.calibration import Calibration
+from packsight_models.calibration.field.fit import calibrate
+from packsight_models.numerics.arrays import evenly_spaced_indices
+from packsight_models.preprocessing.count_windows import (
+    CoulombCountWindow,
     charge_spans,
-    charge_stretches,
-    running_stretches,
-    spread_evenly,
+    charge_windows,
+    operating_windows,
 )
-from packsight_models.field.track import build_track
+from packsight_models.preprocessing.episodes import split_episodes
+from packsight_models.preprocessing.equivalent_cell import build_equivalent_cell
+from packsight_models.preprocessing.layout import Layout, infer_layout
 
 # A calibration reads this much, whatever the size of the fleet.
 _SAMPLE_BLOCKS = 64
@@ -29,7 +29,7 @@ _QUARTER_S = 90 * 86400
 
 
 @dataclass(frozen=True)
-class Member:
+class PackTypeMember:
     vehicle: Vehicle
     layout: Layout
 
@@ -51,17 +51,17 @@ class Member:
 
 
 @dataclass(frozen=True)
-class Source:
-    member: Member
+class SourceBlock:
+    member: PackTypeMember
     block: Block
 
 
 def find_layout(store: Store, vehicle: Vehicle) -> Layout:
     """The layout by the first block that settles it, so that later data does not unsettle it."""
     best = Layout(None, vehicle.spec.chemistry, vehicle.spec.rated_ah)
-    history = History(store, vehicle.id)
+    history = VehicleHistory(store, vehicle.id)
     for block in history.blocks:
-        layout = settle_layout(history.pack_signals(block), vehicle.spec)
+        layout = infer_layout(history.pack_signals(block), vehicle.spec)
         if layout.series and layout.nominal_ah:
             return layout
         if layout.nominal_ah or not best.nominal_ah:
@@ -69,24 +69,24 @@ def find_layout(store: Store, vehicle: Vehicle) -> Layout:
     return best
 
 
-def odd_ones_out(members: list[Member]) -> list[Member]:
+def chemistry_mismatches(members: list[PackTypeMember]) -> list[PackTypeMember]:
     """Members of a named type whose chemistry is not that of most: one profile cannot serve them."""
     counts = Counter(member.layout.chemistry for member in members if member.can_be_modelled)
     return [m for m in members if m.can_be_modelled and m.layout.chemistry != counts.most_common(1)[0][0]]
 
 
-def choose_sources(store: Store, members: list[Member], latest: bool = False) -> list[Source]:
+def choose_sources(store: Store, members: list[PackTypeMember], latest: bool = False) -> list[SourceBlock]:
     """Blocks spread over the type's vehicles and their histories.
 
     The blocks that new data still reaches are left out once there are enough others, so the profile,
     and with it every result of the type, is worked out again once a month, and later once a quarter.
     With `latest`, each vehicle gives its newest blocks instead.
     """
-    chosen = [members[k] for k in spread_evenly(len(members), _SAMPLE_BLOCKS)]
+    chosen = [members[k] for k in evenly_spaced_indices(len(members), _SAMPLE_BLOCKS)]
     newest_s = max((last_seen_s(member.vehicle) for member in chosen), default=0.0)
     sources, settled_s = [], (newest_s - _QUARTER_S / 3) // _QUARTER_S * _QUARTER_S
     for number, member in enumerate(chosen):
-        blocks = History(store, member.vehicle.id).blocks
+        blocks = VehicleHistory(store, member.vehicle.id).blocks
         if latest:
             blocks = blocks[-max(_SAMPLE_BLOCKS // len(chosen), 2) :]
             blocks = blocks[:-1] if len(blocks) > _SAMPLE_BLOCKS // len(chosen) else blocks
@@ -97,25 +97,25 @@ def choose_sources(store: Store, members: list[Member], latest: bool = False) ->
         share = min(len(blocks), _SAMPLE_BLOCKS // len(chosen))
         # Each vehicle starts at another point, so that the sample sees every season.
         picks = (np.arange(share) * len(blocks) // share + number) % max(len(blocks), 1)
-        sources += [Source(member, blocks[k]) for k in sorted(picks)]
+        sources += [SourceBlock(member, blocks[k]) for k in sorted(picks)]
     return sources
 
 
-def sample_stretches(store: Store, source: Source, sources: int) -> list[Stretch]:
+def sample_windows(store: Store, source: SourceBlock, sources: int) -> list[CoulombCountWindow]:
     """This source's share of a calibration that has `sources` of them."""
     layout = source.member.layout
     assert layout.nominal_ah
-    telemetry = History(store, source.member.vehicle.id).pack_signals(source.block)
-    track = build_track(telemetry, layout.series, layout.nominal_ah)
-    if not len(track):
+    telemetry = VehicleHistory(store, source.member.vehicle.id).pack_signals(source.block)
+    cell_series = build_equivalent_cell(telemetry, layout.series, layout.nominal_ah)
+    if not len(cell_series):
         return []
-    charges = charge_stretches(track, charge_spans(track, split_episodes(track)))
-    charges = [charges[k] for k in spread_evenly(len(charges), _SAMPLE_CHARGES // sources)]
-    stretches = charges + running_stretches(track, _SAMPLE_RUNS // sources)
+    charges = charge_windows(cell_series, charge_spans(cell_series, split_episodes(cell_series)))
+    charges = [charges[k] for k in evenly_spaced_indices(len(charges), _SAMPLE_CHARGES // sources)]
+    stretches = charges + operating_windows(cell_series, _SAMPLE_RUNS // sources)
     return [stretch for stretch in stretches if source.block.holds(stretch.time_s)]
 
 
-def calibrate_type(samples: list[list[Stretch]], layout: Layout) -> Calibration | None:
+def calibrate_type(samples: list[list[CoulombCountWindow]], layout: Layout) -> Calibration | None:
     assert layout.chemistry
     assert layout.nominal_ah
     return calibrate(samples, layout.chemistry, layout.nominal_ah)

@@ -6,14 +6,13 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from packsight_compute.results import utc
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog import now_us
-from packsight_ingest.store.schema import jobs
-from packsight_models.errors import NotFound
+from packsight_ingest.store.catalog.schema import jobs
+from packsight_models.protocol.errors import NotFound
+from packsight_models.protocol.timestamps import datetime_from_unix, now_us
 
 QUEUED, RUNNING, DONE, FAILED = "queued", "running", "done", "failed"
-MOST_ATTEMPTS = 5
+MAX_ATTEMPTS = 5
 _RESEND_US, _KEPT_US = 5 * 10**6, 90 * 86400 * 10**6
 _UNFINISHED = jobs.c.state.in_((QUEUED, RUNNING))
 
@@ -39,7 +38,7 @@ class Job:
             name: value for name, value in vars(self).items() if name != "holder" and not name.endswith("_us")
         }
         times = {"created": self.created_us, "ended": self.ended_us}
-        return shown | {name: us and utc(us / 1e6).isoformat() for name, us in times.items()}
+        return shown | {name: us and datetime_from_unix(us / 1e6).isoformat() for name, us in times.items()}
 
 
 def submit(store: Store, kind: str, arguments: dict[str, Any] | None = None, by: str | None = None) -> Job:
@@ -95,7 +94,7 @@ def age_s(store: Store) -> float:
     return (now_us() - first_us) / 1e6 if first_us else 0.0
 
 
-def to_send(store: Store) -> list[int]:
+def jobs_to_dispatch(store: Store) -> list[int]:
     """Jobs that wait, or whose holder has gone quiet. The broker may lose one, so it is sent until taken."""
     due = sa.select(jobs.c.id).where(_UNFINISHED, jobs.c.due_us <= now_us()).order_by(jobs.c.id)
     with store.catalog.reading() as connection:
@@ -117,7 +116,7 @@ def claim(store: Store, job_id: int, lease_s: float) -> Job | None:
         if job.state in (DONE, FAILED) or connection.execute(held).first():
             return None
         own = sa.update(jobs).where(jobs.c.id == job_id)
-        if job.attempts >= MOST_ATTEMPTS:
+        if job.attempts >= MAX_ATTEMPTS:
             message = f"It was begun {job.attempts} times and never ended. {job.message or ''}".strip()
             connection.execute(own.values(state=FAILED, ended_us=now, holder=None, message=message))
             return None
@@ -145,7 +144,7 @@ def end(store: Store, job: Job, state: str, message: str) -> bool:
     )
 
 
-def give_back(store: Store, job: Job, message: str) -> bool:
+def retry_later(store: Store, job: Job, message: str) -> bool:
     """To be tried again after a wait."""
     due_us = now_us() + _RESEND_US * job.attempts
     return _as_holder(store, job, state=QUEUED, message=message[:4000], holder=None, due_us=due_us)

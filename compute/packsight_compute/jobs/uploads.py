@@ -16,10 +16,10 @@ from packsight_compute.jobs.ledger import Job, submit
 from packsight_ingest.formats import CurrentSign, DateOrder, Format, builtin_formats
 from packsight_ingest.importing import ImportOptions, import_files
 from packsight_ingest.importing.options import parse_units
+from packsight_ingest.readers import TableOptions
 from packsight_ingest.store import Store, check_vehicle_id
-from packsight_ingest.tables import TableOptions
-from packsight_models.errors import InputError, NotFound, StorageError
-from packsight_models.specs import Chemistry, PackSpec
+from packsight_models.protocol.errors import InputError, NotFound, StorageError
+from packsight_models.protocol.nameplate import Chemistry, PackSpec
 
 _HELD_S = 86400
 
@@ -69,7 +69,7 @@ class UploadOptions(BaseModel):
         )
 
 
-def keep_upload(
+def queue_import(
     store: Store, content: bytes, options: UploadOptions, by: str, mapping: Format | None = None
 ) -> Job:
     options.for_import()
@@ -78,18 +78,18 @@ def keep_upload(
     return submit(store, "import", arguments | {"upload": _kept(store, "waiting", content)}, by)
 
 
-def hold_upload(store: Store, content: bytes) -> str:
+def stage_upload(store: Store, content: bytes) -> str:
     """Keep a file for a day, to be looked at before it is imported. Gives the key to it."""
     with suppress(OSError):
-        for group, touched_s in store.place.touched_s("uploads").items():
+        for group, touched_s in store.backend.touched_s("uploads").items():
             if group.startswith("uploads/held/") and touched_s < time.time() - _HELD_S:
-                store.place.delete(group)
+                store.backend.delete(group)
     return _kept(store, "held", content).rpartition("/")[2]
 
 
 @contextmanager
-def held_upload(store: Store, key: str) -> Iterator[Path]:
-    if not (re.fullmatch("[0-9a-f]{32}", key) and (kept := store.place.read(f"uploads/held/{key}"))):
+def staged_upload(store: Store, key: str) -> Iterator[Path]:
+    if not (re.fullmatch("[0-9a-f]{32}", key) and (kept := store.backend.read(f"uploads/held/{key}"))):
         raise NotFound("That file is no longer kept. Drop it again.")
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "file")).write_bytes(kept["file"])
@@ -99,10 +99,10 @@ def held_upload(store: Store, key: str) -> Iterator[Path]:
 def _kept(store: Store, shelf: str, content: bytes) -> str:
     group = f"uploads/{shelf}/{uuid.uuid4().hex}"
     try:
-        store.place.write(group, {"file": content})
+        store.backend.write(group, {"file": content})
     except OSError as error:
-        store.place.delete(group)
-        raise StorageError(f"The file cannot be kept in {store.place}: {error.strerror}.") from error
+        store.backend.delete(group)
+        raise StorageError(f"The file cannot be kept in {store.backend}: {error.strerror}.") from error
     return group
 
 
@@ -116,7 +116,7 @@ def import_upload(
     given = UploadOptions.model_validate(options)
     chosen = replace(given.for_import(), format=Format.model_validate(mapping) if mapping else given.format)
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "file")).write_bytes(store.place.read(upload)["file"])
+        (path := Path(folder, "file")).write_bytes(store.backend.read(upload)["file"])
         try:
             return str(import_files(store, [path], chosen, progress)).replace(str(path), given.name)
         except InputError as error:

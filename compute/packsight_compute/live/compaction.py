@@ -5,15 +5,15 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from packsight_compute.live.devices import find_device
-from packsight_compute.live.inbox import ASIDE, STORED, WAITING, timely
+from packsight_compute.inventory.devices import find_device
+from packsight_compute.live.inbox import ASIDE, STORED, WAITING, has_plausible_time
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog import now_us
-from packsight_ingest.store.listing import find_vehicle
-from packsight_ingest.store.schema import inbox
-from packsight_models.batches import from_binary, gunzip, to_json
-from packsight_models.errors import PacksightError, StorageError
-from packsight_models.invalid import without_invalid
+from packsight_ingest.store.catalog.schema import inbox
+from packsight_ingest.store.catalog.vehicles import find_vehicle
+from packsight_models.protocol.batches import from_binary, gunzip, to_json
+from packsight_models.protocol.errors import PacksightError, StorageError
+from packsight_models.protocol.invalid_codes import mask_invalid
+from packsight_models.protocol.timestamps import now_us
 
 _BATCHES_AT_ONCE = 500
 # A batch that is repeated after this is merged again, to the same rows.
@@ -51,7 +51,7 @@ def compact(store: Store, progress: Callable[[float], None] = lambda share: None
     return stored
 
 
-def set_aside(store: Store, vehicle_id: str, offset: int, limit: int) -> list[dict[str, Any]]:
+def set_aside_batches(store: Store, vehicle_id: str, offset: int, limit: int) -> list[dict[str, Any]]:
     """The rows whose time could not be right, batch by batch, to be corrected and sent again."""
     query = (
         sa.select(inbox)
@@ -63,7 +63,7 @@ def set_aside(store: Store, vehicle_id: str, offset: int, limit: int) -> list[di
     found = []
     for batch in batches:
         rows = from_binary(gunzip(batch.body))
-        aside = to_json(rows.rows(~timely(rows, batch.received_us, batch.sent_us)))
+        aside = to_json(rows.rows(~has_plausible_time(rows, batch.received_us, batch.sent_us)))
         found.append({"batch": batch.batch_id, "received": batch.received_us / 1e6} | aside)
     return found
 
@@ -81,10 +81,10 @@ def _compact_some(store: Store, name: str, until_us: int) -> int:
     with store.transaction() as transaction:
         for batch in batches:
             rows = from_binary(gunzip(batch.body))
-            sound = timely(rows, batch.received_us, batch.sent_us)
+            sound = has_plausible_time(rows, batch.received_us, batch.sent_us)
             transaction.add(
                 name,
-                without_invalid(rows.rows(sound)),
+                mask_invalid(rows.rows(sound)),
                 device.spec if device else None,
                 bool(device and device.simulated),
             )

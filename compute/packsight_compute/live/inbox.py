@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
-from packsight_compute.alerts.life import raise_on_arrival
-from packsight_compute.live.devices import find_device
-from packsight_compute.pack_settings import read_settings
-from packsight_compute.results import Summary
+from packsight_compute.alerts.lifecycle import raise_on_arrival
+from packsight_compute.inventory.devices import find_device
+from packsight_compute.inventory.pack_settings import read_settings
+from packsight_compute.results.schema import VehicleSummary
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog import now_us
-from packsight_ingest.store.listing import find_vehicle
-from packsight_ingest.store.schema import devices, inbox
-from packsight_models.arrays import Mask
-from packsight_models.errors import Conflict, InputError, NotFound
-from packsight_models.field.layout import settle_layout
-from packsight_models.findings import Evidence, Finding, Kind, Severity
-from packsight_models.invalid import without_invalid
-from packsight_models.safety.monitor import SafetyMonitor
-from packsight_models.signals import Telemetry
+from packsight_ingest.store.catalog.schema import devices, inbox
+from packsight_ingest.store.catalog.vehicles import find_vehicle
+from packsight_models.alert_rules.findings import AlertEvidence, AlertKind, Finding, Severity
+from packsight_models.alert_rules.safety.monitor import SafetyMonitor
+from packsight_models.numerics.arrays import Mask
+from packsight_models.preprocessing.layout import infer_layout
+from packsight_models.protocol.errors import Conflict, InputError, NotFound
+from packsight_models.protocol.invalid_codes import mask_invalid
+from packsight_models.protocol.signals import Telemetry
+from packsight_models.protocol.timestamps import now_us
 
 WAITING, STORED, ASIDE = "waiting", "stored", "aside"
 # No such vehicle logged before this; a clock that was reset shows 1970 or 2000.
@@ -39,7 +39,7 @@ _HEARD = sa.update(devices).where(devices.c.id == sa.bindparam("vehicle"))
 
 
 @dataclass(frozen=True)
-class Arrival:
+class IncomingBatch:
     vehicle_id: str
     batch_id: str
     rows: Telemetry
@@ -49,7 +49,7 @@ class Arrival:
     """When the vehicle's own clock says that it sent them."""
 
 
-def timely(rows: Telemetry, received_us: int, sent_us: int | None) -> Mask:
+def has_plausible_time(rows: Telemetry, received_us: int, sent_us: int | None) -> Mask:
     """The rows whose time can be right."""
     time_us = rows.time.astype(np.int64)
     clock_right = sent_us is None or abs(sent_us - received_us) < _SKEW_US
@@ -63,7 +63,7 @@ class Inbox:
         self._store = store
         self._packs: dict[str, tuple[float, SafetyMonitor]] = {}
 
-    def take(self, arrivals: Sequence[Arrival]) -> list[dict[str, Any] | InputError]:
+    def take(self, arrivals: Sequence[IncomingBatch]) -> list[dict[str, Any] | InputError]:
         """A receipt or a refusal for each, once all are durable."""
         receipts: list[dict[str, Any] | InputError] = []
         with self._store.catalog.writing() as connection:
@@ -74,7 +74,7 @@ class Inbox:
                     receipts.append(error)
         return receipts
 
-    def _take(self, connection: sa.Connection, arrival: Arrival) -> dict[str, Any]:
+    def _take(self, connection: sa.Connection, arrival: IncomingBatch) -> dict[str, Any]:
         name, received_us, digest = arrival.vehicle_id, now_us(), _digest(arrival.rows)
         if (known := connection.scalar(_KNOWN, {"vehicle": name, "batch": arrival.batch_id})) is not None:
             if known != digest:
@@ -84,8 +84,8 @@ class Inbox:
             return {"rows": len(arrival.rows), "repeated": True, "set_aside": 0}
         if (state := connection.execute(_MONITOR, {"vehicle": name}).first()) is None:
             raise NotFound(f"The vehicle {name!r} is not registered. Register it first.")
-        sound = timely(arrival.rows, received_us, arrival.sent_us)
-        rows = without_invalid(arrival.rows if sound.all() else arrival.rows.rows(sound))
+        sound = has_plausible_time(arrival.rows, received_us, arrival.sent_us)
+        rows = mask_invalid(arrival.rows if sound.all() else arrival.rows.rows(sound))
         findings, memory = (
             self._watch(connection, name, rows, state.monitor) if len(rows) else ([], state.monitor)
         )
@@ -119,8 +119,8 @@ class Inbox:
         known = find_vehicle(connection, name) or find_device(self._store, name)
         result = self._store.results.get(name)
         assert known
-        summary = Summary.model_validate(result.summary) if result and result.summary else None
-        layout = summary.layout if summary and summary.layout.series else settle_layout(rows, known.spec)
+        summary = VehicleSummary.model_validate(result.summary) if result and result.summary else None
+        layout = summary.layout if summary and summary.layout.series else infer_layout(rows, known.spec)
         settings = read_settings(self._store, known.spec.pack_type or (summary.pack_type if summary else ""))
         return SafetyMonitor(settings.safety_limits(layout.chemistry), layout.series, layout.nominal_ah)
 
@@ -132,18 +132,18 @@ def _digest(rows: Telemetry) -> str:
     return digest.hexdigest()[:32]
 
 
-def _wrong_clock(arrival: Arrival, sound: Mask, received_us: int) -> Finding:
+def _wrong_clock(arrival: IncomingBatch, sound: Mask, received_us: int) -> Finding:
     shown_us = int(arrival.rows.time[~sound][-1].astype(np.int64))
     if arrival.sent_us is not None and abs(arrival.sent_us - received_us) >= _SKEW_US:
         shown_us = arrival.sent_us
     now_s, hours = received_us / 1e6, (shown_us - received_us) / 3.6e9
     message = f"Its clock is {abs(hours):,.1f} hours {'ahead' if hours > 0 else 'behind'}."
     return Finding(
-        Kind.CLOCK_FAULT,
+        AlertKind.CLOCK_FAULT,
         Severity.WARNING,
         None,
         now_s,
         now_s,
         message,
-        Evidence("Clock's error, hours", [now_s], [round(hours, 2)]),
+        AlertEvidence("Clock's error, hours", [now_s], [round(hours, 2)]),
     )

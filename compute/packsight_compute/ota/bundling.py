@@ -5,29 +5,34 @@ from dataclasses import replace
 
 import sqlalchemy as sa
 
-from packsight_compute.live.devices import find_device
-from packsight_compute.pack_settings import read_settings
-from packsight_compute.registry.preview import members_of
-from packsight_compute.registry.versions import Kind, calibration_of, in_use, model_of
+from packsight_compute.inventory.devices import find_device
+from packsight_compute.inventory.pack_settings import read_settings
+from packsight_compute.registry.versions import (
+    ModelKind,
+    load_calibration,
+    load_capacity_model,
+    promoted_version,
+)
+from packsight_compute.retraining.preview import analysed_members
 from packsight_ingest.store import Store
-from packsight_ingest.store.schema import bundles
-from packsight_models.bundles import METHODS, NO_BUNDLE, Bundle
-from packsight_models.errors import InputError
-from packsight_models.specs import PackSpec
+from packsight_ingest.store.catalog.schema import bundles
+from packsight_models.deployment.bundle import NO_BUNDLE, ONBOARD_ESTIMATORS, Bundle
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import PackSpec
 
 
 def make_bundle(store: Store, pack_type: str, method: str) -> int:
-    if method not in METHODS:
-        raise InputError(f"The on-board method is one of {', '.join(METHODS)}.")
-    members = members_of(store, pack_type)
-    if not (members and (profile := in_use(store, pack_type, Kind.PROFILE))):
+    if method not in ONBOARD_ESTIMATORS:
+        raise InputError(f"The on-board method is one of {', '.join(ONBOARD_ESTIMATORS)}.")
+    members = analysed_members(store, pack_type)
+    if not (members and (profile := promoted_version(store, pack_type, ModelKind.PROFILE))):
         raise InputError(
             f"The pack type {pack_type!r} has no cell profile yet. Analyse some of its data first."
         )
     network, settings, cell = (
-        in_use(store, pack_type, Kind.ONBOARD),
+        promoted_version(store, pack_type, ModelKind.ONBOARD),
         read_settings(store, pack_type),
-        calibration_of(store, profile).profile,
+        load_calibration(store, profile).profile,
     )
     shared: list[set[float | None]] = [
         {member.layout.series for member in members},
@@ -42,7 +47,7 @@ def make_bundle(store: Store, pack_type: str, method: str) -> int:
         settings.safety_limits(cell.chemistry),
         method,
         settings.balancer_a,
-        model_of(store, network) if network else None,
+        load_capacity_model(store, network) if network else None,
     ).with_self_test()
     with store.catalog.writing() as connection:
         values = {

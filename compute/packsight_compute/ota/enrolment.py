@@ -3,19 +3,19 @@
 from dataclasses import asdict
 from typing import Any
 
-from packsight_compute.access import audit, tokens
-from packsight_compute.access.callers import Caller
-from packsight_compute.live.devices import amend_device, find_device, register
+from packsight_compute.auth import audit, tokens
+from packsight_compute.auth.callers import Caller
+from packsight_compute.inventory.devices import find_device, register, update_device
 from packsight_compute.ota import rollouts, signing
 from packsight_ingest.store import Store
-from packsight_models.errors import Conflict
-from packsight_models.specs import PackSpec
+from packsight_models.protocol.errors import Conflict
+from packsight_models.protocol.nameplate import PackSpec
 
 
-def make_code(store: Store, vehicle_id: str, spec: PackSpec, group: str | None = None) -> str:
+def make_enrolment_code(store: Store, vehicle_id: str, spec: PackSpec, group: str | None = None) -> str:
     with store.catalog.writing():
         register(store, vehicle_id, spec, group)
-        return str(tokens.issue(store, tokens.Kind.ENROLMENT, vehicle_id)["token"])
+        return str(tokens.issue(store, tokens.TokenKind.ENROLMENT, vehicle_id)["token"])
 
 
 def enrol(store: Store, caller: Caller, pack: PackSpec) -> dict[str, Any]:
@@ -31,10 +31,10 @@ def enrol(store: Store, caller: Caller, pack: PackSpec) -> dict[str, Any]:
                     f"The fleet has {stated} as this vehicle's {name}, and the agent {own}. Correct one."
                 )
         register(store, caller.name, pack)
-        amend_device(store, caller.name, agent=device.agent or {})
-        tokens.revoke_all(store, caller.name, (tokens.Kind.VEHICLE,))
+        update_device(store, caller.name, agent=device.agent or {})
+        tokens.revoke_all(store, caller.name, (tokens.TokenKind.VEHICLE,))
         token, root = (
-            tokens.issue(store, tokens.Kind.VEHICLE, caller.name, "agent")["token"],
+            tokens.issue(store, tokens.TokenKind.VEHICLE, caller.name, "agent")["token"],
             signing.current_root(store),
         )
         rollouts.join(store, caller.name)

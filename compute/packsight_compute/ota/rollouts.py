@@ -7,20 +7,19 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from packsight_compute.access import audit
-from packsight_compute.live.devices import Device, amend_device, list_devices
+from packsight_compute.auth import audit
+from packsight_compute.inventory.devices import Device, list_devices, update_device
 from packsight_compute.ota import signing
 from packsight_compute.ota.bundling import bundle_facts, make_bundle
-from packsight_compute.ota.judging import judge
-from packsight_compute.results import utc
+from packsight_compute.ota.canary import evaluate_vehicle
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog import now_us
-from packsight_ingest.store.schema import rollouts
-from packsight_models.errors import Conflict, InputError, NotFound
+from packsight_ingest.store.catalog.schema import rollouts
+from packsight_models.protocol.errors import Conflict, InputError, NotFound
+from packsight_models.protocol.timestamps import datetime_from_unix, now_us
 
 RUNNING, PAUSED, FINISHED, ROLLED_BACK = "running", "paused", "finished", "rolled_back"
 STAGES = ("canary", "share", "all")
-USUAL_SHARE = 0.25
+DEFAULT_SHARE = 0.25
 _CANARY_SHARE, _QUORUM, _TOLERATED = 0.02, 2 / 3, 0.1
 
 
@@ -43,7 +42,7 @@ class Rollout:
         progress = {
             "stage": STAGES[self.stage],
             "vehicles": len(self.before),
-            "created": utc(self.created_us / 1e6).isoformat(),
+            "created": datetime_from_unix(self.created_us / 1e6).isoformat(),
         }
         return shown | {"group": self.fleet_group} | self.plan | progress
 
@@ -62,7 +61,7 @@ def find_rollout(store: Store, rollout_id: int) -> Rollout:
     raise NotFound(f"There is no rollout {rollout_id}. `packsight rollout` lists them.")
 
 
-def agents_of(store: Store, pack_type: str, group: str | None = None) -> list[Device]:
+def enrolled_devices(store: Store, pack_type: str, group: str | None = None) -> list[Device]:
     """Those that were heard most recently come first, since a canary that is parked tells nothing."""
     types = {
         name: result.summary["pack_type"]
@@ -84,7 +83,7 @@ def start(
     if not (0 < share <= 1 and 0 < hours <= 1000):
         raise InputError("The share is above 0 and up to 1, and the hours above 0 and up to 1000.")
     with store.catalog.writing() as connection:
-        if not agents_of(store, pack_type, group):
+        if not enrolled_devices(store, pack_type, group):
             raise InputError(
                 f"No enrolled vehicle is of {pack_type!r}{f' and in {group!r}' if group else ''}. "
                 "Enrol one first."
@@ -105,7 +104,7 @@ def start(
         )
 
 
-def steer(store: Store, rollout_id: int, action: str, message: str = "") -> Rollout:
+def change_state(store: Store, rollout_id: int, action: str, message: str = "") -> Rollout:
     """`pause`, `resume` or `roll-back`."""
     allowed = {
         "pause": (PAUSED, [RUNNING]),
@@ -122,7 +121,7 @@ def steer(store: Store, rollout_id: int, action: str, message: str = "") -> Roll
         if state == ROLLED_BACK:
             for device in list_devices(store):
                 if device.bundle_id == rollout.bundle_id:
-                    amend_device(
+                    update_device(
                         store,
                         device.id,
                         bundle_id=_not_withdrawn(store, device.id, rollout.before.get(device.id)),
@@ -131,24 +130,29 @@ def steer(store: Store, rollout_id: int, action: str, message: str = "") -> Roll
         return _amended(store, rollout, state=state, message=message)
 
 
-def watch(store: Store, rollout: Rollout, most: int | None = None) -> list[dict[str, Any]]:
+def vehicle_verdicts(store: Store, rollout: Rollout, most: int | None = None) -> list[dict[str, Any]]:
     """For each vehicle that it has reached: the bundle that it runs, its errors and the verdict."""
     digest, _ = bundle_facts(store, rollout.bundle_id)
     reached = [device for device in list_devices(store) if device.id in rollout.before][:most]
-    return [judge(store, device, rollout.bundle_id, digest, rollout.plan["hours"]) for device in reached]
+    return [
+        evaluate_vehicle(store, device, rollout.bundle_id, digest, rollout.plan["hours"])
+        for device in reached
+    ]
 
 
 def advance(store: Store) -> list[str]:
     """Move each running rollout on or back, where its vehicles have shown enough. Tell what was done."""
     done = []
     for rollout in (r for r in list_rollouts(store) if r.state == RUNNING):
-        vehicles = watch(store, rollout)
+        vehicles = vehicle_verdicts(store, rollout)
         bad, good = ([v for v in vehicles if v["verdict"] == verdict] for verdict in ("worse", "fine"))
         with store.catalog.writing():
             if find_rollout(store, rollout.id) != rollout:
                 continue
             if len(bad) > (_TOLERATED * len(vehicles) if rollout.stage else 0):
-                now = steer(store, rollout.id, "roll-back", "Withdrawn. {vehicle}: {why}".format(**bad[0]))
+                now = change_state(
+                    store, rollout.id, "roll-back", "Withdrawn. {vehicle}: {why}".format(**bad[0])
+                )
             elif len(good) < math.ceil(_QUORUM * len(vehicles)):
                 continue
             elif rollout.stage + 1 < len(STAGES):
@@ -173,21 +177,23 @@ def join(store: Store, vehicle_id: str) -> None:
     with store.catalog.writing():
         for rollout in (r for r in list_rollouts(store) if r.state == FINISHED):
             if any(
-                device.id == vehicle_id for device in agents_of(store, rollout.pack_type, rollout.fleet_group)
+                device.id == vehicle_id
+                for device in enrolled_devices(store, rollout.pack_type, rollout.fleet_group)
             ):
-                amend_device(store, vehicle_id, bundle_id=rollout.bundle_id)
+                update_device(store, vehicle_id, bundle_id=rollout.bundle_id)
                 signing.new_edition(store)
                 return
 
 
 def _enter(store: Store, rollout: Rollout, stage: int) -> Rollout:
     agents = sorted(
-        agents_of(store, rollout.pack_type, rollout.fleet_group), key=lambda d: d.id not in rollout.before
+        enrolled_devices(store, rollout.pack_type, rollout.fleet_group),
+        key=lambda d: d.id not in rollout.before,
     )
     before = dict(rollout.before)
     for device in agents[: math.ceil(len(agents) * (_CANARY_SHARE, rollout.plan["share"], 1)[stage])]:
         before.setdefault(device.id, device.bundle_id)
-        amend_device(store, device.id, bundle_id=rollout.bundle_id)
+        update_device(store, device.id, bundle_id=rollout.bundle_id)
     signing.new_edition(store)
     return _amended(store, rollout, stage=stage, before=before)
 

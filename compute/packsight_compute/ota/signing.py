@@ -16,9 +16,9 @@ from securesystemslib.signer import CryptoSigner
 from tuf.api.metadata import Metadata, MetaFile, Root, Snapshot, TargetFile, Targets, Timestamp
 
 from packsight_ingest.store import Store
-from packsight_ingest.store.schema import signing
-from packsight_models.bundles import target_path
-from packsight_models.errors import InputError, NotFound
+from packsight_ingest.store.catalog.schema import signing
+from packsight_models.deployment.bundle import target_path
+from packsight_models.protocol.errors import InputError, NotFound
 
 _EDITION_S, _RENEWED_AFTER_S = 3 * 86400, 86400
 _ROOT_LIFE, _ROOT_RENEWED_WITHIN = timedelta(days=3 * 365), timedelta(days=365)

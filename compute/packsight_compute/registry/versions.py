@@ -8,18 +8,17 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from packsight_compute.results import utc
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog import now_us
-from packsight_ingest.store.schema import models
+from packsight_ingest.store.catalog.schema import models
+from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.capacity.learned.model import CapacityModel
-from packsight_models.errors import Conflict, NotFound
-from packsight_models.field.calibration import Calibration
+from packsight_models.protocol.errors import Conflict, NotFound
+from packsight_models.protocol.timestamps import datetime_from_unix, now_us
 
 _KEPT_UNUSED = 50
 
 
-class Kind(StrEnum):
+class ModelKind(StrEnum):
     PROFILE = "profile"
     NETWORK = "network"
     LSSVM = "lssvm"
@@ -27,7 +26,7 @@ class Kind(StrEnum):
     """The pruned CNN, on raw voltages."""
 
 
-class State(StrEnum):
+class ModelState(StrEnum):
     PROMOTED = "promoted"
     RETIRED = "retired"
     REJECTED = "rejected"
@@ -35,7 +34,7 @@ class State(StrEnum):
 
 
 @dataclass(frozen=True)
-class Version:
+class ModelVersion:
     id: int
     pack_type: str
     kind: str
@@ -50,21 +49,23 @@ class Version:
 
     def to_json(self) -> dict[str, Any]:
         shown = {name: value for name, value in vars(self).items() if name not in ("key", "created_us")}
-        return shown | {"created": utc(self.created_us / 1e6).isoformat()}
+        return shown | {"created": datetime_from_unix(self.created_us / 1e6).isoformat()}
 
 
 _COLUMNS = [column for column in models.c if column.name != "content"]
 
 
-def list_versions(store: Store, pack_type: str | None = None, kind: Kind | None = None) -> list[Version]:
+def list_versions(
+    store: Store, pack_type: str | None = None, kind: ModelKind | None = None
+) -> list[ModelVersion]:
     """The newest first."""
     wanted = {"pack_type": pack_type, "kind": kind and kind.value}
     query = sa.select(*_COLUMNS).filter_by(**{name: value for name, value in wanted.items() if value})
     with store.catalog.reading() as connection:
-        return [Version(*row) for row in connection.execute(query.order_by(models.c.id.desc()))]
+        return [ModelVersion(*row) for row in connection.execute(query.order_by(models.c.id.desc()))]
 
 
-def find_version(store: Store, version_id: int) -> Version:
+def find_version(store: Store, version_id: int) -> ModelVersion:
     with store.catalog.reading() as connection:
         row = (
             connection.execute(sa.select(*_COLUMNS).where(models.c.id == version_id)).first()
@@ -73,39 +74,39 @@ def find_version(store: Store, version_id: int) -> Version:
         )
     if row is None:
         raise NotFound(f"There is no model {version_id}. `packsight models` lists them.")
-    return Version(*row)
+    return ModelVersion(*row)
 
 
-def in_use(store: Store, pack_type: str, kind: Kind) -> Version | None:
-    return next((v for v in list_versions(store, pack_type, kind) if v.state == State.PROMOTED), None)
+def promoted_version(store: Store, pack_type: str, kind: ModelKind) -> ModelVersion | None:
+    return next((v for v in list_versions(store, pack_type, kind) if v.state == ModelState.PROMOTED), None)
 
 
-def content_of(store: Store, version: Version) -> bytes:
+def load_content(store: Store, version: ModelVersion) -> bytes:
     with store.catalog.reading() as connection:
         return bytes(
             connection.execute(sa.select(models.c.content).where(models.c.id == version.id)).scalar_one()
         )
 
 
-def calibration_of(store: Store, version: Version) -> Calibration:
-    return Calibration.from_dict(json.loads(content_of(store, version)))
+def load_calibration(store: Store, version: ModelVersion) -> Calibration:
+    return Calibration.from_dict(json.loads(load_content(store, version)))
 
 
-def model_of(store: Store, version: Version) -> CapacityModel:
-    return CapacityModel.from_bytes(content_of(store, version))
+def load_capacity_model(store: Store, version: ModelVersion) -> CapacityModel:
+    return CapacityModel.from_bytes(load_content(store, version))
 
 
 def add_version(
     store: Store,
     pack_type: str,
-    kind: Kind,
+    kind: ModelKind,
     key: str,
     content: bytes,
     data: Mapping[str, Any],
     metrics: Mapping[str, Any],
     wins: bool,
-    parent: Version | None = None,
-) -> Version:
+    parent: ModelVersion | None = None,
+) -> ModelVersion:
     """One that `wins` is promoted. Adding it again, as a job that is run twice would, changes nothing."""
     with store.catalog.writing() as connection:
         earlier = list_versions(store, pack_type, kind)
@@ -120,43 +121,45 @@ def add_version(
             "metrics": dict(metrics),
         }
         values |= {
-            "state": (State.RETIRED if wins else State.REJECTED).value,
+            "state": (ModelState.RETIRED if wins else ModelState.REJECTED).value,
             "created_us": now_us(),
             "parent_id": parent and parent.id,
         }
         added = connection.execute(sa.insert(models).values(values).returning(models.c.id)).scalar_one()
-        unused = [v.id for v in earlier if v.state != State.PROMOTED][_KEPT_UNUSED:]
+        unused = [v.id for v in earlier if v.state != ModelState.PROMOTED][_KEPT_UNUSED:]
         # A young fleet's profile is made anew at every analysis, and no metric of a network rests on it.
-        if kind is Kind.PROFILE and unused:
+        if kind is ModelKind.PROFILE and unused:
             connection.execute(sa.delete(models).where(models.c.id.in_(unused)))
         return promote(store, added) if wins else find_version(store, added)
 
 
-def promote(store: Store, version_id: int) -> Version:
+def promote(store: Store, version_id: int) -> ModelVersion:
     """Put a version in use that once was, or that won its place."""
     with store.catalog.writing():
         version = find_version(store, version_id)
-        if version.state == State.REJECTED:
+        if version.state == ModelState.REJECTED:
             raise Conflict(f"Model {version_id} did not beat both the one in use and the baseline.")
-        if version.state != State.PROMOTED:
-            if current := in_use(store, version.pack_type, Kind(version.kind)):
-                amend(store, current.id, state=State.RETIRED.value)
-            amend(store, version_id, state=State.PROMOTED.value, replaced_id=current and current.id)
+        if version.state != ModelState.PROMOTED:
+            if current := promoted_version(store, version.pack_type, ModelKind(version.kind)):
+                update_version(store, current.id, state=ModelState.RETIRED.value)
+            update_version(
+                store, version_id, state=ModelState.PROMOTED.value, replaced_id=current and current.id
+            )
         return find_version(store, version_id)
 
 
-def undo(store: Store, version_id: int) -> Version:
+def undo(store: Store, version_id: int) -> ModelVersion:
     """Go back to the version that this one replaced, or to none."""
     with store.catalog.writing():
         version = find_version(store, version_id)
-        if version.state != State.PROMOTED:
+        if version.state != ModelState.PROMOTED:
             raise Conflict(f"Model {version_id} is not in use, so there is nothing to undo.")
-        amend(store, version_id, state=State.UNDONE.value)
+        update_version(store, version_id, state=ModelState.UNDONE.value)
         if version.replaced_id:
-            amend(store, version.replaced_id, state=State.PROMOTED.value)
+            update_version(store, version.replaced_id, state=ModelState.PROMOTED.value)
         return find_version(store, version_id)
 
 
-def amend(store: Store, version_id: int, **values: Any) -> None:
+def update_version(store: Store, version_id: int, **values: Any) -> None:
     with store.catalog.writing() as connection:
         connection.execute(sa.update(models).where(models.c.id == version_id).values(values))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from packsight_compute.health import VehicleHealth
-from packsight_compute.results import Detail, utc
+from packsight_compute.queries.health import VehicleHealth
+from packsight_compute.results.schema import VehicleDetail
 from packsight_dashboard.figures.style import (
     BLUE,
     GOOD_TO_BAD,
@@ -21,7 +21,8 @@ from packsight_dashboard.figures.style import (
     graph,
     line,
 )
-from packsight_dashboard.parts import Part
+from packsight_dashboard.framework.components import Component
+from packsight_models.protocol.timestamps import datetime_from_unix
 
 _METHODS = {
     "voltage": ("A charge, by voltage", GREY, "circle"),
@@ -32,7 +33,7 @@ _METHODS = {
 }
 
 
-def capacity_history(health: VehicleHealth, detail: Detail, ahead: bool) -> Part:
+def capacity_history(health: VehicleHealth, detail: VehicleDetail, ahead: bool) -> Component:
     """As SoH where there is a rated capacity. `ahead` shows the forecast in place of the charges."""
     rated_ah = health.vehicle.spec.rated_ah
     scale = 100 / rated_ah if rated_ah else 1.0
@@ -60,7 +61,7 @@ def capacity_history(health: VehicleHealth, detail: Detail, ahead: bool) -> Part
     return graph(traces, axis(), axis("SoH, %" if rated_ah else "Ah"), 320, showlegend=True)
 
 
-def _charges(detail: Detail, scale: float) -> list[Trace]:
+def _charges(detail: VehicleDetail, scale: float) -> list[Trace]:
     traces = []
     for method, (name, colour, symbol) in _METHODS.items():
         if own := [charge for charge in detail.charges if charge.method == method and charge.pooled]:
@@ -73,7 +74,7 @@ def _charges(detail: Detail, scale: float) -> list[Trace]:
 
 def cell_heat_map(
     time: Sequence[datetime], rows: list[list[float]], unit: str, reach: float, bad_is_high: bool
-) -> Part:
+) -> Component:
     cells = {
         "type": "heatmap",
         "x": list(time),
@@ -89,7 +90,7 @@ def cell_heat_map(
     return graph([cells], axis(), axis("Cell", showgrid=False), 360, "cell-weeks")
 
 
-def cell_history(time: Sequence[datetime], rows: list[list[float]], number: int, unit: str) -> Part:
+def cell_history(time: Sequence[datetime], rows: list[list[float]], number: int, unit: str) -> Component:
     others = [own[: number - 1] + own[number:] or own for own in rows]
     rest = band(time, [100 * min(own) for own in others], [100 * max(own) for own in others])
     own = line(time, [100 * own[number - 1] for own in rows], f"Cell {number}", RED) | {
@@ -98,8 +99,8 @@ def cell_history(time: Sequence[datetime], rows: list[list[float]], number: int,
     return graph([rest | {"name": "The other cells"}, own], axis(), axis(unit), 300)
 
 
-def evidence(found: dict[str, Any]) -> Part:
-    time = [utc(time_s) for time_s in found["time_s"]]
+def evidence(found: dict[str, Any]) -> Component:
+    time = [datetime_from_unix(time_s) for time_s in found["time_s"]]
     traces = [line(time, found["values"], "Seen", BLUE, width=1) | {"mode": "lines+markers"}]
     if found["limit"] is not None:
         traces.append(line([time[0], time[-1]], [found["limit"]] * 2, "Limit", RED, "dash"))

@@ -3,8 +3,8 @@
 from typing import Any
 
 from packsight_dashboard.figures.style import BLUE, GREEN, ORANGE, Trace, axis, band, graph, line
-from packsight_dashboard.parts import Part
-from packsight_models.capacity.trend import Z_90
+from packsight_dashboard.framework.components import Component
+from packsight_models.numerics.statistics import Z_90
 
 ROWS: dict[str, dict[str, tuple[str, str]]] = {
     "SoC, %": {"bms_soc": ("BMS", ORANGE), "onboard_soc": ("On board", GREEN), "soc": ("Packsight", BLUE)},
@@ -19,7 +19,7 @@ ROWS: dict[str, dict[str, tuple[str, str]]] = {
 }
 
 
-def stacked(series: dict[str, Any], span: list[str]) -> Part:
+def stacked(series: dict[str, Any], span: list[str]) -> Component:
     """Each line passes through the least and the greatest value of each step, so that no spike is lost."""
     found = {name: own for name, own in series["signals"].items() if any(v is not None for v in own["min"])}
     rows = {

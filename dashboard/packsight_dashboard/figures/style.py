@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from dash import dcc
 
-from packsight_dashboard.parts import Part
+from packsight_dashboard.framework.components import Component
 
 Trace: TypeAlias = dict[str, Any]
 # Okabe and Ito's palette, with the blue lightened to show on dark.
@@ -21,7 +21,7 @@ def axis(title: str = "", **more: Any) -> dict[str, Any]:
 
 def graph(
     traces: Sequence[Trace], x: Trace, y: Trace, height: int = 280, name: str | None = None, **layout: Any
-) -> Part:
+) -> Component:
     usual = {
         "xaxis": x,
         "yaxis": y,

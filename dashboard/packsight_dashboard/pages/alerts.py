@@ -4,14 +4,14 @@ from datetime import timedelta
 
 from dash import html
 
-from packsight_compute.access.callers import CALLER, Role
 from packsight_compute.alerts.advice import ADVICE
-from packsight_compute.alerts.life import find_alert, list_alerts, move_alert
-from packsight_compute.alerts.records import Alert, State
-from packsight_dashboard.callbacks import Visit, action, allowed, button, field, refreshing
+from packsight_compute.alerts.alert import Alert, AlertState
+from packsight_compute.alerts.lifecycle import change_alert_state, find_alert, list_alerts
+from packsight_compute.auth.callers import CALLER, Role
 from packsight_dashboard.figures.history import evidence
-from packsight_dashboard.parts import (
-    Part,
+from packsight_dashboard.framework.callbacks import PageContext, action, allowed, button, field, refreshing
+from packsight_dashboard.framework.components import (
+    Component,
     ago,
     columns,
     href,
@@ -27,17 +27,21 @@ from packsight_dashboard.parts import (
 )
 
 _A_PAGE = 50
-_MOVES = {"Acknowledge": State.ACKNOWLEDGED, "Resolve": State.RESOLVED, "Open again": State.OPEN}
+_MOVES = {
+    "Acknowledge": AlertState.ACKNOWLEDGED,
+    "Resolve": AlertState.RESOLVED,
+    "Open again": AlertState.OPEN,
+}
 
 
-def layout(visit: Visit) -> Part:
+def layout(visit: PageContext) -> Component:
     return _one(visit) if visit.text("id") else page("Alerts", [], inbox(visit))
 
 
 @refreshing
-def inbox(visit: Visit) -> Part:
-    alerts, shown = list_alerts(visit.store), visit.text("state") or State.OPEN
-    names = {state: f"{state.title()} ({sum(a.state is state for a in alerts)})" for state in State}
+def inbox(visit: PageContext) -> Component:
+    alerts, shown = list_alerts(visit.store), visit.text("state") or AlertState.OPEN
+    names = {state: f"{state.title()} ({sum(a.state is state for a in alerts)})" for state in AlertState}
     chooser = tabs(
         next((name for s, name in names.items() if s == shown), ""),
         {name: href("/alerts", state=s) for s, name in names.items()},
@@ -63,14 +67,14 @@ def inbox(visit: Visit) -> Part:
 
 
 @action(Role.OPERATOR)
-def change_alert(visit: Visit) -> str:
+def change_alert(visit: PageContext) -> str:
     state = _MOVES.get(visit.text("move"))
     with visit.change(f"Alert {visit.whole('alert')}: {state or 'a note'}") as store:
-        alert = move_alert(store, visit.whole("alert"), state, visit.text("note"), str(CALLER.get()))
+        alert = change_alert_state(store, visit.whole("alert"), state, visit.text("note"), str(CALLER.get()))
     return f"The alert is {alert.state}." if state else "The note is added."
 
 
-def _one(visit: Visit) -> Part:
+def _one(visit: PageContext) -> Component:
     alert, found = find_alert(visit.store, visit.whole("id"))
     advice, margin = ADVICE[alert.kind], timedelta(hours=1)
     span = {"start": minute(alert.first_time - margin), "end": minute(alert.last_time + margin)}
@@ -92,15 +96,15 @@ def _one(visit: Visit) -> Part:
     )
 
 
-def _log(alert: Alert) -> list[Part]:
+def _log(alert: Alert) -> list[Component]:
     entries = [[minute(entry.time), entry.by or "Packsight", entry.state, entry.note] for entry in alert.log]
     listed = table(["UTC", "By", "State", "Note"], entries)
     if not allowed(change_alert):
         return [listed]
     moves = (
         ["Open again"]
-        if alert.state is State.RESOLVED
-        else [n for n, s in _MOVES.items() if s not in (alert.state, State.OPEN)]
+        if alert.state is AlertState.RESOLVED
+        else [n for n, s in _MOVES.items() if s not in (alert.state, AlertState.OPEN)]
     )
     buttons = [button(name, change_alert, True, alert=alert.id, move=name) for name in moves]
     return [

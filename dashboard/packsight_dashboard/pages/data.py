@@ -6,19 +6,40 @@ from collections.abc import Mapping
 from dash import dcc, html
 from pydantic import ValidationError
 
-from packsight_compute.access import audit
-from packsight_compute.access.callers import CALLER, Role
+from packsight_compute.auth import audit
+from packsight_compute.auth.callers import CALLER, Role
 from packsight_compute.jobs import ledger
-from packsight_compute.jobs.uploads import UploadOptions, held_upload, keep_upload
-from packsight_dashboard.callbacks import Goto, Visit, action, allowed, button, choice, field, refreshing
+from packsight_compute.jobs.uploads import UploadOptions, queue_import, staged_upload
+from packsight_dashboard.framework.callbacks import (
+    PageContext,
+    Redirect,
+    action,
+    allowed,
+    button,
+    choice,
+    field,
+    refreshing,
+)
+from packsight_dashboard.framework.components import (
+    Component,
+    aria,
+    href,
+    link,
+    minute,
+    notice,
+    page,
+    panel,
+    quiet,
+    row,
+    table,
+)
 from packsight_dashboard.pages.jobs import job_table, progress
-from packsight_dashboard.parts import Part, aria, href, link, minute, notice, page, panel, quiet, row, table
-from packsight_ingest.formats.drafting import ROLES, Choice, numbered_runs
+from packsight_ingest.formats.drafting import ROLES, ColumnChoice, numbered_runs
 from packsight_ingest.formats.units import units_of
 from packsight_ingest.importing.preview import Preview, preview_file
-from packsight_models.errors import InputError
-from packsight_models.signals import SIGNALS
-from packsight_models.specs import Chemistry
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import Chemistry
+from packsight_models.protocol.signals import SIGNALS
 
 _OPTIONS: dict[str, tuple[str, Mapping[str, str] | None]] = {
     "vehicle": ("Vehicle", None),
@@ -41,7 +62,7 @@ _FIRST = 4
 _UNITS = {"degC": "°C", "1": ""}
 
 
-def layout(visit: Visit) -> Part:
+def layout(visit: PageContext) -> Component:
     if visit.text("job"):
         return page("Importing", [], import_progress(visit))
     if visit.text("upload"):
@@ -61,7 +82,7 @@ def layout(visit: Visit) -> Part:
     return page("Data", [], panel("Import a file", drop, quiet(kinds)), panel("Recent imports", earlier))
 
 
-def _preview(visit: Visit) -> tuple[UploadOptions, Preview]:
+def _preview(visit: PageContext) -> tuple[UploadOptions, Preview]:
     try:
         options = UploadOptions.model_validate(
             {n: visit.text(n) for n in ("name", *_OPTIONS) if visit.text(n)}
@@ -72,15 +93,15 @@ def _preview(visit: Visit) -> tuple[UploadOptions, Preview]:
             f"{_OPTIONS.get(str(fault['loc'][0]), ('The name',))[0]}: {fault['msg']}."
         ) from error
     corrections = {
-        role: Choice("" if column == "-" else column, visit.text(f"{role}.unit") or None)
+        role: ColumnChoice("" if column == "-" else column, visit.text(f"{role}.unit") or None)
         for role in ROLES
         if (column := visit.text(f"{role}.column"))
     }
-    with held_upload(visit.store, visit.text("upload")) as path:
+    with staged_upload(visit.store, visit.text("upload")) as path:
         return options, preview_file(path, options.for_import(), corrections)
 
 
-def _preview_page(visit: Visit) -> Part:
+def _preview_page(visit: PageContext) -> Component:
     options, found = _preview(visit)
     fields = [
         choice(
@@ -103,7 +124,7 @@ def _preview_page(visit: Visit) -> Part:
         [html.Summary("Times, text and other details"), html.Div(fields[_FIRST:], className="form")],
         open=asks,
     )
-    told: list[Part] = [notice(_in_page_words(found.problem), "orange")] if found.problem else []
+    told: list[Component] = [notice(_in_page_words(found.problem), "orange")] if found.problem else []
     if found.span and not found.problem:
         whose = (
             "Say which vehicle it is from."
@@ -149,12 +170,12 @@ def _preview_page(visit: Visit) -> Part:
     )
 
 
-def _columns(visit: Visit, found: Preview) -> Part:
+def _columns(visit: PageContext, found: Preview) -> Component:
     rows = []
     for role in dict.fromkeys(("time", "current_a", "voltage_v", "bms_soc", *ROLES, *found.detected)):
         detected, signal = found.detected.get(role), SIGNALS.get(role)
-        column: Part = detected and detected.column
-        unit: Part = found.units.get(role)
+        column: Component = detected and detected.column
+        unit: Component = found.units.get(role)
         if role in ROLES:
             names = (
                 numbered_runs(found.names) if signal and signal.dimension else list(filter(None, found.names))
@@ -202,24 +223,26 @@ def _in_page_words(message: str) -> str:
 
 
 @action(Role.OPERATOR)
-def check_again(visit: Visit) -> Goto:
+def check_again(visit: PageContext) -> Redirect:
     _preview(visit)
-    return Goto(href("/data", **visit.given))
+    return Redirect(href("/data", **visit.given))
 
 
 @action(Role.OPERATOR)
-def start_import(visit: Visit) -> Goto:
+def start_import(visit: PageContext) -> Redirect:
     options, found = _preview(visit)
     if found.problem or found.unnamed:
         raise InputError(_in_page_words(found.problem or "Say which vehicle the file is from."))
-    with held_upload(visit.store, visit.text("upload")) as path:
-        job = keep_upload(visit.store, path.read_bytes(), options, str(CALLER.get()), found.mapping)
+    with staged_upload(visit.store, visit.text("upload")) as path:
+        job = queue_import(visit.store, path.read_bytes(), options, str(CALLER.get()), found.mapping)
     audit.record(visit.store, CALLER.get(), f"Uploaded {options.name}, as job {job.id}")
-    return Goto(href("/data", job=job.id, vehicle=found.vehicles[0] if len(found.vehicles) == 1 else None))
+    return Redirect(
+        href("/data", job=job.id, vehicle=found.vehicles[0] if len(found.vehicles) == 1 else None)
+    )
 
 
 @refreshing
-def import_progress(visit: Visit) -> Part:
+def import_progress(visit: PageContext) -> Component:
     job = ledger.find_job(visit.store, visit.whole("job"))
     steps = [panel("Reading the file", progress(job), html.P(job.message, className="lines"))]
     if job.state != ledger.DONE:

@@ -4,10 +4,10 @@ import dash_mantine_components as dmc
 from dash import html
 
 from packsight_compute.jobs.ledger import QUEUED, RUNNING, Job
-from packsight_dashboard.parts import Part, aria, minute, table
+from packsight_dashboard.framework.components import Component, aria, minute, table
 
 
-def progress(job: Job) -> Part:
+def progress(job: Job) -> Component:
     if job.state == RUNNING:
         return dmc.Progress(
             value=max(100 * job.progress, 3), animated=True, miw=90, mt=6, **aria(label=job.kind)
@@ -15,7 +15,7 @@ def progress(job: Job) -> Part:
     return "waits for a worker" if job.state == QUEUED else job.state
 
 
-def job_table(jobs: list[Job]) -> Part:
+def job_table(jobs: list[Job]) -> Component:
     rows = [
         [
             minute(job.to_json()["created"]),

@@ -2,19 +2,38 @@
 
 from dash import html
 
-from packsight_compute import decisions
-from packsight_compute.access.callers import CALLER, Role
+from packsight_compute.auth.callers import CALLER, Role
+from packsight_compute.inventory.devices import list_devices
+from packsight_compute.inventory.pack_settings import pack_type_names
 from packsight_compute.jobs import ledger
-from packsight_compute.live.devices import list_devices
+from packsight_compute.operations import decisions
 from packsight_compute.ota import rollouts
-from packsight_compute.overview import overview
-from packsight_compute.pack_settings import pack_type_names
+from packsight_compute.queries.overview import fleet_overview
 from packsight_compute.registry import versions
-from packsight_compute.registry.versions import State, Version
-from packsight_dashboard.callbacks import Visit, action, allowed, button, choice, field, refreshing
+from packsight_compute.registry.versions import ModelState, ModelVersion
+from packsight_dashboard.framework.callbacks import (
+    PageContext,
+    action,
+    allowed,
+    button,
+    choice,
+    field,
+    refreshing,
+)
+from packsight_dashboard.framework.components import (
+    Component,
+    href,
+    link,
+    minute,
+    page,
+    panel,
+    quiet,
+    row,
+    table,
+    tabs,
+)
 from packsight_dashboard.pages.jobs import job_table
-from packsight_dashboard.parts import Part, href, link, minute, page, panel, quiet, row, table, tabs
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 _KINDS = {
     "profile": "Cell profile",
@@ -33,7 +52,7 @@ _PROMOTION = "A network is promoted only if it beats the one in use and a baseli
 _STAGES = "A canary, then a share, then all. It goes on or back by the SoC's error against the cloud's."
 
 
-def layout(visit: Visit) -> Part:
+def layout(visit: PageContext) -> Component:
     if not (names := pack_type_names(visit.store)):
         return page(
             "Models and rollouts",
@@ -47,9 +66,9 @@ def layout(visit: Visit) -> Part:
     if name not in names:
         enrolled = {device.id for device in list_devices(visit.store) if device.agent is not None}
         name = next(
-            (b.pack_type for b in overview(visit.store) if b.id in enrolled and b.pack_type), names[0]
+            (b.pack_type for b in fleet_overview(visit.store) if b.id in enrolled and b.pack_type), names[0]
         )
-    own = Visit(visit.store, visit.settings, {"type": name})
+    own = PageContext(visit.store, visit.settings, {"type": name})
     return page(
         "Models and rollouts",
         [],
@@ -65,15 +84,15 @@ def layout(visit: Visit) -> Part:
 
 
 @refreshing
-def version_table(visit: Visit) -> Part:
+def version_table(visit: PageContext) -> Component:
     found = versions.list_versions(visit.store, visit.text("type"))
-    shown = [v for v in found if v.state == State.PROMOTED] + [v for v in found if v.state != State.PROMOTED][
-        :_EARLIER
-    ]
+    shown = [v for v in found if v.state == ModelState.PROMOTED] + [
+        v for v in found if v.state != ModelState.PROMOTED
+    ][:_EARLIER]
     rows = [
         [
             f"{_KINDS[v.kind]} {v.id}",
-            html.B("in use") if v.state == State.PROMOTED else v.state,
+            html.B("in use") if v.state == ModelState.PROMOTED else v.state,
             minute(v.to_json()["created"]),
             f"{v.data.get('charges', 0):,} charges"
             + (f", from version {v.parent_id}" if v.parent_id else ""),
@@ -97,7 +116,7 @@ def version_table(visit: Visit) -> Part:
     return [listed, job_table(jobs) if jobs else None]
 
 
-def _metrics(version: Version) -> str:
+def _metrics(version: ModelVersion) -> str:
     found = version.metrics
     if "voltage_error_mv" in found:
         return f"{found['voltage_error_mv']:.1f} mV a cell"
@@ -109,23 +128,23 @@ def _metrics(version: Version) -> str:
     return f"{found['error']:.1%} of capacity" + "".join(rivals)
 
 
-def _shift(version: Version) -> str:
+def _shift(version: ModelVersion) -> str:
     if not (shift := version.metrics.get("soh_shift")):
         return ""
     most = max(map(abs, shift["largest"].values()), default=0)
     return f"It moves SoH by {100 * shift['mean']:+.1f} points on average, and {100 * most:.1f} at most."
 
 
-def _version_buttons(version: Version) -> Part:
-    if version.state == State.PROMOTED:
+def _version_buttons(version: ModelVersion) -> Component:
+    if version.state == ModelState.PROMOTED:
         return button("Undo", undo, model=version.id)
-    if version.state == State.REJECTED:
+    if version.state == ModelState.REJECTED:
         return None
     return row(button("Promote", promote, model=version.id), button("Preview", preview, model=version.id))
 
 
-def _rollout_form(visit: Visit, name: str) -> list[Part]:
-    if not (agents := rollouts.agents_of(visit.store, name)):
+def _rollout_form(visit: PageContext, name: str) -> list[Component]:
+    if not (agents := rollouts.enrolled_devices(visit.store, name)):
         return [quiet(["No vehicle of this type has an agent. ", link("Enrol one", "/settings"), "."])]
     if not allowed(start_rollout):
         return []
@@ -140,7 +159,7 @@ def _rollout_form(visit: Visit, name: str) -> list[Part]:
 
 
 @refreshing
-def rollout_list(visit: Visit) -> Part:
+def rollout_list(visit: PageContext) -> Component:
     found = [r for r in rollouts.list_rollouts(visit.store) if r.pack_type == visit.text("type")][:_EARLIER]
     if not found:
         return None
@@ -171,40 +190,40 @@ def rollout_list(visit: Visit) -> Part:
             ),
             f"{own['verdict']}{': ' + own['why'] if own['why'] else ''}",
         ]
-        for own in rollouts.watch(visit.store, found[0], _WATCHED)
+        for own in rollouts.vehicle_verdicts(visit.store, found[0], _WATCHED)
     ]
     names = [f"Vehicle in rollout {found[0].id}", "Runs", "SoC error before", "Since", "Verdict"]
     return [table(["", "State", "Stage", "Carries", "", ""], rows), table(names, watched)]
 
 
 @action(Role.OPERATOR)
-def retrain(visit: Visit) -> str:
+def retrain(visit: PageContext) -> str:
     with visit.change(f"Asked to retrain {visit.text('type')}") as store:
         ledger.submit(store, "retrain", {"pack_type": visit.text("type")}, str(CALLER.get()))
     return "Retraining is asked for."
 
 
 @action(Role.OPERATOR)
-def preview(visit: Visit) -> str:
+def preview(visit: PageContext) -> str:
     version = versions.find_version(visit.store, visit.whole("model"))
     ledger.submit(visit.store, "preview", {"model": version.id}, str(CALLER.get()))
     return "Its row will show how the fleet's SoH would move."
 
 
 @action(Role.OPERATOR)
-def promote(visit: Visit) -> str:
+def promote(visit: PageContext) -> str:
     decisions.promote(visit.store, CALLER.get(), visit.whole("model"))
     return "It is in use, and the fleet is being analysed again."
 
 
 @action(Role.OPERATOR)
-def undo(visit: Visit) -> str:
+def undo(visit: PageContext) -> str:
     decisions.undo(visit.store, CALLER.get(), visit.whole("model"))
     return "It is no longer in use, and the fleet is being analysed again."
 
 
 @action(Role.OPERATOR)
-def start_rollout(visit: Visit) -> str:
+def start_rollout(visit: PageContext) -> str:
     if visit.text("method") not in _METHODS:
         raise InputError("Choose an estimator.")
     plan = visit.text("type"), visit.text("group") or None, visit.text("method"), None
@@ -213,8 +232,8 @@ def start_rollout(visit: Visit) -> str:
 
 
 @action(Role.OPERATOR)
-def steer(visit: Visit) -> str:
+def steer(visit: PageContext) -> str:
     if (step := visit.text("step")) not in ("pause", "resume", "roll-back"):
         raise InputError("A rollout can pause, resume or roll back.")
-    now = decisions.steer_rollout(visit.store, CALLER.get(), visit.whole("rollout"), step)
+    now = decisions.change_rollout_state(visit.store, CALLER.get(), visit.whole("rollout"), step)
     return f"Rollout {now.id} is {now.state.replace('_', ' ')}."

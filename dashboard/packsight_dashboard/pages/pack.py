@@ -5,16 +5,26 @@ from typing import NamedTuple
 from dash import dcc, html
 from plotly.colors import sample_colorscale
 
-from packsight_compute.documents.facts import Fact, estimated
-from packsight_compute.health import vehicle_detail, vehicle_health
-from packsight_compute.results import Cell, Estimate, PackHealth
-from packsight_compute.wording import UNKNOWN
-from packsight_dashboard.callbacks import Visit
+from packsight_compute.queries.health import vehicle_detail, vehicle_health
+from packsight_compute.reports.facts import Fact, estimate_fact
+from packsight_compute.reports.formatting import UNKNOWN
+from packsight_compute.results.schema import CellHealth, Estimate, PackHealth
 from packsight_dashboard.figures.history import cell_heat_map, cell_history
 from packsight_dashboard.figures.style import GOOD_TO_BAD
+from packsight_dashboard.framework.callbacks import PageContext
+from packsight_dashboard.framework.components import (
+    Component,
+    cards,
+    columns,
+    href,
+    notice,
+    panel,
+    quiet,
+    table,
+    tabs,
+)
 from packsight_dashboard.pages.vehicle import vehicle_page
-from packsight_dashboard.parts import Part, cards, columns, href, notice, panel, quiet, table, tabs
-from packsight_models.findings import Kind
+from packsight_models.alert_rules.findings import AlertKind
 
 
 class Measure(NamedTuple):
@@ -38,10 +48,14 @@ _MEASURES = {
     ),
     "deviation_mv": Measure("Voltage", "mV", 30, False, "At low current, over the last two weeks with data."),
 }
-_SHOWS = {Kind.CELL_DRIFT: "soc_offset", Kind.CELL_OFFSET: "soc_offset", Kind.CELL_RESISTANCE: "resistance"}
+_SHOWS = {
+    AlertKind.CELL_DRIFT: "soc_offset",
+    AlertKind.CELL_OFFSET: "soc_offset",
+    AlertKind.CELL_RESISTANCE: "resistance",
+}
 
 
-def layout(visit: Visit) -> Part:
+def layout(visit: PageContext) -> Component:
     health, detail = (
         vehicle_health(visit.store, visit.text("id")),
         vehicle_detail(visit.store, visit.text("id")),
@@ -105,7 +119,7 @@ def layout(visit: Visit) -> Part:
     return vehicle_page(health, "Pack", *sections, columns(panel(f"Cell {cell.number}", *chosen), *over_time))
 
 
-def _value(cell: Cell, name: str) -> float | None:
+def _value(cell: CellHealth, name: str) -> float | None:
     found: Estimate | float | None = getattr(cell, name)
     return 100 * found.value if isinstance(found, Estimate) else found
 
@@ -116,7 +130,7 @@ def _colour(value: float | None, reach: float, measure: Measure) -> str:
     return str(sample_colorscale(GOOD_TO_BAD, [0.5 + value / reach / (2 if measure.bad_is_high else -2)])[0])
 
 
-def _figures(cell: Cell) -> Part:
+def _figures(cell: CellHealth) -> Component:
     rows = []
     for name, measure in _MEASURES.items():
         found, value = getattr(cell, name), _value(cell, name)
@@ -155,12 +169,12 @@ def _facts(pack: PackHealth) -> list[Fact]:
         for n, gain in list(pack.replacing_gain.items())[:2]
     }
     method = "A share of the pack's present capacity, from its cells' capacities and offsets."
-    facts += [estimated(label, gain, "{:.1%}", method, "") for label, gain in gains.items() if gain]
+    facts += [estimate_fact(label, gain, "{:.1%}", method, "") for label, gain in gains.items() if gain]
     if spread := pack.spread:
         method = "The least SoC between the highest cell and the lowest that would explain their voltages."
-        facts.append(estimated("Spread of SoC", spread.soc, "{:.1%}", method, ""))
+        facts.append(estimate_fact("Spread of SoC", spread.soc, "{:.1%}", method, ""))
         facts.append(
-            estimated("Its growth in a month", spread.growth, "{:+.1%}", method, "It needs more weeks.")
+            estimate_fact("Its growth in a month", spread.growth, "{:+.1%}", method, "It needs more weeks.")
         )
         if spread.lowest_cell and spread.lowest_share:
             share = f"in {spread.lowest_share:.0%} of recent readings"

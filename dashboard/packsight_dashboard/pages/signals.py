@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from packsight_compute.health import vehicle_health
-from packsight_compute.series import downsampled
-from packsight_dashboard.callbacks import Visit
+from packsight_compute.queries.health import vehicle_health
+from packsight_compute.queries.series import downsampled
 from packsight_dashboard.figures.signals import ROWS, stacked
+from packsight_dashboard.framework.callbacks import PageContext
+from packsight_dashboard.framework.components import Component, href, panel, quiet, tabs
 from packsight_dashboard.pages.vehicle import vehicle_page
-from packsight_dashboard.parts import Part, href, panel, quiet, tabs
 from packsight_ingest.importing.times import parse_instant
 
 _SPANS = {"Last day": 1, "Last week": 7, "Last month": 30, "All": 40_000}
@@ -15,7 +15,7 @@ _POINTS = 1000
 _METHOD = "Packsight's SoC uses the data before and after each instant. Current is positive when charging."
 
 
-def layout(visit: Visit) -> Part:
+def layout(visit: PageContext) -> Component:
     health = vehicle_health(visit.store, visit.text("id"))
     vehicle, span = health.vehicle, visit.text("span") if visit.text("span") in _SPANS else "Last week"
     start = max(vehicle.last_time - np.timedelta64(_SPANS[span], "D"), vehicle.first_time)

@@ -6,16 +6,16 @@ from urllib.parse import quote
 from dash import html
 
 from packsight_compute.alerts.advice import ADVICE
-from packsight_compute.analysis.habits import FAST_C_RATE, FULL_SOC, HOT_C
-from packsight_compute.documents.facts import Fact, health_facts, warranty_line, wear_facts
-from packsight_compute.health import VehicleHealth, as_datetime, vehicle_detail, vehicle_health
-from packsight_compute.overview import Brief, overview
-from packsight_compute.results import Detail, SocComparison, Summary
-from packsight_compute.wording import UNKNOWN, cell_list
-from packsight_dashboard.callbacks import Visit
+from packsight_compute.analysis.accumulators.habits import FAST_C_RATE, FULL_SOC, HOT_C
+from packsight_compute.queries.health import VehicleHealth, vehicle_detail, vehicle_health
+from packsight_compute.queries.overview import VehicleOverview, fleet_overview
+from packsight_compute.reports.facts import Fact, health_facts, warranty_line, wear_facts
+from packsight_compute.reports.formatting import UNKNOWN, cell_list
+from packsight_compute.results.schema import SocComparison, VehicleDetail, VehicleSummary
 from packsight_dashboard.figures.history import capacity_history
-from packsight_dashboard.parts import (
-    Part,
+from packsight_dashboard.framework.callbacks import PageContext
+from packsight_dashboard.framework.components import (
+    Component,
     ago,
     cards,
     columns,
@@ -31,6 +31,7 @@ from packsight_dashboard.parts import (
     table,
     tabs,
 )
+from packsight_models.protocol.timestamps import as_datetime
 
 _VIEWS = {"Health": "/vehicle", "Pack": "/pack", "Signals": "/signals"}
 _HABITS = {
@@ -40,7 +41,7 @@ _HABITS = {
 }
 
 
-def vehicle_page(health: VehicleHealth, view: str, *children: Part) -> Part:
+def vehicle_page(health: VehicleHealth, view: str, *children: Component) -> Component:
     """The frame that a vehicle's three views share."""
     vehicle, last = health.vehicle, as_datetime(health.vehicle.last_time)
     badges = [health.summary.pack_type] if health.summary else []
@@ -57,7 +58,7 @@ def vehicle_page(health: VehicleHealth, view: str, *children: Part) -> Part:
     return page(vehicle.id, badges, views, *children)
 
 
-def layout(visit: Visit) -> Part:
+def layout(visit: PageContext) -> Component:
     health = vehicle_health(visit.store, visit.text("id"))
     detail, sections = (
         vehicle_detail(visit.store, visit.text("id")),
@@ -65,7 +66,7 @@ def layout(visit: Visit) -> Part:
     )
     sections.append(cards(health_facts(health)))
     if summary := health.summary:
-        peers = [brief for brief in overview(visit.store) if brief.pack_type == summary.pack_type]
+        peers = [brief for brief in fleet_overview(visit.store) if brief.pack_type == summary.pack_type]
         cells = Fact(
             "Weakest cells",
             cell_list(health),
@@ -80,7 +81,7 @@ def layout(visit: Visit) -> Part:
     return vehicle_page(health, "Health", *sections)
 
 
-def _actions(health: VehicleHealth) -> Part:
+def _actions(health: VehicleHealth) -> Component:
     rows = [
         [severity(a.severity), [link(a.title, "/alerts", id=a.id), quiet(a.message)], ADVICE[a.kind].action]
         for a in sorted(health.standing_alerts, key=lambda alert: alert.urgency)
@@ -88,7 +89,7 @@ def _actions(health: VehicleHealth) -> Part:
     return panel("Needs action", table(["", "What was seen", "What to do"], rows)) if rows else None
 
 
-def _history(health: VehicleHealth, detail: Detail) -> Part:
+def _history(health: VehicleHealth, detail: VehicleDetail) -> Component:
     if not detail.charges:
         return None
     method = f"{health.basis or ''} A cross marks a charge that was set aside as stray."
@@ -104,7 +105,7 @@ def _history(health: VehicleHealth, detail: Detail) -> Part:
     )
 
 
-def _rank(health: VehicleHealth, peers: list[Brief]) -> Fact:
+def _rank(health: VehicleHealth, peers: list[VehicleOverview]) -> Fact:
     method = "By SoH, among the fleet's packs of its type, whatever their age. The healthiest is first."
     sohs = [brief.soh[0] for brief in peers if brief.soh]
     if not health.soh or len(sohs) < 2:
@@ -124,7 +125,7 @@ def _rank(health: VehicleHealth, peers: list[Brief]) -> Fact:
     )
 
 
-def _habits(summary: Summary, peers: list[Brief]) -> Part:
+def _habits(summary: VehicleSummary, peers: list[VehicleOverview]) -> Component:
     rows = []
     for name, label in _HABITS.items():
         own = getattr(summary.habits, name, None)
@@ -135,7 +136,7 @@ def _habits(summary: Summary, peers: list[Brief]) -> Part:
     return panel("Habits that age it", table(["", "This vehicle", "Median of its type"], rows), method=method)
 
 
-def _quality(health: VehicleHealth, summary: Summary, detail: Detail) -> Part:
+def _quality(health: VehicleHealth, summary: VehicleSummary, detail: VehicleDetail) -> Component:
     def off_by(error: SocComparison | None) -> str:
         return f"{100 * error.rms:.1f} points from ours (RMS)" if error else "nothing to compare"
 

@@ -5,15 +5,17 @@ import dash_mantine_components as dmc
 from dash import dcc
 from pydantic_core import to_json
 
-from packsight_compute.alerts.records import Alert
-from packsight_compute.overview import Brief
-from packsight_dashboard.parts import Part, aria, download, href, panel, row
+from packsight_compute.alerts.alert import Alert
+from packsight_compute.queries.overview import VehicleOverview
+from packsight_dashboard.framework.components import Component, aria, download, href, panel, row
 
 _ROWS_IN_VIEW = 15
 _NAMES = ("id", "group", "type", "soh", "ah", "life", "alerts", "to", "why")
 
 
-def vehicle_table(briefs: list[Brief], alerts: dict[str, list[Alert]], group: str | None) -> Part:
+def vehicle_table(
+    briefs: list[VehicleOverview], alerts: dict[str, list[Alert]], group: str | None
+) -> Component:
     def figure(field: str, name: str) -> dict[str, object]:
         shown = {"function": f"withInterval('{field}', params.value)"}
         return {
@@ -75,6 +77,6 @@ def vehicle_table(briefs: list[Brief], alerts: dict[str, list[Alert]], group: st
     )
 
 
-def _row(brief: Brief, alerts: int) -> tuple[object, ...]:
+def _row(brief: VehicleOverview, alerts: int) -> tuple[object, ...]:
     figures = brief.soh, brief.capacity_ah, brief.end_of_life
     return brief.id, brief.group, brief.pack_type, *figures, alerts, brief.data_to.date(), brief.why_unknown

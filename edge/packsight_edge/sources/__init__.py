@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from packsight_edge.config import Config
 from packsight_edge.sources.native import Row, from_lines, replay
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 
 def open_source(config: Config, after_s: float) -> Iterator[Row]:
@@ -22,6 +22,6 @@ def open_source(config: Config, after_s: float) -> Iterator[Row]:
                 return can_rows(config.folder, **options)
     except (KeyError, TypeError) as error:
         raise InputError(
-            f"The [source] is wrong ({error}). docs/edge.md lists what each kind takes."
+            f"The [source] is wrong ({error}). docs/operators/agent.md lists what each kind takes."
         ) from error
     raise InputError("The source's kind is stdin, replay or can.")

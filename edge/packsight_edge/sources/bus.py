@@ -11,8 +11,8 @@ import can
 import cantools
 
 from packsight_edge.sources.native import Row
-from packsight_models.errors import InputError
-from packsight_models.signals import SIGNALS
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.signals import SIGNALS
 
 _STALE_S = {None: 5.0, "cell": 120.0, "probe": 120.0}
 

@@ -15,10 +15,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from packsight_models.arrays import Floats
-from packsight_models.errors import InputError
-from packsight_models.signals import SIGNALS, TIME_DTYPE, Telemetry
-from packsight_models.specs import MAX_SERIES
+from packsight_models.numerics.arrays import Floats
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import MAX_SERIES
+from packsight_models.protocol.signals import SIGNALS, TIME_DTYPE, Telemetry
 
 log = logging.getLogger("packsight.edge")
 

@@ -2,13 +2,13 @@
 
 from packsight_ingest.formats.loading import builtin_formats, load_format
 from packsight_ingest.formats.mapping import CurrentSign, DateOrder, Format, Source
-from packsight_ingest.formats.matching import Layout, SignalColumns, recognise
+from packsight_ingest.formats.matching import ColumnLayout, SignalColumns, recognise
 
 __all__ = [
+    "ColumnLayout",
     "CurrentSign",
     "DateOrder",
     "Format",
-    "Layout",
     "SignalColumns",
     "Source",
     "builtin_formats",

@@ -9,9 +9,9 @@ from pydantic import ValidationError
 
 from packsight_ingest.formats.mapping import REQUIRED_SIGNALS, Format
 from packsight_ingest.formats.units import unit_name, units_of
-from packsight_ingest.tables import Sheet, name_key
-from packsight_models.errors import InputError
-from packsight_models.signals import SIGNALS
+from packsight_ingest.readers import Sheet, name_key
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.signals import SIGNALS
 
 _LOW, _HIGH = r"(?=.*(min|low))", r"(?=.*(max|high))"
 _VOLTS, _HEAT = r"(?=.*(volt|spannung|(^|_)m?[uv](_|$)))", r"(?=.*temp)"
@@ -36,7 +36,7 @@ ROLES = (*_NAMES, *_RUNS)
 """What a column can be chosen as."""
 
 
-class Choice(NamedTuple):
+class ColumnChoice(NamedTuple):
     """For cells and probes `column` has {n} for the number. Without a unit, the usual one is taken."""
 
     column: str
@@ -55,9 +55,9 @@ def numbered_runs(names: Sequence[str]) -> list[str]:
     return [pattern for pattern, count in counts.items() if count > 1]
 
 
-def guess_columns(names: Sequence[str]) -> dict[str, Choice]:
+def guess_columns(names: Sequence[str]) -> dict[str, ColumnChoice]:
     """A role that two columns would fit is left out."""
-    runs, found = numbered_runs(names), dict[str, Choice]()
+    runs, found = numbered_runs(names), dict[str, ColumnChoice]()
     single = [name for name in names if re.sub(r"\d+(?=\D*$)", "{n}", name) not in runs]
     for role, pattern in (_NAMES | _RUNS).items():
         taken = {choice.column for choice in found.values()}
@@ -68,11 +68,13 @@ def guess_columns(names: Sequence[str]) -> dict[str, Choice]:
         ]
         if len(fitting) == 1:
             last = name_key(fitting[0]).rpartition("_")[2]
-            found[role] = Choice(fitting[0], unit_name(role, last) if role in SIGNALS else None)
+            found[role] = ColumnChoice(fitting[0], unit_name(role, last) if role in SIGNALS else None)
     return found
 
 
-def mapping_of(choices: Mapping[str, Choice], names: Sequence[str], base: Format | None = None) -> Format:
+def mapping_of(
+    choices: Mapping[str, ColumnChoice], names: Sequence[str], base: Format | None = None
+) -> Format:
     """`base` with these columns in place of its own. An empty column leaves that signal out."""
     document: dict[str, Any] = (
         base.model_dump(exclude_defaults=True) if base else {"version": 1, "name": "drafted", "signals": {}}

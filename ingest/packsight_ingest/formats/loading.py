@@ -9,8 +9,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from packsight_ingest.formats.mapping import Format
-from packsight_ingest.tables.text import TextFile
-from packsight_models.errors import InputError
+from packsight_ingest.readers.text import TextFile
+from packsight_models.protocol.errors import InputError
 
 _PLAIN_WORDS = {
     "extra_forbidden": "no such key; check its spelling",
@@ -46,7 +46,9 @@ def _parse(text: str, path: Path) -> Format:
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}. docs/formats.md has an example.") from error
+        raise InputError(
+            f"{path}: not valid TOML: {error}. docs/reference/formats.md has an example."
+        ) from error
     if document.get("version") != 1:
         found = f"has version {document['version']!r}" if "version" in document else "has no version"
         raise InputError(f"{path}: the mapping {found}. This release reads those that begin `version = 1`.")
@@ -60,4 +62,4 @@ def _parse(text: str, path: Path) -> Format:
             cause = _PLAIN_WORDS.get(problem["type"], problem["msg"].removeprefix("Value error, "))
             key = ".".join(map(str, problem["loc"]))
             problems.append(f"{key}: {cause}" if key else cause)
-        raise InputError(f"{path}: {'. '.join(problems)}. See docs/formats.md.") from error
+        raise InputError(f"{path}: {'. '.join(problems)}. See docs/reference/formats.md.") from error

@@ -1,4 +1,4 @@
-"""What a mapping file may say. docs/formats.md explains each key."""
+"""What a mapping file may say. docs/reference/formats.md explains each key."""
 
 import re
 from typing import Annotated, Literal, Self, TypeAlias
@@ -15,7 +15,7 @@ from pydantic import (
 
 from packsight_ingest.formats.units import unit_name, units_of
 from packsight_ingest.formats.zones import parse_zone
-from packsight_models.signals import SIGNALS
+from packsight_models.protocol.signals import SIGNALS
 
 CurrentSign: TypeAlias = Literal["charge-positive", "discharge-positive"]
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from packsight_ingest.formats.mapping import REQUIRED_SIGNALS, Format, Source
-from packsight_ingest.tables import Header, NotTelemetry, Sheet, Table, TableOptions, find_table, name_key
-from packsight_models.errors import InputError
-from packsight_models.specs import MAX_SERIES
+from packsight_ingest.readers import Header, NotTelemetry, Sheet, Table, TableOptions, find_table, name_key
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import MAX_SERIES
 
 _MAX_CELL_NUMBER = 2 * MAX_SERIES
 # What pandas and polars call a column that had no name.
@@ -29,7 +29,7 @@ class SignalColumns:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnLayout:
     """A table, and the positions of what a format reads from it."""
 
     table: Table
@@ -46,7 +46,7 @@ class Layout:
         return [name for column, name in enumerate(self.table.header.names) if column not in read and name]
 
 
-def recognise(sheets: Sequence[Sheet], formats: Sequence[Format], options: TableOptions) -> Layout:
+def recognise(sheets: Sequence[Sheet], formats: Sequence[Format], options: TableOptions) -> ColumnLayout:
     """The layout under the first of `formats` whose time, current and voltage columns the file has."""
     needs = [_needs(format) for format in formats]
 
@@ -77,7 +77,8 @@ def recognise(sheets: Sequence[Sheet], formats: Sequence[Format], options: Table
         f"not recognised: for the {format.name} format it lacks the column{'s' * (len(lacking) > 1)} "
         + ", ".join(lacking),
         f"Its header seems to be {shown or 'empty'}. Rename the columns, or describe them in a TOML mapping "
-        "and give --format MAP.toml. `packsight draft FILE` drafts one, and docs/formats.md explains it.",
+        "and give --format MAP.toml. `packsight draft FILE` drafts one, "
+        "and docs/reference/formats.md explains it.",
     )
 
 
@@ -105,7 +106,7 @@ def _assumed_names(format: Format, row: Sequence[str]) -> list[str] | None:
     return names if fits and not _lacking(_needs(format), Header(names, 0)) else None
 
 
-def _lay_out(table: Table, format: Format) -> Layout:
+def _lay_out(table: Table, format: Format) -> ColumnLayout:
     def first(names: Sequence[str]) -> int | None:
         return next((column for name in names if (column := table.find(name)) is not None), None)
 
@@ -123,7 +124,7 @@ def _lay_out(table: Table, format: Format) -> Layout:
         time, spelling = first(format.time.elapsed_column), "elapsed_s"
     assert time is not None
     date, vehicle = first(format.time.date_column), first(format.vehicle_column)
-    return Layout(table, format, time, spelling, date, vehicle, signals)
+    return ColumnLayout(table, format, time, spelling, date, vehicle, signals)
 
 
 def _numbered(table: Table, source: Source) -> list[int | None]:
@@ -139,7 +140,7 @@ def _numbered(table: Table, source: Source) -> list[int | None]:
                 raise InputError(
                     f"{table.path}: column {table.name(column)!r} must have a number of its own, from "
                     f"{source.first_number} to {_MAX_CELL_NUMBER}. Renumber the columns, or set first_number "
-                    "in a mapping (docs/formats.md)."
+                    "in a mapping (docs/reference/formats.md)."
                 )
             found[place] = column
     return [found.get(place) for place in range(max(found, default=-1) + 1)]

@@ -6,9 +6,9 @@ from typing import Final
 
 import numpy as np
 
-from packsight_ingest.tables import name_key
-from packsight_models.arrays import Floats
-from packsight_models.signals import SIGNALS
+from packsight_ingest.readers import name_key
+from packsight_models.numerics.arrays import Floats
+from packsight_models.protocol.signals import SIGNALS
 
 # Rounding here removes the binary noise of a conversion, and no digit that a sensor gives.
 _DECIMALS = 9

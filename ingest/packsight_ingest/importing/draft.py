@@ -4,15 +4,15 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-from packsight_ingest.formats.drafting import Choice
+from packsight_ingest.formats.drafting import ColumnChoice
 from packsight_ingest.formats.units import unit_name
 from packsight_ingest.importing.options import ImportOptions
 from packsight_ingest.importing.preview import preview_file
-from packsight_ingest.tables import name_key
-from packsight_models.errors import InputError
+from packsight_ingest.readers import name_key
+from packsight_models.protocol.errors import InputError
 
 
-def draft_mapping(path: Path, options: ImportOptions, columns: dict[str, Choice]) -> str:
+def draft_mapping(path: Path, options: ImportOptions, columns: dict[str, ColumnChoice]) -> str:
     """TOML that reads the file. What neither the names nor the values tell is asked for in a comment."""
     found = preview_file(path, options, columns)
     if found.recognised and not columns:

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from packsight_models.arrays import Times
+from packsight_models.numerics.arrays import Times
 
 # Rows a little out of order are not the clock being put back.
 _PUT_BACK = np.timedelta64(10, "m")

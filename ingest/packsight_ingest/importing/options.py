@@ -7,11 +7,11 @@ from typing import get_args
 
 from packsight_ingest.formats import CurrentSign, DateOrder, Format
 from packsight_ingest.formats.units import unit_name, units_of
-from packsight_ingest.tables import TableOptions
-from packsight_ingest.tables.sheet import DecimalMark
-from packsight_models.errors import InputError
-from packsight_models.signals import SIGNALS
-from packsight_models.specs import PackSpec
+from packsight_ingest.readers import TableOptions
+from packsight_ingest.readers.sheet import DecimalMark
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.nameplate import PackSpec
+from packsight_models.protocol.signals import SIGNALS
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from packsight_ingest.formats import CurrentSign, Format, Layout, builtin_formats, recognise
-from packsight_ingest.formats.drafting import Choice, guess_columns, likely_header, mapping_of
+from packsight_ingest.formats import ColumnLayout, CurrentSign, Format, builtin_formats, recognise
+from packsight_ingest.formats.drafting import ColumnChoice, guess_columns, likely_header, mapping_of
 from packsight_ingest.importing.options import ImportOptions
 from packsight_ingest.importing.reading import FileReader
-from packsight_ingest.tables import NotTelemetry, open_sheets
-from packsight_models.errors import InputError
+from packsight_ingest.readers import NotTelemetry, open_sheets
+from packsight_models.protocol.errors import InputError
 
 
 @dataclass
 class Preview:
     names: list[str] = field(default_factory=list)
-    detected: dict[str, Choice] = field(default_factory=dict)
+    detected: dict[str, ColumnChoice] = field(default_factory=dict)
     """Before any correction."""
     recognised: str | None = None
     mapping: Format | None = None
@@ -36,7 +36,7 @@ class Preview:
     problem: str | None = None
 
 
-def preview_file(path: Path, options: ImportOptions, corrections: Mapping[str, Choice]) -> Preview:
+def preview_file(path: Path, options: ImportOptions, corrections: Mapping[str, ColumnChoice]) -> Preview:
     found = Preview()
     try:
         with open_sheets(path, options.table) as sheets:
@@ -51,7 +51,9 @@ def preview_file(path: Path, options: ImportOptions, corrections: Mapping[str, C
             if base is None:
                 found.names = likely_header(sheets)
                 found.detected = guess_columns(found.names)
-            changed = {r: own for r, own in corrections.items() if own != found.detected.get(r, Choice(""))}
+            changed = {
+                r: own for r, own in corrections.items() if own != found.detected.get(r, ColumnChoice(""))
+            }
             found.mapping = mapping_of(changed if base else found.detected | changed, found.names, base)
             layout = recognise(sheets, [found.mapping], options.table)
             found.unnamed = options.vehicle is None and layout.vehicle is None
@@ -66,14 +68,14 @@ def preview_file(path: Path, options: ImportOptions, corrections: Mapping[str, C
     return found
 
 
-def _detected(layout: Layout) -> dict[str, Choice]:
+def _detected(layout: ColumnLayout) -> dict[str, ColumnChoice]:
     name = layout.table.name
-    found = {"time": Choice(name(layout.time))}
+    found = {"time": ColumnChoice(name(layout.time))}
     if layout.vehicle is not None:
-        found["vehicle"] = Choice(name(layout.vehicle))
+        found["vehicle"] = ColumnChoice(name(layout.vehicle))
     for signal, own in layout.signals.items():
         run = own.source.numbered if len(own.columns) > 1 else None
-        found[signal] = Choice(run or name(own.present[0]))
+        found[signal] = ColumnChoice(run or name(own.present[0]))
     return found
 
 

@@ -6,17 +6,17 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import polars as pl
 
-from packsight_ingest.formats import Layout
+from packsight_ingest.formats import ColumnLayout
+from packsight_ingest.importing.current_sign import SignCheck
 from packsight_ingest.importing.options import ImportOptions
 from packsight_ingest.importing.report import FileReport
-from packsight_ingest.importing.sign import SignCheck
 from packsight_ingest.importing.times import TimeReader
 from packsight_ingest.importing.values import ValueReader
+from packsight_ingest.readers import Fault, NotTelemetry, RowBatch
 from packsight_ingest.store import check_vehicle_id
-from packsight_ingest.tables import Batch, Fault, NotTelemetry
-from packsight_models.arrays import Mask
-from packsight_models.errors import InputError
-from packsight_models.signals import SIGNALS, Telemetry
+from packsight_models.numerics.arrays import Mask
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.signals import SIGNALS, Telemetry
 
 # More than this is no longer a few torn rows: the file is not what its format says.
 _MOST_UNREADABLE_SHARE, _ALWAYS_BORNE = 0.2, 3
@@ -25,7 +25,7 @@ _UNREAD_NAMED = 8
 
 
 class FileReader:
-    def __init__(self, layout: Layout, options: ImportOptions) -> None:
+    def __init__(self, layout: ColumnLayout, options: ImportOptions) -> None:
         self._layout, self._options, self._path = layout, options, layout.table.path
         self._times, self.values = (
             TimeReader(layout, options),
@@ -70,7 +70,7 @@ class FileReader:
             progress(batch.share_read)
         self._finish()
 
-    def _split(self, batch: Batch) -> Iterator[tuple[str, Telemetry]]:
+    def _split(self, batch: RowBatch) -> Iterator[tuple[str, Telemetry]]:
         vehicles = self._vehicles(batch)
         time = self._times.read(batch, vehicles)
         rows = Telemetry(time, self.values.read(batch, ~np.isnat(time)))
@@ -108,7 +108,7 @@ class FileReader:
                 ) from None
             yield vehicle_id, rows if len(own) == len(rows) else rows.rows(own.to_numpy())
 
-    def _vehicles(self, batch: Batch) -> pl.Series | None:
+    def _vehicles(self, batch: RowBatch) -> pl.Series | None:
         """Each row's vehicle, or None if --vehicle names them all."""
         if self._layout.vehicle is None:
             return None
@@ -134,7 +134,7 @@ class FileReader:
             )
         return None
 
-    def _reject(self, batch: Batch, rejected: Mask, column: int, meant: str) -> Mask:
+    def _reject(self, batch: RowBatch, rejected: Mask, column: int, meant: str) -> Mask:
         self.report.unreadable += int(rejected.sum())
         name, values = self._layout.table.name(column), batch.others[column]
         for at in np.flatnonzero(rejected)[:_FAULTS_A_BATCH]:
@@ -154,7 +154,8 @@ class FileReader:
         if bad == total or bad > max(_ALWAYS_BORNE, _MOST_UNREADABLE_SHARE * total):
             raise InputError(
                 f"{report.where(report.faults[0])}, and {bad:,} of its {total:,} rows have such a fault. "
-                "Correct them, or describe the file in a mapping (docs/formats.md). Nothing was stored."
+                "Correct them, or describe the file in a mapping (docs/reference/formats.md). "
+                "Nothing was stored."
             )
         # People fill the native columns themselves; a device's format has its own units.
         if self._layout.format.name == "native" and (doubt := self.values.doubt()):

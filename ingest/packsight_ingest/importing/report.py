@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from packsight_ingest.readers import Fault
 from packsight_ingest.store import WriteCounts
-from packsight_ingest.tables import Fault
 
 _FAULTS_KEPT = 10
 _FILES_NAMED = 3

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from packsight_ingest.formats import Format, builtin_formats, load_format, recognise
+from packsight_ingest.formats.parquet_nameplate import read_nameplate
 from packsight_ingest.importing.options import ImportOptions
 from packsight_ingest.importing.reading import FileReader
 from packsight_ingest.importing.report import ImportReport
-from packsight_ingest.nameplate import read_nameplate
+from packsight_ingest.readers import NotTelemetry, Sheet, open_sheets
 from packsight_ingest.store import Store, check_vehicle_id
-from packsight_ingest.store.fleet import CATALOG_FILE
-from packsight_ingest.tables import NotTelemetry, Sheet, open_sheets
-from packsight_models.errors import InputError
+from packsight_ingest.store.store import CATALOG_FILE
+from packsight_models.protocol.errors import InputError
 
 _READING_SHARE = 0.7
 
@@ -58,7 +58,8 @@ def import_files(
         if not report.files:
             why = "".join(f" {path}: {reason}." for path, reason in list(report.skipped.items())[:1])
             raise InputError(
-                f"No telemetry is in {', '.join(map(str, paths))}.{why} docs/formats.md lists what is read."
+                f"No telemetry is in {', '.join(map(str, paths))}.{why} "
+                "docs/reference/formats.md lists what is read."
             )
         report.vehicles = transaction.commit(
             lambda share: progress(_READING_SHARE + (1 - _READING_SHARE) * share)
@@ -70,7 +71,7 @@ def import_files(
 def _sheets(path: Path, format: Format, options: ImportOptions) -> AbstractContextManager[list[Sheet]]:
     if format.dbc is None:
         return open_sheets(path, options.table)
-    from packsight_ingest.tables.decoded.can_log import can_sheet
+    from packsight_ingest.readers.decoded.can_log import can_sheet
 
     return nullcontext([can_sheet(path, Path(format.dbc), format.signals["current_a"].column)])
 

@@ -5,16 +5,16 @@ from datetime import UTC, datetime, tzinfo
 import numpy as np
 import polars as pl
 
-from packsight_ingest.formats import DateOrder, Layout
+from packsight_ingest.formats import ColumnLayout, DateOrder
 from packsight_ingest.formats.zones import parse_zone
 from packsight_ingest.importing import date_text
 from packsight_ingest.importing.local_time import LocalClock
 from packsight_ingest.importing.options import ImportOptions
-from packsight_ingest.tables import Batch
-from packsight_ingest.tables.numbers import NumberReader, tidy
-from packsight_models.arrays import Floats, Times
-from packsight_models.errors import InputError
-from packsight_models.signals import TIME_DTYPE
+from packsight_ingest.readers import RowBatch
+from packsight_ingest.readers.numbers import NumberReader, tidy
+from packsight_models.numerics.arrays import Floats, Times
+from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.signals import TIME_DTYPE
 
 # A clock outside these was never set.
 EARLIEST, LATEST = np.datetime64("1990-01-01", "us"), np.datetime64("2100-01-01", "us")
@@ -45,7 +45,7 @@ def parse_instant(text: str, option: str, zone: tzinfo = UTC) -> np.datetime64:
 
 
 class TimeReader:
-    def __init__(self, layout: Layout, options: ImportOptions) -> None:
+    def __init__(self, layout: ColumnLayout, options: ImportOptions) -> None:
         self._layout, self._options, self._path = layout, options, layout.table.path
         self._name = layout.table.name(layout.time)
         self._zone_name = options.timezone or layout.format.time.zone
@@ -60,7 +60,7 @@ class TimeReader:
         self._read_local = False
         self.spelling = layout.spelling
 
-    def read(self, batch: Batch, vehicles: pl.Series | None) -> Times:
+    def read(self, batch: RowBatch, vehicles: pl.Series | None) -> Times:
         """NaT where the time cannot be read."""
         column = self._column(batch)
         if isinstance(column.dtype, pl.Datetime | pl.Date):
@@ -82,7 +82,7 @@ class TimeReader:
             return [f"{self._path}: rows in the hour that the clock showed twice were put in its first pass."]
         return []
 
-    def _column(self, batch: Batch) -> pl.Series:
+    def _column(self, batch: RowBatch) -> pl.Series:
         column = batch.others[self._layout.time]
         if column.dtype.is_nested() or column.dtype == pl.Binary:
             raise InputError(f"{self._path}: column {self._name!r} holds {column.dtype}. Save it as times.")

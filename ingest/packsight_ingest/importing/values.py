@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from packsight_ingest.formats import CurrentSign, Layout, SignalColumns
+from packsight_ingest.formats import ColumnLayout, CurrentSign, SignalColumns
 from packsight_ingest.formats.units import convert, unit_name, units_of
-from packsight_ingest.tables import Batch
-from packsight_ingest.tables.columns import widened
-from packsight_models.arrays import Floats, Mask
-from packsight_models.invalid import invalid_values
-from packsight_models.signals import SIGNALS
+from packsight_ingest.readers import RowBatch
+from packsight_ingest.readers.columns import widened
+from packsight_models.numerics.arrays import Floats, Mask
+from packsight_models.protocol.invalid_codes import invalid_values
+from packsight_models.protocol.signals import SIGNALS
 
 # Where a mapping allows several units, the values' unit is the one that puts them in this range.
 _USUAL = {
@@ -48,14 +48,16 @@ class _Doubt:
 
 
 class ValueReader:
-    def __init__(self, layout: Layout, current_sign: CurrentSign | None, stated: Mapping[str, str]) -> None:
+    def __init__(
+        self, layout: ColumnLayout, current_sign: CurrentSign | None, stated: Mapping[str, str]
+    ) -> None:
         self._layout, self._stated = layout, stated
         self._doubts: dict[str, _Doubt] = defaultdict(_Doubt)
         self.units: dict[str, str] = {}
         self.sign = current_sign or layout.signals["current_a"].source.sign
         self.masked: Counter[str] = Counter()
 
-    def read(self, batch: Batch, timed: Mask) -> dict[str, Floats]:
+    def read(self, batch: RowBatch, timed: Mask) -> dict[str, Floats]:
         """Only the rows that are `timed` have a say in the units: a row of totals has none."""
         signals: dict[str, Floats] = {}
         for name, found in self._layout.signals.items():
@@ -127,7 +129,7 @@ class ValueReader:
         return self.units[name]
 
 
-def _gather(name: str, found: SignalColumns, batch: Batch) -> Floats:
+def _gather(name: str, found: SignalColumns, batch: RowBatch) -> Floats:
     if found.is_list:
         return batch.numbers[found.present[0]]
     if SIGNALS[name].dimension is None:
@@ -142,7 +144,7 @@ def _gather(name: str, found: SignalColumns, batch: Batch) -> Floats:
     return grid
 
 
-def _declared_invalid(found: SignalColumns, raw: Floats, batch: Batch) -> Mask | None:
+def _declared_invalid(found: SignalColumns, raw: Floats, batch: RowBatch) -> Mask | None:
     source = found.source
     if not (source.invalid or source.doubtful or found.validity is not None):
         return None

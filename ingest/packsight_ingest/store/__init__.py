@@ -1,7 +1,6 @@
 """A fleet on disk: immutable zarr segments, and the SQL catalog that lists them."""
 
-from packsight_ingest.store.fleet import Store
-from packsight_ingest.store.records import (
+from packsight_ingest.store.entities import (
     Checkpoint,
     Segment,
     StoredResult,
@@ -9,6 +8,7 @@ from packsight_ingest.store.records import (
     WriteCounts,
     check_vehicle_id,
 )
+from packsight_ingest.store.store import Store
 from packsight_ingest.store.transaction import Transaction
 
 __all__ = [

@@ -7,7 +7,7 @@ from typing import Any, Self
 from pydantic import Field, ValidationError
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 SETTINGS_FILE = "packsight.toml"
 

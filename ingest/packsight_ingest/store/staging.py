@@ -8,8 +8,8 @@ from typing import IO
 
 import numpy as np
 
-from packsight_models.errors import Unavailable
-from packsight_models.signals import Telemetry, concatenate
+from packsight_models.protocol.errors import Unavailable
+from packsight_models.protocol.signals import Telemetry, concatenate
 
 _HELD_VALUES = 16_000_000
 

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from packsight_ingest.ahead import one_ahead
-from packsight_ingest.store.catalog import Catalog
-from packsight_ingest.store.files import SegmentFiles
-from packsight_ingest.store.places import Folder
-from packsight_ingest.store.records import WriteCounts, check_vehicle_id
-from packsight_ingest.store.revision import Revision
+from packsight_ingest.files.prefetch import prefetch_one
+from packsight_ingest.store.catalog.database import Catalog
+from packsight_ingest.store.entities import WriteCounts, check_vehicle_id
+from packsight_ingest.store.segment_update import SegmentUpdate
+from packsight_ingest.store.segments.backends import FolderBackend
+from packsight_ingest.store.segments.files import SegmentFiles
 from packsight_ingest.store.staging import Staging
-from packsight_models.arrays import Floats
-from packsight_models.signals import SIGNALS, TIME_DTYPE, Telemetry
-from packsight_models.specs import PackSpec
+from packsight_models.numerics.arrays import Floats
+from packsight_models.protocol.nameplate import PackSpec
+from packsight_models.protocol.signals import SIGNALS, TIME_DTYPE, Telemetry
 
 
 class Transaction:
@@ -24,7 +24,7 @@ class Transaction:
     def __init__(self, catalog: Catalog, files: SegmentFiles) -> None:
         self._catalog, self._files = catalog, files
         self._staging = Staging(
-            files.place.root if isinstance(files.place, Folder) else Path(tempfile.gettempdir())
+            files.backend.root if isinstance(files.backend, FolderBackend) else Path(tempfile.gettempdir())
         )
         self._stated: dict[str, tuple[PackSpec, bool]] = {}
         self._rows, self._committing = 0, False
@@ -50,7 +50,7 @@ class Transaction:
             self._rows += len(rows)
 
     def commit(self, progress: Callable[[float], None] | None = None) -> dict[str, WriteCounts]:
-        revisions: dict[str, Revision] = {}
+        revisions: dict[str, SegmentUpdate] = {}
         try:
             return self._commit(revisions, progress or (lambda share: None))
         except BaseException:
@@ -61,14 +61,14 @@ class Transaction:
             raise
 
     def _commit(
-        self, revisions: dict[str, Revision], progress: Callable[[float], None]
+        self, revisions: dict[str, SegmentUpdate], progress: Callable[[float], None]
     ) -> dict[str, WriteCounts]:
         merged_rows = 0
         while True:
             for vehicle_id in [name for name in self._stated if name not in revisions]:
                 with self._catalog.reading() as connection:
-                    revisions[vehicle_id] = Revision(connection, self._files, vehicle_id)
-                for batch in one_ahead(self._staging.batches(vehicle_id)):
+                    revisions[vehicle_id] = SegmentUpdate(connection, self._files, vehicle_id)
+                for batch in prefetch_one(self._staging.batches(vehicle_id)):
                     revisions[vehicle_id].add(batch)
                     merged_rows += len(batch)
                     progress(min(1.0, merged_rows / self._rows))

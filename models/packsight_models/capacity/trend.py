@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from packsight_models.arrays import Floats
+from packsight_models.numerics.arrays import Floats
 
-Z_90 = 1.6449
 # Priors, as shares of capacity: the fade in a year, and how much that rate changes in a year.
 _FADE, _FADE_STD, _BEND_STD = 0.02, 0.03, 0.03
 _WANDER_YEARS = 0.15
@@ -13,7 +12,7 @@ _CYCLES_A_YEAR = (10.0, 25.0, 60.0, 150.0, 400.0)
 _MOST_CYCLES = 1500
 
 
-class Trend:
+class CapacityTrend:
     """`noise` is the covariance of the values' errors, those that they share included."""
 
     def __init__(self, years: Floats, value: Floats, noise: Floats, wander: float) -> None:
@@ -53,7 +52,7 @@ def track_cycles(cycle: Floats, value: Floats, std: Floats) -> tuple[Floats, Flo
         for pace in _CYCLES_A_YEAR:
             years = (cycle[rows] - cycle[rows][0]) / pace
             for wander in (0.003, 0.01):
-                trend = Trend(years, np.log(value[rows]), noise, wander)
+                trend = CapacityTrend(years, np.log(value[rows]), noise, wander)
                 fits.append([trend.misfit, *trend.at(years, causal=True)])
         misfit, mean, spread = np.array(fits).transpose(1, 0, 2)
         weight = np.exp((misfit.min(axis=0) - misfit) / 2)

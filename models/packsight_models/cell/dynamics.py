@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from packsight_models.arrays import Floats
-from packsight_models.compiled import kernel
+from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.compilation import kernel
 
 
 @kernel
-def lagged_currents(current_a: Floats, step_s: Floats, lag_s: Floats) -> Floats:
+def rc_branch_currents(current_a: Floats, step_s: Floats, lag_s: Floats) -> Floats:
     """The current, then its low-pass over each lag, from rest. Row k's current lasts for `step_s[k]`."""
     currents = np.empty((len(current_a), 1 + len(lag_s)))
     for row in range(len(current_a)):

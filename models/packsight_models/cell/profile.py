@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from packsight_models.arrays import Floats
-from packsight_models.compiled import kernel, kernel_part
-from packsight_models.specs import Chemistry
+from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.compilation import kernel, kernel_helper
+from packsight_models.protocol.nameplate import Chemistry
 
 FORMAT_VERSION = 1
 OCV_SOC = np.linspace(0.0, 1.0, 101)
@@ -163,15 +163,6 @@ class CellProfile:
         return cls(**values)
 
 
-def knot_weights(values: Floats, knots: Floats) -> Floats:
-    """Linear interpolation as a (values, knots) matrix. A missing value takes the knots' mean."""
-    if len(knots) < 2:
-        return np.ones((len(values), 1))
-    missing = np.isnan(values)
-    position = np.interp(np.where(missing, knots.mean(), values), knots, np.arange(len(knots)))
-    return np.maximum(0.0, 1.0 - np.abs(position[:, None] - np.arange(len(knots))))
-
-
 @kernel
 def _sum_tables(
     tables: Floats, socs: Floats, heats: Floats, soc: Floats, heat_c: Floats, weights: Floats, total: Floats
@@ -186,7 +177,7 @@ def _sum_tables(
             total[row] += weights[row, k] * (cooler + warmth * (warmer - cooler))
 
 
-@kernel_part
+@kernel_helper
 def _bracket(knots: Floats, value: float) -> tuple[int, int, float]:
     """The knots either side and the second's weight, as `knot_weights` has them."""
     if len(knots) < 2:

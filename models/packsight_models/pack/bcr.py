@@ -4,22 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packsight_models.arrays import Floats, Ints
-from packsight_models.cell.dynamics import lagged_currents
+from packsight_models.cell.dynamics import rc_branch_currents
 from packsight_models.cell.profile import OCV_SOC
+from packsight_models.numerics.arrays import Floats, Ints
 from packsight_models.soc.cell_ekf import SharedSteps, filter_cells, initial_state
 
 # The paper's α of 0.995 at 1 Hz, δ of 0.1 A in 7.5 Ah, P0, Q, R and σ.
 FILTER_S, IDLE_C_RATE = -1 / np.log(0.995), 0.1 / 7.5
 _FIRST_STD, _SOC_VARIANCE_A_SECOND, _VOLTAGE_VARIANCE, _WEIGHT_STD_V = 0.5, 6.25e-6, 1.0, 0.0025
 _WINDOW = (0.3, 0.8)
-LEAST_SPAN = 0.3
+MIN_BATCH_SOC_SPAN = 0.3
 # Cells count as held together if their SoCs move apart by no more than this share of the batch's span.
 _HELD_SHARE, _END_SHARE, _READING_V = 0.012, 0.1, 0.0005
 
 
 @dataclass(frozen=True)
-class Batch:
+class BalancingBatch:
     """Rows of one refuelling or working batch. `balance_a` is each cell's mean over the row's interval."""
 
     step_s: Floats
@@ -54,7 +54,7 @@ class BatchHealth:
 
 def split_batches(step_s: Floats, c_rate: Floats, broken: np.ndarray) -> Ints:
     """Eq. 3: the start and stop of each refuelling or working batch. None spans a row that is `broken`."""
-    average = lagged_currents(c_rate, step_s, np.array([FILTER_S]))[:, 1]
+    average = rc_branch_currents(c_rate, step_s, np.array([FILTER_S]))[:, 1]
     mode = np.sign(average) * (np.abs(average) > IDLE_C_RATE)
     edges = np.append(np.flatnonzero(broken | (np.diff(mode, prepend=np.nan) != 0)), len(mode))
     return np.asarray(np.column_stack([edges[:-1], edges[1:]])[mode[edges[:-1]] != 0])
@@ -66,7 +66,9 @@ def nominal_balance_a(balancing: Floats, on_a: float, others_a: float) -> Floats
     return np.asarray(flags * on_a + (flags.sum(axis=1, keepdims=True) - flags) * others_a)
 
 
-def cell_socs(batch: Batch, model: StaticModel, first_soc: Floats, cells: slice = slice(None)) -> Floats:
+def cell_socs(
+    batch: BalancingBatch, model: StaticModel, first_soc: Floats, cells: slice = slice(None)
+) -> Floats:
     """Algorithm 1, on every cell at once."""
     per_a, none = batch.step_s / 3600 / model.capacity_ah, np.zeros(len(batch.step_s))
     variance = _SOC_VARIANCE_A_SECOND * batch.step_s, _VOLTAGE_VARIANCE / np.maximum(batch.step_s, 0.1)
@@ -76,7 +78,7 @@ def cell_socs(batch: Batch, model: StaticModel, first_soc: Floats, cells: slice 
 
 
 def batch_health(
-    batch: Batch, model: StaticModel, first_soc: Floats, leader: int | None = None
+    batch: BalancingBatch, model: StaticModel, first_soc: Floats, leader: int | None = None
 ) -> BatchHealth | None:
     """None if too little of the batch lies between 80% and 30%.
 
@@ -86,7 +88,7 @@ def batch_health(
     soc = cell_socs(batch, model, first_soc, cells)
     mean = soc.mean(axis=1)
     inside = np.flatnonzero((mean >= _WINDOW[0]) & (mean <= _WINDOW[1]))
-    if len(inside) < 20 or (span := abs(mean[inside[-1]] - mean[inside[0]])) < LEAST_SPAN:
+    if len(inside) < 20 or (span := abs(mean[inside[-1]] - mean[inside[0]])) < MIN_BATCH_SOC_SPAN:
         return None
     first, rows = inside[0], slice(inside[0] + 1, inside[-1] + 1)
     pack_ah, balanced_ah = (
@@ -108,7 +110,7 @@ def batch_health(
     return BatchHealth(soh, conventional, bcr, weights, _parted(batch, model, mean, inside) / span)
 
 
-def _parted(batch: Batch, model: StaticModel, soc: Floats, inside: Ints) -> float:
+def _parted(batch: BalancingBatch, model: StaticModel, soc: Floats, inside: Ints) -> float:
     """The largest change of a cell's SoC against the others', as their voltages at the two ends tell it.
 
     A flat curve could hide any change, and so counts as one.

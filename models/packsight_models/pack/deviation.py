@@ -1,10 +1,9 @@
 """Each cell's voltage against the pack's median cell, at low current."""
 
-import math
-
 import numpy as np
 
-from packsight_models.arrays import Floats
+from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.statistics import nan_median
 
 RECENT_DAYS = 14
 _MIN_CELLS, _MIN_ROWS, _MIN_SHARE_READ = 3, 10, 0.8
@@ -18,28 +17,16 @@ def deviation_v(calm_cell_v: Floats) -> Floats | None:
     rows = calm_cell_v[read >= max(_MIN_CELLS, _MIN_SHARE_READ * read.max(initial=0))]
     if len(rows) < _MIN_ROWS:
         return None
-    return median_of_known((rows - median_of_known(rows)[:, None]).T)
+    return nan_median((rows - nan_median(rows)[:, None]).T)
 
 
-def standing_out(recent_v: Floats) -> list[int]:
+def outlying_cells(recent_v: Floats) -> list[int]:
     """The cells, from 1 and lowest first, whose deviation is lower than the pack's scatter explains."""
     limit_v = max(_STANDS_OUT_V, _STANDS_OUT_STDS * 1.4826 * np.nanmedian(np.abs(recent_v)))
     return [int(cell) + 1 for cell in np.argsort(recent_v, kind="stable") if recent_v[cell] < -limit_v]
 
 
-def median_of_known(values: Floats) -> Floats:
-    """Along the last axis, without its NaNs; many times quicker than `np.nanmedian` on short rows."""
-    ordered = np.sort(values.reshape(math.prod(values.shape[:-1]), values.shape[-1]), axis=1)
-    if not (short := np.isnan(ordered[:, -1])).any():
-        whole = (ordered[:, (ordered.shape[1] - 1) // 2] + ordered[:, ordered.shape[1] // 2]) / 2
-        return np.asarray(whole.reshape(values.shape[:-1]))
-    known, row = np.full(len(ordered), ordered.shape[1]), np.arange(len(ordered))
-    known[short] -= np.isnan(ordered[short]).sum(axis=1)
-    middle = (ordered[row, np.maximum(known - 1, 0) // 2] + ordered[row, known // 2]) / 2
-    return np.asarray(middle.reshape(values.shape[:-1]))
-
-
-def least_soc(volts: Floats, ocv_v: Floats, least_slope_v: float) -> Floats:
+def min_soc_difference(volts: Floats, ocv_v: Floats, least_slope_v: float) -> Floats:
     """A scale on which two voltages lie the least SoC apart that would explain them.
 
     Where the curve is flatter than `least_slope_v` for a full charge it is read as if it were that steep,

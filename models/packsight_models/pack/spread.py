@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packsight_models.arrays import Floats
-from packsight_models.pack.deviation import least_soc, median_of_known
+from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.statistics import nan_median
+from packsight_models.pack.deviation import min_soc_difference
 
 _SOC_BANDS = np.array([0.2, 0.3, 0.4, 0.5, 0.55, 0.6, 0.65, 0.7, 0.8, 0.9, 0.97])
 _C_RATE_BANDS = np.array([-0.05, 0.05, 0.5])
@@ -17,10 +18,10 @@ _BASELINE_DAYS, _FEWEST_DAYS, _RECENT_DAYS = (7, 120), 3, 45
 
 def spread_by_band(low_v: Floats, high_v: Floats, soc: Floats, c_rate: Floats, ocv_v: Floats) -> Floats:
     """A day's median spread in each band, as the least SoC that would explain it. Voltages are at rest."""
-    low, high = least_soc(np.array([low_v, high_v]), ocv_v, _LEAST_SLOPE_V)
+    low, high = min_soc_difference(np.array([low_v, high_v]), ocv_v, _LEAST_SLOPE_V)
     band = np.digitize(soc, _SOC_BANDS) * (len(_C_RATE_BANDS) + 1) + np.digitize(c_rate, _C_RATE_BANDS)
     table = np.where(band == np.arange(BANDS)[:, None], high - low, np.nan)
-    return np.where(np.isfinite(table).sum(axis=1) >= 2, median_of_known(table), np.nan)
+    return np.where(np.isfinite(table).sum(axis=1) >= 2, nan_median(table), np.nan)
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def spread_trend(time_s: Floats, by_band: Floats) -> SpreadTrend | None:
     for day, now_s in enumerate(time_s):
         past = by_band[slice(*np.searchsorted(time_s, now_s - _DAY_S * np.array(_BASELINE_DAYS[::-1])))]
         if len(past) >= _FEWEST_DAYS:
-            usual = np.where(np.isfinite(past).sum(axis=0) >= _FEWEST_DAYS, median_of_known(past.T), np.nan)
+            usual = np.where(np.isfinite(past).sum(axis=0) >= _FEWEST_DAYS, nan_median(past.T), np.nan)
             widened[day] = _second_widest(by_band[day] - usual)
     recent = time_s > time_s[-1] - _RECENT_DAYS * _DAY_S
     levels = np.array([_second_widest(day) for day in by_band[recent]])
@@ -62,7 +63,7 @@ def _second_widest(values: Floats) -> float:
 
 def _growth(time_s: Floats, by_band: Floats) -> tuple[float, float] | None:
     """The slope of each day's mean distance from its bands' own medians."""
-    apart = by_band - median_of_known(by_band.T)
+    apart = by_band - nan_median(by_band.T)
     count = np.isfinite(apart).sum(axis=1)
     months, level = (
         (time_s[count > 0] - time_s[0]) / _DAY_S / 30,

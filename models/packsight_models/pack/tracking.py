@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packsight_models.arrays import Floats
-from packsight_models.compiled import kernel
-from packsight_models.pack.days import Day
-from packsight_models.pack.deviation import median_of_known
+from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.compilation import kernel
+from packsight_models.numerics.statistics import nan_median
+from packsight_models.pack.daily_fits import DailyCellFit
 
-OFFSET, SHORTFALL, RESISTANCE, SENSOR, DRIFT = range(5)
+OFFSET, CAPACITY_DEFICIT, RESISTANCE, SENSOR, DRIFT = range(5)
 # Standard deviations at first, of a day's change, and of sudden ones. The drift is in SoC a day.
 _FIRST = np.array([0.03, 0.04, 0.15, 0.0015, 4e-4])
 _DAILY = np.array([4e-4, 3e-4, 3e-3, 2e-5, 6e-5])
@@ -52,14 +52,14 @@ class CellStates:
     @property
     def shortfall_std(self) -> Floats:
         """With what a curve of another shape, as lost lithium gives, can hide or feign."""
-        return np.asarray(np.hypot(self.std[..., SHORTFALL], _SHORTFALL_PER_MISFIT_V * self.misfit_v))
+        return np.asarray(np.hypot(self.std[..., CAPACITY_DEFICIT], _SHORTFALL_PER_MISFIT_V * self.misfit_v))
 
     def offset_at(self, soc: float) -> tuple[Floats, Floats]:
         """Each cell's SoC less the median cell's when that is at `soc`, and its standard deviation."""
         along, p = soc - 0.5, self.covariance
-        variance = p[..., OFFSET, OFFSET] + 2 * along * p[..., OFFSET, SHORTFALL]
-        variance += along**2 * p[..., SHORTFALL, SHORTFALL] + _MODEL_STD[OFFSET] ** 2
-        return self.mean[..., OFFSET] + along * self.mean[..., SHORTFALL], np.sqrt(variance)
+        variance = p[..., OFFSET, OFFSET] + 2 * along * p[..., OFFSET, CAPACITY_DEFICIT]
+        variance += along**2 * p[..., CAPACITY_DEFICIT, CAPACITY_DEFICIT] + _MODEL_STD[OFFSET] ** 2
+        return self.mean[..., OFFSET] + along * self.mean[..., CAPACITY_DEFICIT], np.sqrt(variance)
 
 
 class CellTracker:
@@ -78,7 +78,7 @@ class CellTracker:
     def now(self) -> CellStates | None:
         return _states(self._mean, self._covariance, self._faulty, self._misfit_v2) if self._days else None
 
-    def add(self, days: Sequence[Day]) -> CellStates:
+    def add(self, days: Sequence[DailyCellFit]) -> CellStates:
         """The states after each of the days, of which there must be one."""
         after = []
         for day in days:
@@ -86,14 +86,14 @@ class CellTracker:
             after.append((self._mean, self._covariance, self._faulty, self._misfit_v2))
         return _states(*map(np.array, zip(*after, strict=True)))
 
-    def _add(self, day: Day) -> None:
+    def _add(self, day: DailyCellFit) -> None:
         if self._days:
             self._forecast((day.time_s - float(self._last_s)) / 86400)
         pull = (day.moments - day.gram @ self._mean[:DRIFT]) * np.isfinite(day.variance)
         surprise_v = pull[SENSOR] / day.gram[SENSOR, SENSOR]
         if self._days:
             self._notice_sensor_steps(day, surprise_v)
-            self._restless_v += 0.2 * (1.4826 * median_of_known(np.abs(surprise_v)) - self._restless_v)
+            self._restless_v += 0.2 * (1.4826 * nan_median(np.abs(surprise_v)) - self._restless_v)
         self._last_s[...], self._last_excess[...], self._last_v = day.time_s, day.excess, day.deviation_v
         self._days += 1
         self._misfit_v2 = self._misfit_v2 + (day.misfit_v2 - self._misfit_v2) / min(int(self._days), 10)
@@ -106,7 +106,7 @@ class CellTracker:
         moved = step @ (step @ self._covariance.reshape(5, -1)).reshape(5, 5, -1)
         self._mean, self._covariance = step @ self._mean, moved + days * _DAILY_VARIANCE
 
-    def _evidence(self, day: Day, pull: Floats) -> tuple[Floats, Floats]:
+    def _evidence(self, day: DailyCellFit, pull: Floats) -> tuple[Floats, Floats]:
         """The day's information and pull, less what all of its rows may err by together.
 
         That is more in a restless pack, and for a cell far from the others.
@@ -137,7 +137,7 @@ class CellTracker:
                 self._signs[:, cell] *= 0.5
         self._mean, self._covariance = self._mean + change[0], (after[0] + after[0].transpose(1, 0, 2)) / 2
 
-    def _notice_sensor_steps(self, now: Day, surprise_v: Floats) -> None:
+    def _notice_sensor_steps(self, now: DailyCellFit, surprise_v: Floats) -> None:
         """No cell leaves its forecast by so much so soon; and one that did would move the pack's voltage."""
         moved_v = now.deviation_v - self._last_v
         cell = int(np.fmax(np.abs(moved_v), 0.0).argmax())
@@ -149,7 +149,7 @@ class CellTracker:
 
 
 def _states(mean: Floats, covariance: Floats, faulty: np.ndarray, misfit_v2: Floats) -> CellStates:
-    centred = mean - median_of_known(mean)[..., None]
+    centred = mean - nan_median(mean)[..., None]
     return CellStates(
         np.moveaxis(centred, -1, -2), np.moveaxis(covariance, -1, -3), faulty, np.sqrt(misfit_v2)
     )

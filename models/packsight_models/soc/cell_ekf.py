@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packsight_models.arrays import Floats
-from packsight_models.compiled import kernel
+from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.compilation import kernel
 
 _ZERO, _ONE = np.float32(0.0), np.float32(1.0)
 

@@ -8,14 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from packsight_models.arrays import Floats
 from packsight_models.cell.profile import CellProfile
-from packsight_models.errors import InputError
-from packsight_models.field.continuity import filled
-from packsight_models.soc.model import tabulate
+from packsight_models.numerics.arrays import Floats, forward_fill
+from packsight_models.preprocessing.gaps import MAX_STEP_S
+from packsight_models.protocol.errors import InputError
+from packsight_models.soc.tabulated_model import tabulate
 
 STATE_VERSION = 1
-LONGEST_STEP_S = 400.0
 GUESS_STD = 0.3
 """How far off a first guess of the SoC is taken to be."""
 
@@ -79,7 +78,7 @@ class Estimator(ABC):
 
     name: ClassVar[str]
 
-    def __init__(self, profile: CellProfile, longest_step_s: float = LONGEST_STEP_S) -> None:
+    def __init__(self, profile: CellProfile, longest_step_s: float = MAX_STEP_S) -> None:
         self.profile, self.longest_step_s = profile, longest_step_s
         self.model = tabulate(profile)
         self._size: int | None = None
@@ -158,7 +157,7 @@ class Estimator(ABC):
         step_s = np.nan_to_num(np.diff(time_s, prepend=state.time_s))
         gap = step_s > self.longest_step_s
         readable = (temperature_c > _TEMPERATURE_RANGE_C[0]) & (temperature_c < _TEMPERATURE_RANGE_C[1])
-        held_c = filled(np.append(state.temperature_c, np.where(readable, temperature_c, np.nan)))
+        held_c = forward_fill(np.append(state.temperature_c, np.where(readable, temperature_c, np.nan)))
         state.time_s, state.temperature_c = float(latest_s[-1]), float(held_c[-1])
 
         rows = np.zeros((len(time_s), COLUMNS))

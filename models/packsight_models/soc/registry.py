@@ -1,11 +1,9 @@
 """The estimators, by name."""
 
 from packsight_models.cell.profile import CellProfile
-from packsight_models.errors import InputError
-from packsight_models.soc.bank import DefaultEstimator
-from packsight_models.soc.interface import LONGEST_STEP_S, Estimator
-from packsight_models.soc.kalman import AdaptiveEkf, AdaptiveHInfinity, Ekf, HInfinity
-from packsight_models.soc.learned.estimators import (
+from packsight_models.preprocessing.gaps import MAX_STEP_S
+from packsight_models.protocol.errors import InputError
+from packsight_models.soc.baselines.learned.estimators import (
     Anfis,
     Dense,
     FilteredDense,
@@ -13,12 +11,19 @@ from packsight_models.soc.learned.estimators import (
     Recurrent,
     SupportVectors,
 )
-from packsight_models.soc.learned.stored import SocModel
-from packsight_models.soc.particle import ParticleFilter
-from packsight_models.soc.sigma_delta import FirstOrderSigmaDelta, ImprovedSigmaDelta, SecondOrderSigmaDelta
-from packsight_models.soc.simple import CoulombCounter, Observer, OcvLookUp
+from packsight_models.soc.baselines.learned.stored import SocModel
+from packsight_models.soc.baselines.particle import ParticleFilter
+from packsight_models.soc.baselines.simple import CoulombCounter, Observer, OcvLookUp
+from packsight_models.soc.baselines.unscented import Ukf
+from packsight_models.soc.filter_bank import DefaultEstimator
+from packsight_models.soc.interface import Estimator
+from packsight_models.soc.onboard.h_infinity import AdaptiveEkf, AdaptiveHInfinity, Ekf, HInfinity
+from packsight_models.soc.onboard.sigma_delta import (
+    FirstOrderSigmaDelta,
+    ImprovedSigmaDelta,
+    SecondOrderSigmaDelta,
+)
 from packsight_models.soc.smoother import Smoother
-from packsight_models.soc.unscented import Ukf
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     estimator.name: estimator
@@ -67,7 +72,7 @@ def check_model(method: str, trained: SocModel | None) -> None:
 
 
 def make_estimator(
-    method: str, profile: CellProfile, trained: SocModel | None = None, longest_step_s: float = LONGEST_STEP_S
+    method: str, profile: CellProfile, trained: SocModel | None = None, longest_step_s: float = MAX_STEP_S
 ) -> Estimator:
     check_model(method, trained)
     chosen = ESTIMATORS[method]

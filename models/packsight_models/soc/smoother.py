@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from packsight_models.arrays import Floats, Mask
-from packsight_models.compiled import kernel
-from packsight_models.soc import bank, joint
-from packsight_models.soc.bank import DefaultEstimator
+from packsight_models.numerics.arrays import Floats, Mask
+from packsight_models.numerics.compilation import kernel
+from packsight_models.soc import filter_bank, joint_ekf
+from packsight_models.soc.filter_bank import DefaultEstimator
 from packsight_models.soc.interface import (
     COUNTED_S,
     CURRENT_A,
@@ -21,8 +21,8 @@ from packsight_models.soc.interface import (
     VOLTAGE_V,
     SocState,
 )
-from packsight_models.soc.joint import BIAS, GAIN, KEEP, LAGS, SLOPES, SOC, SPREAD, Trust
-from packsight_models.soc.model import FIRST_LAG, CellModel, heat_position
+from packsight_models.soc.joint_ekf import BIAS, GAIN, KEEP, LAGS, SLOPES, SOC, SPREAD, FilterTuning
+from packsight_models.soc.tabulated_model import FIRST_RC_BRANCH, TabulatedModel, temperature_index
 
 _PAST_SETTLED_S = 1500.0
 _START_STD, _FULL_STD = 0.2, 0.002
@@ -37,19 +37,21 @@ class Smoother(DefaultEstimator):
     passes = 2
 
     def advance(self, state: SocState, rows: Floats, soc: Floats, std: Floats) -> None:
-        n, members = LAGS + len(self.model.lag_s), self.members(state.values)
+        n, members = LAGS + len(self.model.tau_s), self.members(state.values)
 
         def likeliest() -> Floats:
-            return np.array(members[members[: int(state.values[bank.COUNT]), bank.LOG_WEIGHT].argmax()])
+            return np.array(
+                members[members[: int(state.values[filter_bank.COUNT]), filter_bank.LOG_WEIGHT].argmax()]
+            )
 
         resumed, header, first = (
-            bool(state.values[bank.ROWS]),
-            state.values[: bank.HEADER].copy(),
+            bool(state.values[filter_bank.ROWS]),
+            state.values[: filter_bank.HEADER].copy(),
             likeliest(),
         )
         pasts = self.filter(state, rows, soc, std)
         last = likeliest()
-        _carry_back(rows, state.capacity_ah, last[bank.STATES + BIAS], soc, std)
+        _carry_back(rows, state.capacity_ah, last[filter_bank.STATES + BIAS], soc, std)
         needs_temperature = len(self.profile.temperature_knots_c) > 1
         settled = min(int(np.searchsorted(np.cumsum(rows[:, COUNTED_S]), _PAST_SETTLED_S)), len(rows) - 1)
         for start in range(0, len(rows), _PIECE_ROWS):
@@ -60,9 +62,11 @@ class Smoother(DefaultEstimator):
                 pinned |= _peaks_past_full(about)
                 record = first.copy()
                 if start or not resumed:
-                    x, p = bank.parts(record, n)
-                    joint.begin(x, p, about[0], _START_STD, int(pasts[settled]), state.capacity_ah)
-                    trust = bank.trust_at(self.trust, needs_temperature, rows[piece.start, TEMPERATURE_C])
+                    x, p = filter_bank.parts(record, n)
+                    joint_ekf.begin(x, p, about[0], _START_STD, int(pasts[settled]), state.capacity_ah)
+                    trust = filter_bank.trust_at(
+                        self.trust, needs_temperature, rows[piece.start, TEMPERATURE_C]
+                    )
                     p[GAIN, GAIN] = trust.resistance_share**2
                 own = rows[piece], state.capacity_ah, about, about_std, pinned
                 vectors, numbers = _forward(self.model, self.trust, needs_temperature, record, header, *own)
@@ -94,8 +98,8 @@ def _carry_back(rows: Floats, capacity_ah: float, bias_a: float, soc: Floats, st
 
 @kernel
 def _forward(
-    model: CellModel,
-    usual: Trust,
+    model: TabulatedModel,
+    usual: FilterTuning,
     needs_temperature: bool,
     record: Floats,
     header: Floats,
@@ -106,16 +110,20 @@ def _forward(
     pinned: Mask,
 ) -> tuple[Floats, Floats]:
     """For each row: the transition, the slopes, the gain and the SoC's covariances; and four numbers."""
-    n = LAGS + len(model.lag_s)
+    n = LAGS + len(model.tau_s)
     vectors, numbers = np.zeros((len(rows), 4, n)), np.zeros((len(rows), 4))
-    scratch = np.zeros((joint.SCRATCH_ROWS, FIRST_LAG + len(model.lag_s)))
-    x, p = bank.parts(record, n)
-    last_a, activity, jitter = header[bank.LAST_A], header[bank.ACTIVITY], record[bank.JITTER]
+    scratch = np.zeros((joint_ekf.SCRATCH_ROWS, FIRST_RC_BRANCH + len(model.tau_s)))
+    x, p = filter_bank.parts(record, n)
+    last_a, activity, jitter = (
+        header[filter_bank.LAST_A],
+        header[filter_bank.ACTIVITY],
+        record[filter_bank.JITTER],
+    )
     for k in range(len(rows)):
         row = rows[k]
-        trust = bank.trust_at(usual, needs_temperature, row[TEMPERATURE_C])
-        joint.predict(model, trust, x, p, row, capacity_ah, last_a, activity, scratch)
-        activity, last_a = joint.follow_activity(activity, last_a, row), row[CURRENT_A]
+        trust = filter_bank.trust_at(usual, needs_temperature, row[TEMPERATURE_C])
+        joint_ekf.predict(model, trust, x, p, row, capacity_ah, last_a, activity, scratch)
+        activity, last_a = joint_ekf.follow_activity(activity, last_a, row), row[CURRENT_A]
         if pinned[k]:
             innovation, variance = 1 - x[SOC], p[SOC, SOC] + _FULL_STD**2
             numbers[k, 0], numbers[k, 1], vectors[k, 1, SOC] = innovation / variance, 1 / variance, 1.0
@@ -127,11 +135,11 @@ def _forward(
                     p[i, j] -= vectors[k, 2, i] * vectors[k, 2, j] * variance
         elif not math.isnan(row[VOLTAGE_V]):
             heat, soc = (
-                heat_position(model.temperature_knots_c, row[TEMPERATURE_C]),
+                temperature_index(model.temperature_knots_c, row[TEMPERATURE_C]),
                 min(max(about[k], 0.0), 1.0),
             )
-            noise = joint.expected_noise(model, trust, x, row, heat, soc, activity, scratch)
-            innovation, variance, jitter = joint.correct(
+            noise = joint_ekf.expected_noise(model, trust, x, row, heat, soc, activity, scratch)
+            innovation, variance, jitter = joint_ekf.correct(
                 model, noise, x, p, row, heat, soc, about_std[k], jitter, scratch
             )
             x[GAIN] = min(max(x[GAIN], -0.8), 4.0)
@@ -171,7 +179,7 @@ def _backward(vectors: Floats, numbers: Floats, soc: Floats, std: Floats) -> Non
             for j in range(n):
                 information[i, j] += across * vectors[k, 1, j] - slope * through[j]
         for i in range(n):
-            share = joint.bias_share(i, vectors[k, 0, i], numbers[k, 3])
+            share = joint_ekf.bias_share(i, vectors[k, 0, i], numbers[k, 3])
             if share != 0:
                 pull[BIAS] -= share * pull[i]
                 for j in range(n):

@@ -7,10 +7,11 @@ import sys
 import typer
 
 from packsight.cli import (
-    access,
     agents,
     alerts,
     analyze,
+    auth,
+    backup,
     capacity,
     demo,
     draft,
@@ -20,15 +21,14 @@ from packsight.cli import (
     models,
     pack_type,
     profile,
-    records,
     remove,
     report,
     simulate,
     soc,
     up,
-    upkeep,
+    vehicles,
 )
-from packsight_models.errors import InputError, PacksightError
+from packsight_models.protocol.errors import InputError, PacksightError
 
 app = typer.Typer(
     help="Battery health for electric fleets, from the telemetry they already have.",
@@ -47,18 +47,18 @@ app.command("run")(up.run)
 app.command("export")(export.run)
 app.command("remove")(remove.run)
 app.command("simulate")(simulate.run)
-app.command("workshop")(records.workshop)
-app.command("vehicle")(records.vehicle)
+app.command("workshop")(vehicles.workshop)
+app.command("vehicle")(vehicles.vehicle)
 app.command("pack-type")(pack_type.run)
 app.command("models")(models.run)
 app.command("enrol")(agents.enrol)
 app.command("rollout")(agents.rollout)
 app.command("keys")(agents.keys)
-app.command("user")(access.user)
-app.command("token")(access.token)
-app.command("backup")(upkeep.backup)
-app.command("restore")(upkeep.restore)
-app.command("verify")(upkeep.verify)
+app.command("user")(auth.user)
+app.command("token")(auth.token)
+app.command("backup")(backup.backup)
+app.command("restore")(backup.restore)
+app.command("verify")(backup.verify)
 app.add_typer(profile.app, name="profile")
 app.command("soc")(soc.run)
 app.add_typer(capacity.app, name="capacity")

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption, JsonOption, VehicleArgument
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 
 def enrol(
@@ -18,13 +18,13 @@ def enrol(
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """Print a one-time code for `packsight-edge enrol`."""
-    from packsight_compute.access import audit
-    from packsight_compute.ota.enrolment import make_code
+    from packsight_compute.auth import audit
+    from packsight_compute.ota.enrolment import make_enrolment_code
     from packsight_ingest.store import Store
-    from packsight_models.specs import PackSpec
+    from packsight_models.protocol.nameplate import PackSpec
 
     with Store(fleet) as store:
-        typer.echo(make_code(store, vehicle, PackSpec(pack_type=pack_type), group))
+        typer.echo(make_enrolment_code(store, vehicle, PackSpec(pack_type=pack_type), group))
         audit.record(store, getpass.getuser(), f"Made an enrolment code for {vehicle}")
 
 
@@ -45,10 +45,10 @@ def rollout(
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """Send a pack type's promoted models to its vehicles in stages; and show each vehicle's bundle."""
-    from packsight_compute import decisions
-    from packsight_compute.live.devices import list_devices
+    from packsight_compute.inventory.devices import list_devices
+    from packsight_compute.operations import decisions
     from packsight_compute.ota import rollouts
-    from packsight_compute.settings import Settings
+    from packsight_compute.runtime.settings import Settings
     from packsight_ingest.store import Store
 
     if action != "list" and not (target and (action == "start" or target.isdecimal())):
@@ -58,7 +58,7 @@ def rollout(
             hours = Settings.of(fleet).rollout_hours if hours is None else hours
             decisions.start_rollout(store, getpass.getuser(), target, group, method, share, hours)
         elif target and action != "list":
-            decisions.steer_rollout(store, getpass.getuser(), int(target), action)
+            decisions.change_rollout_state(store, getpass.getuser(), int(target), action)
         listed = [own.to_json() for own in rollouts.list_rollouts(store)]
         agents = [
             {"vehicle": d.id, "assigned": d.bundle_id or 0, "runs": d.agent.get("bundle")}
@@ -92,7 +92,7 @@ def keys(
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """Show or rotate the keys that sign updates."""
-    from packsight_compute.access import audit
+    from packsight_compute.auth import audit
     from packsight_compute.ota import signing
     from packsight_ingest.store import Store
 

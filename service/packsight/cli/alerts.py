@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption, JsonOption
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 
 def run(

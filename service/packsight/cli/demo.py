@@ -23,10 +23,10 @@ def run(
     fleet: FleetOption = _DEMO_FLEET,
 ) -> None:
     """Simulate, analyse and serve a fleet."""
-    from packsight.demo import prepare_demo, serve_demo
-    from packsight.parts import listen
-    from packsight_compute.health import fleet_health
-    from packsight_compute.settings import Settings
+    from packsight.runtime.demo import prepare_demo, serve_demo
+    from packsight.runtime.processes import listen
+    from packsight_compute.queries.health import fleet_health
+    from packsight_compute.runtime.settings import Settings
     from packsight_ingest.store import Store
 
     settings = Settings.of(fleet)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from packsight.cli.options import DecimalOption
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 
 def run(
@@ -17,12 +17,14 @@ def run(
     decimal: DecimalOption = None,
 ) -> None:
     """Print a mapping for a file of an unknown format, for `packsight import --format`."""
-    from packsight_ingest.formats.drafting import ROLES, Choice
+    from packsight_ingest.formats.drafting import ROLES, ColumnChoice
     from packsight_ingest.importing import ImportOptions
     from packsight_ingest.importing.draft import draft_mapping
-    from packsight_ingest.tables import TableOptions
+    from packsight_ingest.readers import TableOptions
 
-    stated = {name: Choice(header) for name, _, header in (text.partition("=") for text in column or ())}
+    stated = {
+        name: ColumnChoice(header) for name, _, header in (text.partition("=") for text in column or ())
+    }
     if unknown := stated.keys() - set(ROLES):
         raise InputError(f"--column {min(unknown)}: give one of {', '.join(ROLES)}.")
     typer.echo(draft_mapping(file, ImportOptions(table=TableOptions(decimal=decimal)), stated), nl=False)

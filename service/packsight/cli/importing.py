@@ -7,7 +7,7 @@ import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption
 from packsight.cli.progress import progress_bar
-from packsight_models.specs import Chemistry
+from packsight_models.protocol.nameplate import Chemistry
 
 _PACK, _FILE = "The pack", "How to read the files"
 

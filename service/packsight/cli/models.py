@@ -27,13 +27,13 @@ def run(
 
     with Store(fleet) as store:
         if retrain:
-            from packsight_compute.cluster import dask_client
-            from packsight_compute.registry import retraining
+            from packsight_compute.retraining.retrain import retrain as retrain_pack_type
+            from packsight_compute.runtime.cluster import dask_client
 
             with dask_client(processes=True) as client, progress_bar("Retraining") as progress:
-                typer.echo(retraining.retrain(store, client, retrain, progress), err=True)
+                typer.echo(retrain_pack_type(store, client, retrain, progress), err=True)
         if undo is not None or promote is not None:
-            from packsight_compute import decisions
+            from packsight_compute.operations import decisions
 
             for number, decide in ((undo, decisions.undo), (promote, decisions.promote)):
                 if number is not None:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption, ModelOption
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 
 def run(
@@ -14,7 +14,7 @@ def run(
         str | None, typer.Argument(metavar="[NAME]", help="Leave it out to list them all.")
     ] = None,
     soc_method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One of those in docs/soc.md.")
+        str | None, typer.Option(metavar="NAME", help="One of those in docs/methods/soc.md.")
     ] = None,
     model: ModelOption = None,
     end_of_life_soh: Annotated[float | None, typer.Option(metavar="X", help="What forecasts run to.")] = None,

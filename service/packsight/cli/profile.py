@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from packsight.cli.options import DecimalOption
-from packsight_models.specs import Chemistry
+from packsight_models.protocol.nameplate import Chemistry
 
 app = typer.Typer(help="Model one cell from its laboratory recordings.", no_args_is_help=True)
 

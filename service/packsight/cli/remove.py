@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption, FromOption, ToOption, VehicleArgument
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 
 def run(

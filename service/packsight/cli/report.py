@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption, JsonOption
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from packsight_compute.health import VehicleHealth
+    from packsight_compute.queries.health import VehicleHealth
     from packsight_ingest.store import Store
 
 
@@ -28,7 +28,7 @@ def run(
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """Show each vehicle's health, or write it as a document."""
-    from packsight_compute.health import fleet_health, fleet_report
+    from packsight_compute.queries.health import fleet_health, fleet_report
     from packsight_ingest.store import Store
 
     with Store(fleet) as store:
@@ -42,19 +42,19 @@ def run(
 
 
 def _write(store: "Store", vehicle: str | None, output: Path | None) -> None:
-    from packsight_compute.documents.passport import passport
-    from packsight_compute.documents.report import health_report
-    from packsight_compute.documents.table import write_table
-    from packsight_ingest.documents import write_whole
+    from packsight_compute.reports.fleet_table import write_table
+    from packsight_compute.reports.health_report import health_report
+    from packsight_compute.reports.passport import passport
+    from packsight_ingest.files.whole_files import write_atomically
 
     if output is None or (output.suffix.lower() in (".html", ".json")) != (vehicle is not None):
         raise InputError("Give -o FILE.csv or FILE.xlsx; or --vehicle ID with -o FILE.html or FILE.json.")
     if vehicle is None:
         write_table(store, output)
     elif output.suffix.lower() == ".html":
-        write_whole(output, health_report(store, vehicle).encode())
+        write_atomically(output, health_report(store, vehicle).encode())
     else:
-        write_whole(output, json.dumps(passport(store, vehicle), indent=2, allow_nan=False).encode())
+        write_atomically(output, json.dumps(passport(store, vehicle), indent=2, allow_nan=False).encode())
 
 
 def print_table(vehicles: "list[VehicleHealth]") -> None:
@@ -62,7 +62,14 @@ def print_table(vehicles: "list[VehicleHealth]") -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
-    from packsight_compute.wording import amp_hours, bms_error, cell_list, end_of_life, percent, worst_first
+    from packsight_compute.reports.formatting import (
+        amp_hours,
+        bms_error,
+        cell_list,
+        end_of_life,
+        percent,
+        worst_first,
+    )
 
     # Vehicle ids are users' text, so nothing here is read as markup.
     console = Console(markup=False, highlight=False, emoji=False)

@@ -16,9 +16,9 @@ def run(
     start: Annotated[str, typer.Option(metavar="TIME", help="The first day.")] = "2024-01-01",
 ) -> None:
     """Write a simulated fleet: a native Parquet file for each vehicle, and truth/."""
-    from packsight_compute.simulation import simulate_to_files
+    from packsight_compute.operations.simulation import simulate_to_files
     from packsight_ingest.importing.times import parse_instant
-    from packsight_models.simulate.plans import plan_fleet
+    from packsight_models.simulator.plans import plan_fleet
 
     with progress_bar("Simulating") as progress:
         simulate_to_files(plan_fleet(vehicles, seed), parse_instant(start, "--start"), days, output, progress)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from packsight.cli.options import DecimalOption, ModelOption
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 
 def run(
@@ -18,7 +18,10 @@ def run(
         Path, typer.Option("-o", "--output", metavar="DIR", help="Gets a Parquet file for each.")
     ],
     method: Annotated[
-        str, typer.Option(metavar="NAME", help="Such as smoother, ekf or sigma-delta; docs/soc.md has all.")
+        str,
+        typer.Option(
+            metavar="NAME", help="Such as smoother, ekf or sigma-delta; docs/methods/soc.md has all."
+        ),
     ] = "default",
     initial_soc: Annotated[
         float | None, typer.Option(metavar="X", help="A guess from 0 to 1; by default, the first voltage's.")
@@ -35,7 +38,7 @@ def run(
 ) -> None:
     """Estimate one cell's state of charge."""
     from packsight import capacity, soc
-    from packsight_ingest.exporting import write_frames
+    from packsight_ingest.exporting.table_files import write_frames
 
     targets = {output / f"{Path(file.name.removesuffix('.gz')).stem}.parquet": file for file in files}
     if len(targets) < len(files):

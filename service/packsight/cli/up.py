@@ -8,7 +8,7 @@ import typer
 from packsight.cli.options import DEFAULT_FLEET, DEFAULT_PORT, FleetOption, PortOption
 
 if TYPE_CHECKING:
-    from packsight_compute.settings import Settings
+    from packsight_compute.runtime.settings import Settings
 
 HostOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="What to listen on; by default, loopback.")
@@ -17,9 +17,9 @@ HostOption = Annotated[
 
 def up(port: PortOption = DEFAULT_PORT, host: HostOption = None, fleet: FleetOption = DEFAULT_FLEET) -> None:
     """Run the API, the dashboard, the broker, the worker, the schedule and Dask."""
-    from packsight.logs import log_as_json
-    from packsight.parts import listen, url_of
-    from packsight.supervisor import supervise
+    from packsight.runtime.logs import log_as_json
+    from packsight.runtime.processes import listen, url_of
+    from packsight.runtime.supervisor import supervise
     from packsight_ingest.store import Store
 
     settings = _settings(fleet, host)
@@ -47,9 +47,9 @@ def run(
     import socket
     import sys
 
-    from packsight import parts
-    from packsight.logs import log_as_json
-    from packsight_models.supervised import die_with_supervisor
+    from packsight.runtime import processes
+    from packsight.runtime.logs import log_as_json
+    from packsight_models.protocol.supervision import die_with_supervisor
 
     if supervised:
         die_with_supervisor()
@@ -57,17 +57,17 @@ def run(
     settings = _settings(fleet, host)
     log_as_json(part)
     if part != "api":
-        parts.BACKGROUND[part](fleet.absolute(), settings)
+        processes.BACKGROUND[part](fleet.absolute(), settings)
     elif descriptor is not None:
-        parts.run_api(fleet.absolute(), settings, socket.socket(fileno=descriptor))
+        processes.run_api(fleet.absolute(), settings, socket.socket(fileno=descriptor))
     else:
-        with parts.listen(settings.host, port) as listener:
-            typer.echo(_way_in(fleet, parts.url_of(listener, settings)))
-            parts.run_api(fleet.absolute(), settings, listener)
+        with processes.listen(settings.host, port) as listener:
+            typer.echo(_way_in(fleet, processes.url_of(listener, settings)))
+            processes.run_api(fleet.absolute(), settings, listener)
 
 
 def _settings(fleet: Path, host: str | None) -> "Settings":
-    from packsight_compute.settings import Settings
+    from packsight_compute.runtime.settings import Settings
 
     settings = Settings.of(fleet)
     return settings.model_copy(update={"host": host}) if host else settings
@@ -75,8 +75,8 @@ def _settings(fleet: Path, host: str | None) -> "Settings":
 
 def _way_in(fleet: Path, url: str) -> str:
     """Until an admin has a password, each start gives a link to set one."""
-    from packsight_compute.access import users
-    from packsight_compute.access.callers import Role
+    from packsight_compute.auth import users
+    from packsight_compute.auth.callers import Role
     from packsight_ingest.store import Store
 
     with Store(fleet, create=True) as store, store.catalog.writing():

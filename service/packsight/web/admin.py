@@ -3,10 +3,10 @@
 from fastapi import APIRouter
 
 from packsight.web.context import Admin, Body, Fleet, Json, Listed, Number, Paging, Viewer
-from packsight_compute.access import audit, tokens, users
-from packsight_compute.access.callers import Role
 from packsight_compute.alerts import delivery
-from packsight_models.findings import Severity
+from packsight_compute.auth import audit, tokens, users
+from packsight_compute.auth.callers import Role
+from packsight_models.alert_rules.findings import Severity
 
 router = APIRouter(tags=["access"])
 
@@ -66,9 +66,9 @@ def issue_token(caller: Viewer, fleet: Fleet, given: TokenRequest) -> Json:
     """One that acts as the caller; or, from an admin, one that can only send the data of `vehicle`."""
     if given.vehicle is None:
         with fleet.change(caller, "Made an API token") as store:
-            return tokens.issue(store, tokens.Kind.API, caller.name, given.label)
+            return tokens.issue(store, tokens.TokenKind.API, caller.name, given.label)
     with fleet.change(caller.require(Role.ADMIN), f"Made a token for the vehicle {given.vehicle}") as store:
-        return tokens.issue(store, tokens.Kind.VEHICLE, given.vehicle, given.label)
+        return tokens.issue(store, tokens.TokenKind.VEHICLE, given.vehicle, given.label)
 
 
 @router.delete("/tokens/{token_id}", status_code=204)

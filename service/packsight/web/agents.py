@@ -6,17 +6,17 @@ from fastapi import APIRouter, Depends, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from packsight.web.context import Admin, Body, Fleet, Json, Listed, Number, Operator, Paging, Viewer
-from packsight_compute import decisions
-from packsight_compute.access.callers import CALLER, Forbidden
-from packsight_compute.live.devices import amend_device, list_devices
+from packsight_compute.auth.callers import CALLER, Forbidden
+from packsight_compute.inventory.devices import list_devices, update_device
+from packsight_compute.operations import decisions
 from packsight_compute.ota import enrolment, rollouts, signing
 from packsight_compute.ota.bundling import bundle_facts, bundle_for
-from packsight_models.specs import Chemistry, PackSpec
+from packsight_models.protocol.nameplate import Chemistry, PackSpec
 
 router = APIRouter(tags=["agents"])
 
 
-class Pack(Body):
+class AgentNameplate(Body):
     rated_ah: float
     chemistry: Chemistry
     series: int
@@ -47,7 +47,7 @@ class RolloutRequest(Body):
     pack_type: str
     group: str | None = None
     method: Literal["sigma-delta", "ahinf"] = "sigma-delta"
-    share: float = rollouts.USUAL_SHARE
+    share: float = rollouts.DEFAULT_SHARE
     hours: float | None = None
 
 
@@ -64,18 +64,18 @@ Itself = Annotated[str, Depends(_itself)]
 def enrolment_code(caller: Admin, fleet: Fleet, vehicle_id: str) -> Json:
     """For `packsight-edge enrol`. It works once, within a week."""
     with fleet.change(caller, f"Made an enrolment code for {vehicle_id}") as store:
-        return {"code": enrolment.make_code(store, vehicle_id, PackSpec())}
+        return {"code": enrolment.make_enrolment_code(store, vehicle_id, PackSpec())}
 
 
 @router.post("/enrolment")
-def enrol(fleet: Fleet, pack: Pack) -> Json:
+def enrol(fleet: Fleet, pack: AgentNameplate) -> Json:
     """The bearer token is the code."""
     return enrolment.enrol(fleet.store, CALLER.get(), PackSpec(pack.rated_ah, pack.chemistry, pack.series))
 
 
 @router.put("/vehicles/{vehicle_id:path}/status", status_code=204)
 def report_status(name: Itself, fleet: Fleet, status: AgentStatus) -> None:
-    amend_device(fleet.store, name, agent=status.model_dump())
+    update_device(fleet.store, name, agent=status.model_dump())
 
 
 @router.get("/vehicles/{vehicle_id:path}/updates/{file}", response_class=Response)
@@ -105,7 +105,7 @@ def rollout(_: Viewer, fleet: Fleet, rollout_id: Number) -> Json:
     found = rollouts.find_rollout(fleet.store, rollout_id)
     return found.to_json() | {
         "made_of": bundle_facts(fleet.store, found.bundle_id)[1],
-        "watched": rollouts.watch(fleet.store, found),
+        "watched": rollouts.vehicle_verdicts(fleet.store, found),
     }
 
 
@@ -121,4 +121,4 @@ def start_rollout(caller: Operator, fleet: Fleet, given: RolloutRequest) -> Json
 def steer_rollout(
     caller: Operator, fleet: Fleet, rollout_id: Number, action: Literal["pause", "resume", "roll-back"]
 ) -> Json:
-    return decisions.steer_rollout(fleet.store, caller, rollout_id, action).to_json()
+    return decisions.change_rollout_state(fleet.store, caller, rollout_id, action).to_json()

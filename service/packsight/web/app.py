@@ -13,18 +13,18 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from packsight.logs import log_as_json
-from packsight.web import admin, agents, documents, metrics, operations, sign_in, telemetry, vehicles
-from packsight.web.context import BEARER, Fleet, Served, Viewer
-from packsight.web.gate import API, OPEN, Gate, refusal
-from packsight_compute.access.callers import Forbidden
-from packsight_compute.settings import Settings
+from packsight.runtime.logs import log_as_json
+from packsight.web import admin, agents, metrics, operations, reports, sign_in, telemetry, vehicles
+from packsight.web.auth_middleware import API, OPEN, AuthMiddleware, refusal
+from packsight.web.context import BEARER, AppContext, Fleet, Viewer
+from packsight_compute.auth.callers import Forbidden
+from packsight_compute.runtime.settings import Settings
 from packsight_dashboard.app import dashboard
 from packsight_ingest.store import Store
-from packsight_models.errors import Conflict, InputError, NotFound, PacksightError, TooLarge
-from packsight_models.safety.limits import SafetyLimits
-from packsight_models.safety.monitor import SafetyMonitor
-from packsight_models.signals import TIME_DTYPE, Telemetry
+from packsight_models.alert_rules.safety.limits import SafetyLimits
+from packsight_models.alert_rules.safety.monitor import SafetyMonitor
+from packsight_models.protocol.errors import Conflict, InputError, NotFound, PacksightError, TooLarge
+from packsight_models.protocol.signals import TIME_DTYPE, Telemetry
 
 log = logging.getLogger("packsight.http")
 
@@ -44,9 +44,9 @@ def create_api(store: Store, settings: Settings) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
         redirect_slashes=False,
     )
-    api.state.served, api.state.intake = Served(store, settings), telemetry.Intake(store)
+    api.state.served, api.state.intake = AppContext(store, settings), telemetry.Intake(store)
     versioned = APIRouter(prefix=API, dependencies=[BEARER])
-    for part in (telemetry, agents, documents, vehicles, operations, admin):
+    for part in (telemetry, agents, reports, vehicles, operations, admin):
         versioned.include_router(part.router)
     api.include_router(versioned)
     api.include_router(sign_in.router)
@@ -75,7 +75,7 @@ def create_app(store: Store, settings: Settings) -> ASGIApp:
         own = scope["type"] != "http" or scope["path"] in _OWN or scope["path"].startswith("/api/")
         await (api if own else pages)(scope, receive, send)
 
-    return Gate(route, store, settings)
+    return AuthMiddleware(route, store, settings)
 
 
 def from_environment() -> ASGIApp:

@@ -9,9 +9,9 @@ from fastapi import Depends, Path, Query, Request
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, ConfigDict
 
-from packsight_compute.access import audit
-from packsight_compute.access.callers import CALLER, Caller, Role
-from packsight_compute.settings import Settings
+from packsight_compute.auth import audit
+from packsight_compute.auth.callers import CALLER, Caller, Role
+from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
 
 Json: TypeAlias = dict[str, Any]
@@ -21,7 +21,7 @@ BEARER = Depends(HTTPBearer(auto_error=False))
 
 
 @dataclass(frozen=True)
-class Served:
+class AppContext:
     store: Store
     settings: Settings
 
@@ -29,8 +29,8 @@ class Served:
         return audit.change(self.store, caller, what)
 
 
-async def _served(request: Request) -> Served:
-    served: Served = request.app.state.served
+async def _served(request: Request) -> AppContext:
+    served: AppContext = request.app.state.served
     return served
 
 
@@ -41,7 +41,7 @@ def _in_role(role: Role) -> Callable[[], Awaitable[Caller]]:
     return caller
 
 
-Fleet = Annotated[Served, Depends(_served)]
+Fleet = Annotated[AppContext, Depends(_served)]
 Viewer = Annotated[Caller, Depends(_in_role(Role.VIEWER))]
 Operator = Annotated[Caller, Depends(_in_role(Role.OPERATOR))]
 Admin = Annotated[Caller, Depends(_in_role(Role.ADMIN))]

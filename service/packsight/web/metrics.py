@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Histogram, generate_latest, mul
 from prometheus_client.core import GaugeMetricFamily
 
 from packsight_compute.alerts.delivery import list_destinations
-from packsight_compute.alerts.life import list_alerts
+from packsight_compute.alerts.lifecycle import list_alerts
 from packsight_compute.jobs.ledger import list_jobs
 from packsight_compute.live.compaction import waiting_batches
 from packsight_ingest.store import Store

@@ -5,17 +5,17 @@ from typing import Literal
 from fastapi import APIRouter
 
 from packsight.web.context import Body, Fleet, Json, Listed, Number, Operator, Paging, Viewer
-from packsight_compute import decisions
-from packsight_compute.alerts.life import find_alert, list_alerts, move_alert
-from packsight_compute.alerts.records import Alert, State
+from packsight_compute.alerts.alert import Alert, AlertState
+from packsight_compute.alerts.lifecycle import change_alert_state, find_alert, list_alerts
 from packsight_compute.jobs import ledger
+from packsight_compute.operations import decisions
 from packsight_compute.registry import versions
 
 router = APIRouter()
 
 
 class AlertChange(Body):
-    state: State | None = None
+    state: AlertState | None = None
     note: str = ""
 
 
@@ -27,7 +27,7 @@ class JobRequest(Body):
 
 @router.get("/alerts", tags=["alerts"])
 def alerts(
-    _: Viewer, fleet: Fleet, paging: Paging, vehicle: str | None = None, state: State | None = None
+    _: Viewer, fleet: Fleet, paging: Paging, vehicle: str | None = None, state: AlertState | None = None
 ) -> Listed:
     """The most urgent first."""
     return paging.of(
@@ -45,7 +45,7 @@ def alert(_: Viewer, fleet: Fleet, alert_id: Number) -> Json:
 @router.patch("/alerts/{alert_id}", tags=["alerts"])
 def change_alert(caller: Operator, fleet: Fleet, alert_id: Number, given: AlertChange) -> Json:
     with fleet.change(caller, f"Alert {alert_id}: {given.state or 'a note'}") as store:
-        return move_alert(store, alert_id, given.state, given.note, str(caller)).to_json()
+        return change_alert_state(store, alert_id, given.state, given.note, str(caller)).to_json()
 
 
 @router.get("/jobs", tags=["jobs"])
@@ -74,7 +74,7 @@ def start_job(caller: Operator, fleet: Fleet, given: JobRequest) -> Json:
 def models(_: Viewer, fleet: Fleet, paging: Paging, pack_type: str | None = None) -> Listed:
     return paging.of(
         [v for v in versions.list_versions(fleet.store) if pack_type in (None, v.pack_type)],
-        versions.Version.to_json,
+        versions.ModelVersion.to_json,
     )
 
 

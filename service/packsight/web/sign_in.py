@@ -7,11 +7,11 @@ from typing import Annotated
 from fastapi import APIRouter, Form, Request
 from fastapi.responses import HTMLResponse, RedirectResponse, Response
 
+from packsight.web.auth_middleware import COOKIE
 from packsight.web.context import Fleet, Viewer
-from packsight.web.gate import COOKIE
-from packsight_compute.access import audit, tokens, users
-from packsight_compute.access.tokens import Kind
-from packsight_models.errors import InputError
+from packsight_compute.auth import audit, tokens, users
+from packsight_compute.auth.tokens import TokenKind
+from packsight_models.protocol.errors import InputError
 
 router = APIRouter(include_in_schema=False)
 
@@ -34,7 +34,7 @@ _SPENT = "That link was used already, or is too old. Ask an admin for another."
 
 @router.get("/sign-in")
 def page(request: Request, fleet: Fleet, code: str = "", next: str = "/") -> Response:
-    if code and (visitor := tokens.redeem(fleet.store, code, Kind.VISIT)):
+    if code and (visitor := tokens.redeem(fleet.store, code, TokenKind.VISIT)):
         return _signed_in(request, fleet, visitor.name, "/")
     return _form(fleet, "", code, next, 200)
 
@@ -64,15 +64,15 @@ def sign_in(
 
 @router.post("/sign-out")
 def sign_out(request: Request, fleet: Fleet, _: Viewer) -> Response:
-    tokens.redeem(fleet.store, request.cookies.get(COOKIE, ""), Kind.SESSION)
+    tokens.redeem(fleet.store, request.cookies.get(COOKIE, ""), TokenKind.SESSION)
     response = RedirectResponse("/sign-in", 303)
     response.delete_cookie(COOKIE)
     return response
 
 
 def _form(fleet: Fleet, message: str, code: str, next: str, status: int) -> Response:
-    if invited := code and tokens.holder(fleet.store, code, (Kind.INVITATION,)):
-        fields = _INVITED.format(html.escape(invited.name), users.SHORTEST_PASSWORD, html.escape(code))
+    if invited := code and tokens.find_caller(fleet.store, code, (TokenKind.INVITATION,)):
+        fields = _INVITED.format(html.escape(invited.name), users.MIN_PASSWORD_LENGTH, html.escape(code))
     else:
         message, fields = _SPENT if code else message, _PASSWORD.format(html.escape(next))
     return HTMLResponse(_PAGE.format(message=html.escape(message), fields=fields), status)
@@ -83,7 +83,7 @@ def _signed_in(request: Request, fleet: Fleet, user: str, next: str) -> Response
     secure = request.url.scheme == "https" or (fleet.settings.public_url or "").startswith("https")
     response.set_cookie(
         COOKIE,
-        tokens.issue(fleet.store, Kind.SESSION, user)["token"],
+        tokens.issue(fleet.store, TokenKind.SESSION, user)["token"],
         httponly=True,
         secure=secure,
         samesite="lax",

@@ -8,13 +8,13 @@ from fastapi import APIRouter, Header, HTTPException, Path, Query, Request
 from starlette.concurrency import run_in_threadpool
 
 from packsight.web.context import Fleet, Json, Operator
-from packsight_compute.access import audit
-from packsight_compute.access.callers import CALLER, Forbidden, Role
-from packsight_compute.jobs.uploads import UploadOptions, hold_upload, keep_upload
-from packsight_compute.live.inbox import Arrival, Inbox
+from packsight_compute.auth import audit
+from packsight_compute.auth.callers import CALLER, Forbidden, Role
+from packsight_compute.jobs.uploads import UploadOptions, queue_import, stage_upload
+from packsight_compute.live.inbox import Inbox, IncomingBatch
 from packsight_ingest.store import Store
-from packsight_models import batches
-from packsight_models.errors import InputError
+from packsight_models.protocol import batches
+from packsight_models.protocol.errors import InputError
 
 router = APIRouter(tags=["telemetry"])
 
@@ -40,10 +40,10 @@ class Intake:
 
     def __init__(self, store: Store) -> None:
         self._inbox = Inbox(store)
-        self._waiting: list[tuple[Arrival, asyncio.Future[Json]]] = []
+        self._waiting: list[tuple[IncomingBatch, asyncio.Future[Json]]] = []
         self._writer: asyncio.Task[None] | None = None
 
-    async def take(self, arrival: Arrival) -> Json:
+    async def take(self, arrival: IncomingBatch) -> Json:
         if len(self._waiting) >= _MOST_WAITING:
             raise HTTPException(429, "The inbox is behind. Send it again shortly.", {"retry-after": "5"})
         receipt: asyncio.Future[Json] = asyncio.get_running_loop().create_future()
@@ -95,14 +95,14 @@ async def send_batch(
         raise InputError("A vehicle's id is printable text.")
     body, sent_us = await request.body(), None if packsight_sent is None else round(packsight_sent * 1e6)
 
-    def unpacked() -> Arrival:
+    def unpacked() -> IncomingBatch:
         content = batches.gunzip(body) if coding == "gzip" else body
         if kind == "application/json":
-            return Arrival(
+            return IncomingBatch(
                 vehicle_id, batch_id, rows := batches.from_json(content), batches.to_binary(rows), sent_us
             )
         packed = body if coding == "gzip" else zlib.compress(body, 1, wbits=31)
-        return Arrival(vehicle_id, batch_id, batches.from_binary(content), packed, sent_us)
+        return IncomingBatch(vehicle_id, batch_id, batches.from_binary(content), packed, sent_us)
 
     quick = kind == batches.BINARY_TYPE and len(body) < _QUICK_BYTES
     intake: Intake = request.app.state.intake
@@ -118,7 +118,7 @@ async def upload(
     request: Request, caller: Operator, fleet: Fleet, options: Annotated[UploadOptions, Query()]
 ) -> Json:
     """The body is one file, as `packsight import` reads it. Gives the job that imports it."""
-    job = await run_in_threadpool(keep_upload, fleet.store, await request.body(), options, str(caller))
+    job = await run_in_threadpool(queue_import, fleet.store, await request.body(), options, str(caller))
     await run_in_threadpool(audit.record, fleet.store, caller, f"Uploaded {options.name}, as job {job.id}")
     return job.to_json()
 
@@ -126,4 +126,4 @@ async def upload(
 @router.post("/uploads/held", include_in_schema=False)
 async def hold(request: Request, _: Operator, fleet: Fleet) -> Json:
     """For the dashboard's preview."""
-    return {"key": await run_in_threadpool(hold_upload, fleet.store, await request.body())}
+    return {"key": await run_in_threadpool(stage_upload, fleet.store, await request.body())}

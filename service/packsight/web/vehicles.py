@@ -6,24 +6,25 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 
 from packsight.web.context import Admin, Body, Fleet, Json, Listed, Operator, Paging, Viewer
-from packsight_compute.health import fleet_health, vehicle_detail, vehicle_health
-from packsight_compute.jobs.ledger import submit
-from packsight_compute.live.compaction import set_aside
-from packsight_compute.live.devices import Device, find_device, list_devices, register
-from packsight_compute.pack_settings import (
+from packsight_compute.inventory.devices import Device, find_device, list_devices, register
+from packsight_compute.inventory.pack_settings import (
     SettingsChange,
     change_settings,
     describe_settings,
     pack_type_names,
 )
-from packsight_compute.records import change_records
-from packsight_compute.results import Record, utc
-from packsight_compute.series import downsampled
+from packsight_compute.inventory.vehicle_records import change_records
+from packsight_compute.jobs.ledger import submit
+from packsight_compute.live.compaction import set_aside_batches
+from packsight_compute.queries.health import fleet_health, vehicle_detail, vehicle_health
+from packsight_compute.queries.series import downsampled
+from packsight_compute.results.schema import FrozenModel
 from packsight_ingest.importing.times import parse_instant
 from packsight_ingest.store import Store
-from packsight_models.errors import NotFound
-from packsight_models.life.warranty import Term
-from packsight_models.specs import Chemistry, PackSpec
+from packsight_models.forecast.warranty import WarrantyTerm
+from packsight_models.protocol.errors import NotFound
+from packsight_models.protocol.nameplate import Chemistry, PackSpec
+from packsight_models.protocol.timestamps import datetime_from_unix
 
 router = APIRouter(tags=["vehicles"])
 _ONE = "/vehicles/{vehicle_id:path}"
@@ -105,7 +106,7 @@ def series(
 def rows_set_aside(_: Viewer, fleet: Fleet, paging: Paging, vehicle_id: str) -> Listed:
     """Rows that came with a time that cannot be right."""
     _find(fleet.store, vehicle_id)
-    return paging.fetched(lambda offset, limit: set_aside(fleet.store, vehicle_id, offset, limit))
+    return paging.fetched(lambda offset, limit: set_aside_batches(fleet.store, vehicle_id, offset, limit))
 
 
 @router.get(_ONE)
@@ -139,7 +140,7 @@ def pack_types(_: Viewer, fleet: Fleet, paging: Paging) -> Listed:
 @router.patch("/pack-types/{name:path}")
 def change_pack_type(caller: Admin, fleet: Fleet, name: str, given: PackTypeChange) -> Json:
     """A warranty term is [years, km, SoH]. A limit of null goes back to the usual."""
-    terms = None if given.warranty is None else [Term(*term) for term in given.warranty]
+    terms = None if given.warranty is None else [WarrantyTerm(*term) for term in given.warranty]
     change = SettingsChange(
         given.soc_method,
         None,
@@ -168,9 +169,9 @@ def _find(store: Store, vehicle_id: str) -> Json:
 
 
 def _shown(vehicle_id: str, spec: PackSpec, device: Device | None) -> Json:
-    heard = utc(device.heard_s).isoformat() if device and device.heard_s else None
+    heard = datetime_from_unix(device.heard_s).isoformat() if device and device.heard_s else None
     return {"id": vehicle_id, **asdict(spec), "group": device and device.group, "last_heard": heard}
 
 
-def _dumped(record: Record) -> Json:
+def _dumped(record: FrozenModel) -> Json:
     return record.model_dump(mode="json", exclude={"version"})

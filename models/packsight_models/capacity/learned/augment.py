@@ -5,9 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from packsight_models.arrays import Floats, Ints, Mask
-from packsight_models.capacity.learned.features import BINS, LONGEST_SHARE, SHORTEST_SHARE
-from packsight_models.capacity.pieces import Labelled, Piece, PieceTable, Windows
+from packsight_models.capacity.charge_curves import (
+    CurveTable,
+    CurveWindows,
+    LabelledCurve,
+    PartialChargeCurve,
+)
+from packsight_models.capacity.learned.features import BINS, MAX_WINDOW_SHARE, MIN_WINDOW_SHARE
+from packsight_models.numerics.arrays import Floats, Ints, Mask
 
 _AT_AN_END = 0.12
 _STRETCH, _STRETCHED = 0.2, 1500
@@ -17,7 +22,7 @@ _WHOLE_SHARE, _SAME_CAPACITY = 0.06, 0.02
 
 
 @dataclass(frozen=True)
-class Variation:
+class Augmentation:
     """How a cell that was not trained on may differ, as standard deviations."""
 
     offset_v: float
@@ -31,27 +36,27 @@ class Variation:
 
 
 # Among a few cells the current and the temperature tell which cell it is, so the wider ones blur both.
-VARIATIONS = (
-    Variation(0.0007, 0.001, 0.005, 0.01, 1.0, 0.0),
-    Variation(0.004, 0.01, 0.02, 0.3, 10.0, 0.5),
-    Variation(0.012, 0.04, 0.035, 0.5, 20.0, 0.8),
+AUGMENTATIONS = (
+    Augmentation(0.0007, 0.001, 0.005, 0.01, 1.0, 0.0),
+    Augmentation(0.004, 0.01, 0.02, 0.3, 10.0, 0.5),
+    Augmentation(0.012, 0.04, 0.035, 0.5, 20.0, 0.8),
 )
 
 
-def draw_windows(table: PieceTable, count: int, draw: np.random.Generator) -> tuple[Ints, Floats, Floats]:
+def draw_windows(table: CurveTable, count: int, draw: np.random.Generator) -> tuple[Ints, Floats, Floats]:
     """As `cut` takes them: of every length, anywhere in the pieces and often at one of their ends."""
-    which = draw.choice(np.flatnonzero(table.share >= SHORTEST_SHARE), count)
-    share = draw.uniform(SHORTEST_SHARE, np.minimum(table.share[which], LONGEST_SHARE))
+    which = draw.choice(np.flatnonzero(table.share >= MIN_WINDOW_SHARE), count)
+    share = draw.uniform(MIN_WINDOW_SHARE, np.minimum(table.share[which], MAX_WINDOW_SHARE))
     along = np.clip(draw.uniform(-_AT_AN_END, 1 + _AT_AN_END, count), 0, 1)
     return which, along * (table.share[which] - share), share
 
 
 def varied_windows(
-    labelled: Sequence[Labelled], count: int, variation: Variation, draw: np.random.Generator
-) -> tuple[Windows, Floats, Ints]:
+    labelled: Sequence[LabelledCurve], count: int, variation: Augmentation, draw: np.random.Generator
+) -> tuple[CurveWindows, Floats, Ints]:
     """The windows, their labels, and the two pieces that each was made from."""
     table, labels = (
-        PieceTable([item.piece for item in labelled]),
+        CurveTable([item.piece for item in labelled]),
         np.array([i.capacity_share for i in labelled]),
     )
     which, start, share = draw_windows(table, count, draw)
@@ -69,14 +74,14 @@ def varied_windows(
     return *_varied(windows, labels[which], variation, draw), np.stack([which, other])
 
 
-def stretched(labelled: Sequence[Labelled], draw: np.random.Generator) -> list[Labelled]:
+def stretched(labelled: Sequence[LabelledCurve], draw: np.random.Generator) -> list[LabelledCurve]:
     """Each charge as cells of other capacities would take it: the same curve over more charge, or less."""
     copies = []
     for item in [*labelled] * max(_STRETCHED // len(labelled), 1):
         piece, points = item.piece, len(item.piece.voltage_v)
         along = np.linspace(0, points - 1, max(round(points * draw.uniform(1 - _STRETCH, 1 + _STRETCH)), 2))
         columns = (piece.c_rate, piece.voltage_v, piece.temperature_c)
-        longer = Piece(*(np.interp(along, np.arange(points), values) for values in columns))
+        longer = PartialChargeCurve(*(np.interp(along, np.arange(points), values) for values in columns))
         copies.append(replace(item, piece=longer, capacity_share=item.capacity_share * len(along) / points))
     return copies
 
@@ -98,8 +103,8 @@ def _partners(which: Ints, labels: Floats, whole: Mask, group: Ints, draw: np.ra
 
 
 def _varied(
-    windows: Windows, labels: Floats, variation: Variation, draw: np.random.Generator
-) -> tuple[Windows, Floats]:
+    windows: CurveWindows, labels: Floats, variation: Augmentation, draw: np.random.Generator
+) -> tuple[CurveWindows, Floats]:
     """A larger cell has the same curve over more charge; another has more resistance, or is read warmer."""
     offset, resistance, size, current, heat = draw.standard_t(5, (5, len(labels))).clip(-5, 5)
     size = np.exp(variation.size * size)

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from packsight_models.arrays import Floats, Mask
-from packsight_models.capacity.learned.augment import Variation, varied_windows
+from packsight_models.capacity.charge_curves import CurveWindows, LabelledCurve
+from packsight_models.capacity.learned.augment import Augmentation, varied_windows
 from packsight_models.capacity.learned.features import FEATURES, LEVELS, curve_features
-from packsight_models.capacity.pieces import Labelled, Windows
+from packsight_models.numerics.arrays import Floats, Mask
 
 LAYERS = 4
 _WIDTHS = (FEATURES, 96, 64, 32, 2)
@@ -60,9 +60,9 @@ class Ensemble(nn.Module):
 
 
 def train_ensemble(
-    labelled: Sequence[Labelled],
+    labelled: Sequence[LabelledCurve],
     seen: Sequence[Mask],
-    variation: Variation,
+    variation: Augmentation,
     effort: float,
     draw: np.random.Generator,
     start: Ensemble | None = None,
@@ -99,7 +99,7 @@ def train_ensemble(
     return network.eval()
 
 
-def _fresh(members: int, windows: Windows, labels: Floats) -> tuple[Ensemble, Floats]:
+def _fresh(members: int, windows: CurveWindows, labels: Floats) -> tuple[Ensemble, Floats]:
     network = Ensemble(members)
     spread_v = np.quantile(windows.voltage_v[:5000], np.linspace(0.005, 0.995, LEVELS))
     # Half by the charge that lies between them and half evenly, so that a plateau does not take them all.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from packsight_models.arrays import Floats
-from packsight_models.capacity.pieces import Windows
+from packsight_models.capacity.charge_curves import CurveWindows
+from packsight_models.numerics.arrays import Floats
 
-SHORTEST_SHARE, LONGEST_SHARE = 0.08, 0.6
+MIN_WINDOW_SHARE, MAX_WINDOW_SHARE = 0.08, 0.6
 """The default network's windows, as shares of rated charge."""
 BINS, IMAGE_SIDE, LEVELS = 32, 15, 24
 IMAGE_BINS = IMAGE_SIDE**2
@@ -15,7 +15,7 @@ FEATURES = 3 * BINS - 1 + BINS // 4 + LEVELS + 4
 _FLAT_V = 0.05
 
 
-def curve_features(windows: Windows, levels_v: Floats) -> Floats:
+def curve_features(windows: CurveWindows, levels_v: Floats) -> Floats:
     """The curve, its shape and slope, the charge taken in near each of `levels_v`, and the conditions."""
     volts, share = windows.voltage_v, windows.share[:, None]
     rise_v = volts - np.median(volts, axis=1, keepdims=True)
@@ -39,7 +39,7 @@ def curve_features(windows: Windows, levels_v: Floats) -> Floats:
     return np.concatenate(columns, axis=1, dtype=np.float32)
 
 
-def images(windows: Windows) -> Floats:
+def images(windows: CurveWindows) -> Floats:
     """Li's 15 × 15 images of current, voltage and charge. The charge counts from the window's start."""
     charge = windows.share[:, None] * np.linspace(0, 1, IMAGE_BINS)
     channels = np.stack([windows.c_rate, windows.voltage_v, charge], axis=1, dtype=np.float32)

@@ -10,9 +10,9 @@ from itertools import combinations, product
 
 import numpy as np
 
-from packsight_models.arrays import Floats, Ints
-from packsight_models.capacity.pieces import STEP_SHARE, Labelled, Piece
-from packsight_models.errors import InputError
+from packsight_models.capacity.charge_curves import STEP_SHARE, LabelledCurve, PartialChargeCurve
+from packsight_models.numerics.arrays import Floats, Ints
+from packsight_models.protocol.errors import InputError
 
 _SUPPORT, _SEARCH_SUPPORT = 400, 150
 _VOLTAGES = 14
@@ -35,7 +35,7 @@ class Lssvm:
         found = _kernel(hours, self.support, self.width) @ self.dual + self.bias
         return np.where(beyond <= _REACH_STDS * self.support.std(), found, np.nan)
 
-    def read(self, pieces: Sequence[Piece]) -> Floats:
+    def read(self, pieces: Sequence[PartialChargeCurve]) -> Floats:
         """NaN for a piece that does not pass both voltages."""
         return self.predict(np.diff(_crossings(pieces, self.limits_v), axis=1)[:, 0])
 
@@ -50,7 +50,7 @@ def fit_lssvm(limits_v: Floats, hours: Floats, labels: Floats, width: float, pen
 
 
 def train_lssvm(
-    labelled: Sequence[Labelled], fold: Ints, longest_share: float, draw: np.random.Generator
+    labelled: Sequence[LabelledCurve], fold: Ints, longest_share: float, draw: np.random.Generator
 ) -> tuple[Lssvm, Floats]:
     """The best model by cross-validation, and its reading of each piece with that piece's fold left out."""
     pieces, labels = [item.piece for item in labelled], np.array([item.capacity_share for item in labelled])
@@ -90,7 +90,7 @@ def train_lssvm(
     return fitted(best, settings, -1, _SUPPORT), held_out(best, settings, _SUPPORT)
 
 
-def _crossings(pieces: Sequence[Piece], levels_v: Floats) -> Floats:
+def _crossings(pieces: Sequence[PartialChargeCurve], levels_v: Floats) -> Floats:
     """The charge at which each piece first reaches each level."""
     found = np.full((len(pieces), len(levels_v)), np.nan)
     for row, piece in enumerate(pieces):

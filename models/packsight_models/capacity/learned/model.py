@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from packsight_models.arrays import Floats, Ints
-from packsight_models.capacity.learned import envelope, features
-from packsight_models.capacity.learned.errors import Errors
+from packsight_models.capacity.charge_curves import CurveTable, PartialChargeCurve
+from packsight_models.capacity.learned import features, training_domain
 from packsight_models.capacity.learned.lssvm import Lssvm
-from packsight_models.capacity.pieces import Piece, PieceTable
+from packsight_models.capacity.learned.validation_errors import ValidationErrors
 from packsight_models.capacity.trend import track_cycles
+from packsight_models.numerics.arrays import Floats, Ints
 
 FORMAT_VERSION = 1
 METHODS = ("default", "cnn", "lssvm")
@@ -28,7 +28,7 @@ _NEARLY = 0.9
 
 
 @dataclass(frozen=True)
-class Readings:
+class CapacityPredictions:
     """For each piece, the capacity over rated capacity; NaN, with a reason, where the model declines."""
 
     share: Floats
@@ -45,24 +45,24 @@ class CapacityModel:
     arrays: Mapping[str, Any]
     """The weights for further training, and the training windows' `traits`."""
     onnx: bytes = b""
-    errors: Errors = field(default_factory=Errors)
+    errors: ValidationErrors = field(default_factory=ValidationErrors)
     facts: dict[str, Any] = field(default_factory=dict)
 
-    def read(self, pieces: Sequence[Piece]) -> Readings:
-        table = PieceTable(pieces)
-        shortest = self.window_share * _NEARLY if self.method == "cnn" else features.SHORTEST_SHARE
+    def read(self, pieces: Sequence[PartialChargeCurve]) -> CapacityPredictions:
+        table = CurveTable(pieces)
+        shortest = self.window_share * _NEARLY if self.method == "cnn" else features.MIN_WINDOW_SHARE
         which, start, own = table.spread(self.window_share, features.OVERLAP, shortest)
         odd: Ints = np.empty(0, np.int64)
         if len(which):
-            found = envelope.traits(table.cut(which, start, own, envelope.BINS))
-            odd = envelope.odd_trait(found, self.arrays["traits"])
+            found = training_domain.traits(table.cut(which, start, own, training_domain.BINS))
+            odd = training_domain.odd_trait(found, self.arrays["traits"])
         familiar = np.bincount(which, odd < 0, len(pieces)) > np.bincount(which, minlength=len(pieces)) / 2
         why: list[str | None] = [
             f"It takes in {share:.0%} of rated capacity, and the model needs {shortest:.0%}."
             for share in table.share
         ]
         for piece, trait in zip(which[odd >= 0], odd[odd >= 0], strict=True):
-            why[piece] = f"Its {envelope.TRAITS[trait]} is unlike any that the model was trained on."
+            why[piece] = f"Its {training_domain.TRAITS[trait]} is unlike any that the model was trained on."
 
         if self.method == "lssvm":
             svm = Lssvm(**{name: values for name, values in self.arrays.items() if name != "traits"})
@@ -78,13 +78,15 @@ class CapacityModel:
             used = odd < 0
             share, std = self._by_network(table, which[used], start[used], own[used])
         read = familiar & np.isfinite(share + std)
-        return Readings(
+        return CapacityPredictions(
             np.where(read, share, np.nan),
             np.where(read, std * self.errors.std_scale, np.nan),
             [None if fine else reason for fine, reason in zip(read, why, strict=True)],
         )
 
-    def judge(self, pieces: Sequence[Piece], cycles: Sequence[int] | None = None) -> Readings:
+    def judge(
+        self, pieces: Sequence[PartialChargeCurve], cycles: Sequence[int] | None = None
+    ) -> CapacityPredictions:
         """As `read`, with the whole error. Given rising `cycles`, each is pooled with earlier ones."""
         found = self.read(pieces)
         share, std = found.share.copy(), np.hypot(found.std, self.errors.bias_std)
@@ -94,10 +96,10 @@ class CapacityModel:
                 np.array(cycles, float)[read], np.maximum(value, 0.05), own_std
             )
             std[read] = np.hypot(own_std, self.errors.pooled_bias_std)
-        return Readings(share, std, found.why_unknown)
+        return CapacityPredictions(share, std, found.why_unknown)
 
     def _by_network(
-        self, table: PieceTable, which: Ints, start: Floats, own: Floats
+        self, table: CurveTable, which: Ints, start: Floats, own: Floats
     ) -> tuple[Floats, Floats]:
         """A piece's windows overlap and err alike, so together they are no surer than each."""
         share, weight = np.empty(len(which)), np.ones(len(which))
@@ -157,7 +159,7 @@ class CapacityModel:
                 if (version := header.pop("version")) != FORMAT_VERSION:
                     raise ValueError(f"its version is {version}, and this release reads {FORMAT_VERSION}")
                 arrays = safetensors.numpy.load(archive.read("arrays.safetensors"))
-                errors = Errors(**header.pop("errors"))
+                errors = ValidationErrors(**header.pop("errors"))
                 model = cls(arrays=arrays, errors=errors, onnx=archive.read("network.onnx"), **header)
             sizes = (model.rated_ah, model.window_share, 1 - model.window_share)
             if model.method not in METHODS or not all(0 < size < math.inf for size in sizes):
@@ -172,8 +174,10 @@ class CapacityModel:
         """Of a straight charge through the first training window's traits; 0 if it is declined."""
         low_v, _, high_v, log_c_rate, heat_c, _ = self.arrays["traits"][0]
         along = np.linspace(-0.5, 1.5, round(self.window_share * 500))
-        piece = Piece(np.exp(log_c_rate) + 0 * along, low_v + (high_v - low_v) * along, heat_c + 0 * along)
+        piece = PartialChargeCurve(
+            np.exp(log_c_rate) + 0 * along, low_v + (high_v - low_v) * along, heat_c + 0 * along
+        )
         if self.method == "lssvm":
             return float(np.nan_to_num(self.read([piece]).share[0]))
-        table = PieceTable([piece])
+        table = CurveTable([piece])
         return float(self._by_network(table, np.zeros(1, np.int64), np.zeros(1), table.share)[0][0])

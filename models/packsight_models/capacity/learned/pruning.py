@@ -4,16 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from packsight_models.arrays import Floats
 from packsight_models.capacity.learned.thesis_cnn import ThesisCnn
-from packsight_models.fra import select_terms
+from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.fra import select_terms
 
-MOST_FLOPS_SHARE = 0.19
+MAX_FLOPS_SHARE = 0.19
 _RIDGE = 1e-6
 
 
 def prune(network: ThesisCnn, x: Tensor) -> ThesisCnn:
-    """The network that follows this one best on the images `x`, among those within `MOST_FLOPS_SHARE`.
+    """The network that follows this one best on the images `x`, among those within `MAX_FLOPS_SHARE`.
 
     FRA ranks each layer's inputs by what they add to its output, and least squares weighs those kept anew.
     """
@@ -22,7 +22,7 @@ def prune(network: ThesisCnn, x: Tensor) -> ThesisCnn:
         before = network.hidden(flat)
         target = network.out(before.relu()).double().numpy()
         inputs, sums = _with_ones(flat.double().numpy()), before.double().numpy()
-    gram, budget = inputs.T @ inputs, MOST_FLOPS_SHARE * ThesisCnn().dense_flops / 2
+    gram, budget = inputs.T @ inputs, MAX_FLOPS_SHARE * ThesisCnn().dense_flops / 2
     ranked = _ranked(_with_ones(np.maximum(sums, 0)), target, sums.shape[1])
     candidates = []
     for count in sorted({min(n, max(len(ranked), 1)) for n in (8, 12, 16, 20, 25, 32, 40, 50)}):

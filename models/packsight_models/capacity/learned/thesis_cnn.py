@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from packsight_models.capacity.charge_curves import CurveTable, LabelledCurve
 from packsight_models.capacity.learned.features import IMAGE_BINS, OVERLAP, images
-from packsight_models.capacity.pieces import Labelled, PieceTable
-from packsight_models.errors import InputError
+from packsight_models.protocol.errors import InputError
 
 LAYERS = 6
 _FLAT, _HIDDEN = 144, 50
@@ -69,10 +69,10 @@ class ThesisCnn(nn.Module):
 
 
 def labelled_images(
-    labelled: Sequence[Labelled], share: float, draw: np.random.Generator
+    labelled: Sequence[LabelledCurve], share: float, draw: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Images and their labels, and which are for validation. A charge's windows all fall on one side."""
-    table = PieceTable([item.piece for item in labelled])
+    table = CurveTable([item.piece for item in labelled])
     which, start, own = table.spread(share, OVERLAP, share)
     if len(which) < _FEWEST_WINDOWS or len(set(which)) < 4:
         raise InputError(f"Too few charges take in {share:.0%} of rated capacity. Give a shorter --window.")

@@ -9,27 +9,27 @@ from typing import Any
 import numpy as np
 import torch
 
-from packsight_models.arrays import Floats, Ints
-from packsight_models.capacity.learned import ensemble, envelope, features, thesis_cnn
-from packsight_models.capacity.learned.augment import VARIATIONS, Variation, draw_windows, stretched
+from packsight_models.capacity.charge_curves import CurveTable, LabelledCurve
+from packsight_models.capacity.learned import ensemble, features, thesis_cnn, training_domain
+from packsight_models.capacity.learned.augment import AUGMENTATIONS, Augmentation, draw_windows, stretched
 from packsight_models.capacity.learned.ensemble import Ensemble, train_ensemble
-from packsight_models.capacity.learned.errors import measure_errors
 from packsight_models.capacity.learned.lssvm import train_lssvm
 from packsight_models.capacity.learned.model import METHODS, CapacityModel
 from packsight_models.capacity.learned.pruning import prune
 from packsight_models.capacity.learned.thesis_cnn import ThesisCnn, labelled_images, train_cnn
-from packsight_models.capacity.pieces import Labelled, PieceTable
-from packsight_models.errors import InputError
-from packsight_models.torch_runs import repeatable
+from packsight_models.capacity.learned.validation_errors import measure_errors
+from packsight_models.numerics.arrays import Floats, Ints
+from packsight_models.numerics.torch_seeding import seeded_torch
+from packsight_models.protocol.errors import InputError
 
-FEWEST_CHARGES = 10
+MIN_TRAINING_CHARGES = 10
 _FOLDS, _MEMBERS = 4, 4
 _KNOWN_WINDOWS, _TRIAL_WINDOWS = 1500, 6000
-_WINDOW_SHARE = {"default": features.LONGEST_SHARE, "cnn": 0.2, "lssvm": 0.4}
+_WINDOW_SHARE = {"default": features.MAX_WINDOW_SHARE, "cnn": 0.2, "lssvm": 0.4}
 
 
 @dataclass(frozen=True)
-class Recipe:
+class TrainingOptions:
     method: str = "default"
     window_share: float | None = None
     """The CNN's window, or the most charge between LS-SVM's two voltages."""
@@ -38,7 +38,7 @@ class Recipe:
     prune: bool = False
     effort: float = 1.0
     seed: int = 0
-    variations: Sequence[Variation] = VARIATIONS
+    variations: Sequence[Augmentation] = AUGMENTATIONS
     tuned: bool = False
     """Our own training of the CNN, on larger and smaller copies of each charge; else the thesis's."""
 
@@ -72,12 +72,15 @@ class _Trial:
     std: Floats
 
 
-def train_capacity_model(labelled: Sequence[Labelled], rated_ah: float, recipe: Recipe) -> CapacityModel:
+def train_capacity_model(
+    labelled: Sequence[LabelledCurve], rated_ah: float, recipe: TrainingOptions
+) -> CapacityModel:
     """Each group's pieces are in the order of their charges."""
-    labelled = [item for item in labelled if item.piece.share >= 1.25 * features.SHORTEST_SHARE]
-    if len(labelled) < FEWEST_CHARGES:
+    labelled = [item for item in labelled if item.piece.share >= 1.25 * features.MIN_WINDOW_SHARE]
+    if len(labelled) < MIN_TRAINING_CHARGES:
         raise InputError(
-            f"Training needs {FEWEST_CHARGES} labelled charges that each take in a tenth of rated capacity; "
+            f"Training needs {MIN_TRAINING_CHARGES} labelled charges "
+            "that each take in a tenth of rated capacity; "
             f"there are {len(labelled)}. Add more, or check --rated-ah."
         )
     names, group = np.unique([item.group for item in labelled], return_inverse=True)
@@ -87,7 +90,7 @@ def train_capacity_model(labelled: Sequence[Labelled], rated_ah: float, recipe: 
     )
     draw = np.random.default_rng(recipe.seed)
     bare = untrained(labelled, rated_ah, recipe.method, window, draw)
-    with repeatable(recipe.seed):
+    with seeded_torch(recipe.seed):
         model, trial = _TRAINERS[recipe.method](bare, labelled, fold, recipe, draw)
 
     read = np.isfinite(trial.share)
@@ -103,25 +106,35 @@ def train_capacity_model(labelled: Sequence[Labelled], rated_ah: float, recipe: 
 
 
 def untrained(
-    labelled: Sequence[Labelled], rated_ah: float, method: str, window_share: float, draw: np.random.Generator
+    labelled: Sequence[LabelledCurve],
+    rated_ah: float,
+    method: str,
+    window_share: float,
+    draw: np.random.Generator,
 ) -> CapacityModel:
     """A model that so far knows only what its input looks like."""
-    table = PieceTable([item.piece for item in labelled])
-    known = envelope.traits(table.cut(*draw_windows(table, _KNOWN_WINDOWS, draw), envelope.BINS))
+    table = CurveTable([item.piece for item in labelled])
+    known = training_domain.traits(
+        table.cut(*draw_windows(table, _KNOWN_WINDOWS, draw), training_domain.BINS)
+    )
     return CapacityModel(method, rated_ah, window_share, {"traits": known})
 
 
 def _default(
-    bare: CapacityModel, labelled: Sequence[Labelled], fold: Ints, recipe: Recipe, draw: np.random.Generator
+    bare: CapacityModel,
+    labelled: Sequence[LabelledCurve],
+    fold: Ints,
+    recipe: TrainingOptions,
+    draw: np.random.Generator,
 ) -> tuple[CapacityModel, _Trial]:
     start = _loaded(Ensemble(len(recipe.start.arrays["weights.0"])), recipe.start) if recipe.start else None
     frozen = (1 if recipe.frozen is None else recipe.frozen) if start else 0
-    table = PieceTable([item.piece for item in labelled])
+    table = CurveTable([item.piece for item in labelled])
     which, *places = draw_windows(table, _TRIAL_WINDOWS, draw)
     windows = table.cut(which, places[0], places[1], features.BINS)
     labels, folds = np.array([item.capacity_share for item in labelled]), np.unique(fold)
 
-    def tried(variation: Variation, extra: int, effort: float) -> tuple[Ensemble, _Trial]:
+    def tried(variation: Augmentation, extra: int, effort: float) -> tuple[Ensemble, _Trial]:
         seen = [fold != k for k in folds] + [fold >= 0] * extra
         network = train_ensemble(labelled, seen, variation, effort, draw, start, frozen)
         x, found = (
@@ -134,7 +147,7 @@ def _default(
                 found[:, rows] = torch.stack(network.only([number])(x[rows])).numpy()
         return network, _Trial(which, *found)
 
-    def error(variation: Variation) -> float:
+    def error(variation: Augmentation) -> float:
         return float(np.mean((tried(variation, 0, recipe.effort / 5)[1].share - labels[which]) ** 2))
 
     chosen = min(recipe.variations, key=error) if len(recipe.variations) > 1 else recipe.variations[0]
@@ -144,14 +157,18 @@ def _default(
 
 
 def _cnn(
-    bare: CapacityModel, labelled: Sequence[Labelled], fold: Ints, recipe: Recipe, draw: np.random.Generator
+    bare: CapacityModel,
+    labelled: Sequence[LabelledCurve],
+    fold: Ints,
+    recipe: TrainingOptions,
+    draw: np.random.Generator,
 ) -> tuple[CapacityModel, _Trial]:
     start = None
     if recipe.start:
         start = _loaded(ThesisCnn(*recipe.start.arrays["hidden.weight"].shape[::-1]), recipe.start)
     frozen = (2 if recipe.frozen is None else recipe.frozen) if start else 0
 
-    def trained(on: Sequence[Labelled]) -> CapacityModel:
+    def trained(on: Sequence[LabelledCurve]) -> CapacityModel:
         x, y, validating = labelled_images(
             stretched(on, draw) if recipe.tuned else on, bare.window_share, draw
         )
@@ -168,7 +185,11 @@ def _cnn(
 
 
 def _lssvm(
-    bare: CapacityModel, labelled: Sequence[Labelled], fold: Ints, recipe: Recipe, draw: np.random.Generator
+    bare: CapacityModel,
+    labelled: Sequence[LabelledCurve],
+    fold: Ints,
+    recipe: TrainingOptions,
+    draw: np.random.Generator,
 ) -> tuple[CapacityModel, _Trial]:
     svm, held_out = train_lssvm(labelled, fold, bare.window_share, draw)
     model = replace(bare, arrays={**bare.arrays, **vars(svm)}, facts={"limits_v": svm.limits_v.tolist()})

@@ -1,0 +1,1 @@
+"""What the operator has stated about vehicles and pack types."""

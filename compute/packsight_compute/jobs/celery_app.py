@@ -1,0 +1,65 @@
+"""The Celery application. Its messages are only nudges: they carry a job's number at most."""
+
+from celery import Celery, signals
+
+from packsight_compute.alerts.delivery import deliver, queue_notifications
+from packsight_compute.jobs import ledger
+from packsight_compute.runtime.private_folder import broker_socket
+from packsight_compute.runtime.settings import Settings
+from packsight_ingest.store import Store
+
+THREADS = 10
+"""One job of each kind runs at a time, which leaves threads free for alerts."""
+_TICK_S, _SCHEDULE_S = 0.5, 5.0
+
+
+def make_app(store: Store, settings: Settings) -> Celery:
+    app = Celery(
+        "packsight",
+        broker=settings.broker_url or f"redis+socket://{broker_socket(store.root)}",
+        set_as_current=False,
+    )
+    # With a listener here, Celery leaves the logging as it is.
+    signals.setup_logging.connect(lambda **_: None, weak=False)
+    schedule_s = min(_SCHEDULE_S, settings.compact_every_s, settings.analyse_every_s)
+    app.conf.update(
+        accept_content=["json"],
+        task_serializer="json",
+        task_default_queue="packsight",
+        task_ignore_result=True,
+        task_acks_late=True,
+        worker_prefetch_multiplier=1,
+        worker_redirect_stdouts=False,
+        worker_enable_remote_control=False,
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+        broker_transport_options={"visibility_timeout": settings.visibility_timeout_s},
+        beat_scheduler="celery.beat:Scheduler",
+        beat_schedule={
+            name: {"task": name, "schedule": every_s, "options": {"expires": 10}}
+            for name, every_s in (("tick", _TICK_S), ("schedule", schedule_s))
+        },
+    )
+
+    def tick() -> None:
+        if queue_notifications(store):
+            app.send_task("deliver", expires=10)
+        for job_id in ledger.jobs_to_dispatch(store):
+            app.send_task("run", [job_id])
+
+    def schedule() -> None:
+        from packsight_compute.jobs.runner import submit_due
+
+        submit_due(store, settings)
+
+    def run(job_id: int) -> None:
+        from packsight_compute.jobs.runner import run_job
+
+        run_job(store, settings, job_id)
+
+    def send_alerts() -> None:
+        deliver(store, settings)
+
+    for name, function in {"tick": tick, "schedule": schedule, "run": run, "deliver": send_alerts}.items():
+        app.task(function, name=name, shared=False)
+    return app

@@ -1,0 +1,1 @@
+"""Whole-fleet tasks that an operator starts: model decisions, simulation and verification."""

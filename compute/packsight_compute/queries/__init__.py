@@ -1,0 +1,1 @@
+"""Read stored results and telemetry for reports, pages and the API."""

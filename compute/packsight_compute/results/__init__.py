@@ -1,0 +1,1 @@
+"""What an analysis stores, and whether a stored result is still current."""

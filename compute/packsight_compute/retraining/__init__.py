@@ -1,0 +1,1 @@
+"""Retrain a pack type's capacity models, and preview what a version would change."""

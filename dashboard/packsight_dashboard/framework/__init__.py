@@ -1,0 +1,1 @@
+"""The components and callbacks that all pages are built from."""

@@ -1,0 +1,1 @@
+"""Give stored telemetry back, as files or as xarray datasets."""

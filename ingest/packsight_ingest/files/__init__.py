@@ -1,0 +1,1 @@
+"""Basic file handling that the readers, the store and the exporters share."""

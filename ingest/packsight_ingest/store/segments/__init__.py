@@ -1,0 +1,1 @@
+"""Telemetry as immutable zarr groups, in a folder or a bucket."""

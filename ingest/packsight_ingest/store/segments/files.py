@@ -1,0 +1,190 @@
+"""Segments as zarr groups in the fleet's folder or bucket: write once, read, and sweep away."""
+
+import hashlib
+import re
+import time
+import uuid
+import zlib
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from typing import Any, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from packsight_ingest.store.catalog.vehicles import SegmentKind
+from packsight_ingest.store.entities import Segment
+from packsight_ingest.store.segments.backends import BackendUnreachable, StorageBackend
+from packsight_ingest.store.segments.chunks import StoredArray, check_metadata, open_arrays
+from packsight_ingest.store.segments.encoding import encode
+from packsight_ingest.store.segments.packing import unpack, unpack_time
+from packsight_models.numerics.arrays import Floats, Times
+from packsight_models.protocol.errors import StorageError, Unavailable
+from packsight_models.protocol.signals import Telemetry
+
+_STATES, _STATE_SUFFIX, _STATE_FILE = "checkpoints", ".state", "state.safetensors"
+
+_Path = tuple[StorageBackend, str]
+
+
+class SegmentFiles:
+    def __init__(self, place: StorageBackend) -> None:
+        self.backend = place
+
+    def write(self, kind: SegmentKind, vehicle_id: str, rows: Telemetry) -> Segment:
+        """Write rows in time order to a new group, durably. Readers see it once the catalog lists it."""
+        stamp = re.sub(r"\W", "", str(rows.time[0].astype("datetime64[s]")))
+        name = f"{kind}/{_folder_name(vehicle_id)}/{stamp}-{uuid.uuid4().hex[:16]}.zarr"
+        self._write(name, encode(vehicle_id, rows))
+        widths = {name: values.shape[1] if values.ndim > 1 else 0 for name, values in rows.signals.items()}
+        return Segment(name, rows.time[0], rows.time[-1], len(rows), widths)
+
+    def write_state(self, vehicle_id: str, state: bytes) -> str:
+        """An analysis's checkpoint. Its name holds its checksum."""
+        own = f"{uuid.uuid4().hex[:16]}-{zlib.crc32(state):x}{_STATE_SUFFIX}"
+        name = f"{_STATES}/{_folder_name(vehicle_id)}/{own}"
+        self._write(name, {_STATE_FILE: state})
+        return name
+
+    def read_state(self, name: str) -> bytes | None:
+        """None if it is missing or damaged, since it can be worked out again."""
+        with suppress(OSError):
+            state = self.backend.get(f"{name}/{_STATE_FILE}")
+            if name.endswith(f"-{zlib.crc32(state):x}{_STATE_SUFFIX}"):
+                return state
+        return None
+
+    def _write(self, name: str, contents: Mapping[str, bytes]) -> None:
+        try:
+            self.backend.write(name, contents)
+        except OSError as error:
+            if not isinstance(error, BackendUnreachable):
+                self.backend.delete(name)
+            raise Unavailable(
+                f"Cannot write in {self.backend}: {error.strerror}. {self.backend.advice}; "
+                "the fleet is as it was."
+            ) from error
+
+    def read(
+        self,
+        segment: Segment,
+        start: np.datetime64 | None = None,
+        end: np.datetime64 | None = None,
+        signals: Sequence[str] | None = None,
+    ) -> Telemetry:
+        """The rows from `start` up to, but without, `end`. The arrays may be read-only."""
+        path = self.backend, segment.id
+        with _reading(path):
+            times = _times(path)
+            rows = slice(
+                0 if start is None else int(np.searchsorted(times, start)),
+                len(times) if end is None else int(np.searchsorted(times, end)),
+            )
+            values = {
+                name: _values(path, name, rows) if width else _column(path, name)[rows]
+                for name, width in segment.signals.items()
+                if signals is None or name in signals
+            }
+        return Telemetry(times[rows], values)
+
+    def check(self, segment: Segment) -> None:
+        """Read all of it afresh. Metadata has no checksum, but is kept twice."""
+        self.forget()
+        time = self.read(segment).time
+        with _reading((self.backend, segment.id)):
+            check_metadata(lambda key: self.backend.get(f"{segment.id}/{key}"))
+            if (len(time), time[0], time[-1]) != (segment.rows, segment.first_time, segment.last_time):
+                raise ValueError("it is not as the catalog lists it")
+
+    def scan(
+        self,
+        segments: Iterable[Segment],
+        start: np.datetime64 | None,
+        end: np.datetime64 | None,
+        signals: Sequence[str] | None = None,
+    ) -> Iterator[Telemetry]:
+        for segment in segments:
+            if overlaps(segment, start, end) and len(part := self.read(segment, start, end, signals)):
+                yield part
+
+    def renew(self, added: Iterable[Segment], dropped: Iterable[Segment]) -> None:
+        """Start the grace period afresh, just before the catalog lists or drops these."""
+        for segment in added:
+            with _reading((self.backend, segment.id)):
+                self.backend.touch(segment.id)
+        for segment in dropped:
+            with suppress(OSError):
+                self.backend.touch(segment.id)
+
+    @staticmethod
+    def forget() -> None:
+        """Read from the disk again, and not from what this process remembers."""
+        for cached in (_arrays, _times, _column):
+            cached.cache_clear()
+
+    def discard(self, segments: Iterable[Segment]) -> None:
+        """Delete segments that were never listed."""
+        for segment in segments:
+            self.backend.delete(segment.id)
+
+    def sweep(self, listed: Collection[str], grace_s: float) -> None:
+        for kind in (*get_args(SegmentKind), _STATES):
+            with suppress(OSError):
+                for name, touched_s in self.backend.touched_s(kind).items():
+                    ours = name.endswith((".zarr", _STATE_SUFFIX))
+                    if ours and name not in listed and touched_s <= time.time() - grace_s:
+                        self.backend.delete(name)
+
+
+def overlaps(segment: Segment, start: np.datetime64 | None, end: np.datetime64 | None) -> bool:
+    return bool((start is None or segment.last_time >= start) and (end is None or segment.first_time < end))
+
+
+def _folder_name(vehicle_id: str) -> str:
+    readable = re.sub(r"[^A-Za-z0-9-]+", "_", vehicle_id)[:40]
+    return f"{readable}_{hashlib.sha256(vehicle_id.encode()).hexdigest()[:8]}"
+
+
+@contextmanager
+def _reading(path: _Path) -> Iterator[None]:
+    try:
+        yield
+    except BackendUnreachable as error:
+        raise Unavailable(f"Cannot read from {path[0]}: {error.strerror}. {path[0].advice}.") from error
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        remedy = (
+            "`packsight analyze --full` writes it anew"
+            if path[1].startswith("traces/")
+            else "Restore a backup, or remove its time range with `packsight remove` and import that again"
+        )
+        raise StorageError(
+            f"The segment {path[0]}/{path[1]} is damaged or missing ({error}). {remedy}."
+        ) from error
+
+
+# Segments never change, so what was read stays true. The analysis reads each one for several blocks.
+@lru_cache(maxsize=64)
+def _arrays(path: _Path) -> dict[str, StoredArray]:
+    return open_arrays(lambda key: path[0].get(f"{path[1]}/{key}"))
+
+
+@lru_cache(maxsize=8)
+def _times(path: _Path) -> Times:
+    array = _arrays(path)["time"]
+    return _frozen(unpack_time(array.read(slice(None)), array.attributes))
+
+
+@lru_cache(maxsize=48)
+def _column(path: _Path, name: str) -> Floats:
+    return _frozen(_values(path, name, slice(None)))
+
+
+def _values(path: _Path, name: str, rows: slice) -> Floats:
+    array = _arrays(path)[name]
+    return unpack(array.read(rows), array.attributes, np.float32 if len(array.shape) > 1 else np.float64)
+
+
+def _frozen(values: NDArray[Any]) -> NDArray[Any]:
+    values.flags.writeable = False
+    return values

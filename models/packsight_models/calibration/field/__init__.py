@@ -1,0 +1,1 @@
+"""Calibrate a pack type's cell profile from its vehicles' own telemetry."""

@@ -1,0 +1,1 @@
+"""The bundle of models that the cloud deploys to a vehicle."""

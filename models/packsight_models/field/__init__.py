@@ -1,1 +1,0 @@
-"""Field telemetry made ready for estimators: gaps, episodes, stretches and calibration."""

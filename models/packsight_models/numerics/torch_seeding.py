@@ -1,0 +1,23 @@
+"""Run torch so that a training can be repeated, and leave the caller's settings as they were."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+# torch has one random generator and one exporter for all threads.
+_TURN = threading.RLock()
+
+
+@contextmanager
+def seeded_torch(seed: int) -> Iterator[None]:
+    """On one thread: our networks are so small that more threads only wait for each other."""
+    with _TURN, torch.random.fork_rng(devices=[]):
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        torch.default_generator.manual_seed(seed)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)

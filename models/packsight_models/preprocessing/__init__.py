@@ -1,0 +1,1 @@
+"""Prepare field telemetry for the estimators: gaps, episodes and the equivalent cell."""

@@ -1,0 +1,1 @@
+"""SoC estimators from the literature, to compare the default one with."""

@@ -1,0 +1,1 @@
+"""The SoC estimators that are light enough to run on a vehicle."""

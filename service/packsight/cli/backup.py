@@ -1,0 +1,41 @@
+"""`packsight backup`, `packsight restore` and `packsight verify`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from packsight.cli.options import DEFAULT_FLEET, FleetOption
+from packsight.cli.progress import progress_bar
+
+Folder = Annotated[Path, typer.Argument(metavar="DIR")]
+
+
+def backup(folder: Folder, fleet: FleetOption = DEFAULT_FLEET) -> None:
+    """Copy the whole fleet into a new folder. The service may go on running."""
+    from packsight_ingest.store import Store
+    from packsight_ingest.store.backup import back_up
+
+    with Store(fleet) as store, progress_bar("Copying") as progress:
+        back_up(store, folder.absolute(), progress)
+    typer.echo(f"The backup is in {folder}. It holds the fleet's secrets, so keep it private.")
+
+
+def restore(folder: Folder, fleet: FleetOption = DEFAULT_FLEET) -> None:
+    """Copy a backup into an empty fleet, wherever the settings put that."""
+    from packsight_ingest.store import Store, backup
+
+    with Store(fleet, create=True) as store, progress_bar("Copying") as progress:
+        backup.restore(folder, store, progress)
+        typer.echo(f"Vehicles restored: {len(store.vehicles())}.")
+
+
+def verify(fleet: FleetOption = DEFAULT_FLEET) -> None:
+    """Read all that is stored, and name what is damaged."""
+    from packsight_compute.operations.verification import find_damage
+    from packsight_ingest.store import Store
+
+    with Store(fleet) as store, progress_bar("Verifying") as progress:
+        found = list(find_damage(store, progress))
+    typer.echo("\n".join(found) or "Nothing is damaged.")
+    raise typer.Exit(1 if found else 0)

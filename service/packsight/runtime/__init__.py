@@ -1,0 +1,1 @@
+"""The service's processes: starting them, supervising them and their logs."""
