@@ -49,7 +49,7 @@ class Service:
 
     @property
     def url(self) -> str:
-        return re.match(r"http://[^/]+", self.continuity)[0]
+        return re.match(r"http://[^/]+", self.link)[0]
 
     @property
     def parts(self) -> dict[str, int]:
