@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.arrays import Floats, Ints, Mask
 from packsight_models.numerics.compilation import kernel
 from packsight_models.numerics.statistics import nan_median
 from packsight_models.pack.daily_fits import DailyCellFit
@@ -62,17 +62,70 @@ class CellStates:
         return self.mean[..., OFFSET] + along * self.mean[..., CAPACITY_DEFICIT], np.sqrt(variance)
 
 
+@dataclass(frozen=True)
+class CellTrackerState:
+    """All that a `CellTracker` carries from one day to the next. The cells are on each array's last axis."""
+
+    mean: Floats
+    covariance: Floats
+    sensor_step_v: Floats
+    """The step that each cell's voltage sensor is believed to have taken."""
+    change_scores: Floats
+    """The summed log-likelihood ratio of each kind of sudden change, shaped (kinds, cells)."""
+    misfit_v2: Floats
+    faulty: Mask
+    day_count: Ints
+    innovation_std_v: Floats
+    """How far the pack's cells have lately been from their predicted voltages."""
+    last_time_s: Floats
+    last_sum_excess: Floats
+    """The last day's sum of cell voltages over the pack's voltage, less 1."""
+    last_deviation_v: Floats
+
+
 class CellTracker:
     """All that it remembers is arrays, with the cells last."""
 
     def __init__(self, cells: int) -> None:
-        self._mean = np.zeros((5, cells))
+        self._mean: Floats = np.zeros((5, cells))
         self._covariance = np.diag(_FIRST**2)[:, :, None].repeat(cells, axis=2)
-        self._sensor_step_v, self._signs = np.zeros(cells), np.zeros((len(_SUDDEN), cells))
-        self._misfit_v2, self._faulty = np.zeros(cells), np.zeros(cells, bool)
+        self._sensor_step_v: Floats = np.zeros(cells)
+        self._signs: Floats = np.zeros((len(_SUDDEN), cells))
+        self._misfit_v2: Floats = np.zeros(cells)
+        self._faulty: Mask = np.zeros(cells, bool)
         self._days, self._restless_v = np.array(0), np.array(_FIRST_RESTLESS_V)
         self._last_s, self._last_excess = np.array(np.nan), np.array(np.nan)
         self._last_v: Floats = np.zeros(cells)
+
+    def snapshot(self) -> CellTrackerState:
+        """Return a copy of the tracker's state, which later days do not change."""
+        return CellTrackerState(
+            mean=self._mean.copy(),
+            covariance=self._covariance.copy(),
+            sensor_step_v=self._sensor_step_v.copy(),
+            change_scores=self._signs.copy(),
+            misfit_v2=self._misfit_v2.copy(),
+            faulty=self._faulty.copy(),
+            day_count=self._days.copy(),
+            innovation_std_v=self._restless_v.copy(),
+            last_time_s=self._last_s.copy(),
+            last_sum_excess=self._last_excess.copy(),
+            last_deviation_v=self._last_v.copy(),
+        )
+
+    def restore(self, state: CellTrackerState) -> None:
+        """Continue from a state that `snapshot` returned."""
+        self._mean = state.mean.copy()
+        self._covariance = state.covariance.copy()
+        self._sensor_step_v = state.sensor_step_v.copy()
+        self._signs = state.change_scores.copy()
+        self._misfit_v2 = state.misfit_v2.copy()
+        self._faulty = state.faulty.copy()
+        self._days = state.day_count.copy()
+        self._restless_v = state.innovation_std_v.copy()
+        self._last_s = state.last_time_s.copy()
+        self._last_excess = state.last_sum_excess.copy()
+        self._last_v = state.last_deviation_v.copy()
 
     @property
     def now(self) -> CellStates | None:

@@ -46,6 +46,13 @@ _AFTERMATH_S = 6 * 3600.0
 _EVIDENCE_ROWS = 60
 
 
+@dataclass(frozen=True)
+class SafetyMonitorState:
+    """All that a `SafetyMonitor` carries from one batch of rows to the next."""
+
+    memory: Floats
+
+
 @dataclass
 class SafetyMonitor:
     """Takes rows in time order, in batches of any size. A row no later than one already taken is ignored."""
@@ -112,6 +119,14 @@ class SafetyMonitor:
             AlertEvidence.of(label, found[shown, r.TIME_S][near], found[shown, column][near], limit),
             critical_s=float(critical_s[0]) if len(critical_s) else None,
         )
+
+    def snapshot(self) -> SafetyMonitorState:
+        """Return a copy of the monitor's state, which later rows do not change."""
+        return SafetyMonitorState(memory=self.memory.copy())
+
+    def restore(self, state: SafetyMonitorState) -> None:
+        """Continue from a state that `snapshot` returned."""
+        self.memory = state.memory.copy()
 
     def to_dict(self) -> dict[str, Any]:
         return {
