@@ -1,24 +1,39 @@
-"""Pieces of a charge as curves over the charge taken in, and windows cut from them."""
+"""Resample partial charges as curves over the charge taken in, and cut windows from them for the models.
+
+A "share" here is an amount of charge as a fraction of the rated capacity.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from packsight_models.numerics.arrays import Floats, Ints
-from packsight_models.preprocessing.gaps import counted_charge_ah, gap_threshold_s
+from packsight_models.preprocessing.charge_detection import CHARGING_C_RATE as CHARGING_C_RATE
+from packsight_models.preprocessing.charge_detection import find_largest_charge
 
+# These constants were chosen by judgement.
 STEP_SHARE = 0.002
-"""The charge from one point of a piece to the next, as a share of rated capacity."""
-CHARGING_C_RATE = 0.008
-_CELL_V = (1.5, 5.0)
-# A constant-voltage step is often logged by steps of current, minutes apart.
-_LONGEST_TAPER_STEP_S, _TAPER_V = 1800.0, 0.004
+"""The charge from one point of a curve to the next. Trained models depend on it."""
+
+_MIN_CELL_V = 1.5
+_MAX_CELL_V = 5.0
+"""A voltage outside this range is a sensor's fault or an invalid code, and its row is dropped."""
+
+_MAX_CURVE_SHARE = 3.0
+"""A curve is cut off here, which bounds the memory that a wrong unit or rating can take."""
+
+_SAMPLES_PER_POINT = 4
+"""How many interpolated values are averaged into each point of a curve."""
+
+_WINDOW_COUNT_TOLERANCE = 0.05
+"""A curve gets no further window for a remainder below this fraction of the stride between windows."""
 
 
 @dataclass(frozen=True)
 class PartialChargeCurve:
-    """Means over each `STEP_SHARE`, so that the rate of sampling does not show. Temperature may be NaN."""
+    """A charge as means over each `STEP_SHARE`, which hide the logging interval. Temperature may be NaN."""
 
     c_rate: Floats
     voltage_v: Floats
@@ -26,20 +41,23 @@ class PartialChargeCurve:
 
     @property
     def share(self) -> float:
+        """The charge that the whole curve takes in."""
         return len(self.c_rate) * STEP_SHARE
 
     def part(self, start_share: float, share: float) -> "PartialChargeCurve":
-        first = round(start_share / STEP_SHARE)
-        return PartialChargeCurve(
-            *(values[first : first + round(share / STEP_SHARE)] for values in vars(self).values())
-        )
+        """Return the part that begins `start_share` into the curve and takes in at most `share`."""
+        start = round(start_share / STEP_SHARE)
+        points = slice(start, start + round(share / STEP_SHARE))
+        return PartialChargeCurve(self.c_rate[points], self.voltage_v[points], self.temperature_c[points])
 
 
 @dataclass(frozen=True)
 class LabelledCurve:
+    """A training example: a charge, and the capacity that the battery had at the time."""
+
     piece: PartialChargeCurve
     capacity_share: float
-    """The capacity over rated capacity."""
+    """The capacity over the rated capacity."""
     group: str
     """The cell or vehicle. Training and validation never share one."""
 
@@ -47,81 +65,129 @@ class LabelledCurve:
 def find_charge_curve(
     time_s: Floats, current_a: Floats, voltage_v: Floats, temperature_c: Floats, rated_ah: float
 ) -> PartialChargeCurve:
-    """The longest charge among the rows that no gap or discharge breaks; empty if there is none."""
-    usable = np.isfinite(time_s + current_a) & (voltage_v > _CELL_V[0]) & (voltage_v < _CELL_V[1])
-    time_s, current_a, voltage_v, temperature_c = (
-        values[usable] for values in (time_s, current_a, voltage_v, temperature_c)
+    """Resample the largest charge among the rows that no gap or discharge interrupts.
+
+    Args:
+        time_s: The time of each row.
+        current_a: The current, positive when charging.
+        voltage_v: The voltage of one cell.
+        temperature_c: The temperature, NaN where it is unknown.
+        rated_ah: The cell's rated capacity.
+
+    Returns:
+        The curve, which has no points if the rows hold no charge.
+    """
+    valid = np.isfinite(time_s + current_a) & (voltage_v > _MIN_CELL_V) & (voltage_v < _MAX_CELL_V)
+    charge = find_largest_charge(time_s[valid], current_a[valid], voltage_v[valid], rated_ah)
+    rows = np.flatnonzero(valid)[charge.rows]
+    return resample(
+        charge.charge_ah / rated_ah, current_a[rows] / rated_ah, voltage_v[rows], temperature_c[rows]
     )
-    charging = current_a > CHARGING_C_RATE * rated_ah
-    if charging.sum() < 2:
-        return PartialChargeCurve(*np.empty((3, 0)))
-    step_s = np.diff(time_s, prepend=time_s[0])
-    tapering = (np.abs(np.diff(voltage_v, prepend=0.0)) < _TAPER_V) & (np.diff(current_a, prepend=0.0) < 0)
-    longest_s = np.where(tapering, _LONGEST_TAPER_STEP_S, gap_threshold_s(time_s[charging]))
-    broken = (step_s > longest_s) | (step_s < 0) | (current_a < -CHARGING_C_RATE * rated_ah)
-    counted = charging & np.roll(charging, 1) & ~broken
-    share, run = counted_charge_ah(time_s, current_a, counted) / rated_ah, np.cumsum(broken)
-    rows = charging & (run == np.bincount(run, np.diff(share, prepend=0.0)).argmax())
-    return resample(share[rows], current_a[rows] / rated_ah, voltage_v[rows], temperature_c[rows])
 
 
 def resample(share: Floats, c_rate: Floats, voltage_v: Floats, temperature_c: Floats) -> PartialChargeCurve:
-    """From samples at a rising `share` of rated charge."""
-    points = int(min(float(np.ptp(share)), 3.0) / STEP_SHARE + 0.5) if len(share) else 0
-    finer = (np.arange(4 * points) + 0.5) * STEP_SHARE / 4 + share[:1].sum()
+    """Make a curve from rows whose counted charge, `share`, rises from any origin."""
+    if not len(share):
+        return PartialChargeCurve(np.empty(0), np.empty(0), np.empty(0))
+    total_share = min(float(np.ptp(share)), _MAX_CURVE_SHARE)
+    point_count = int(total_share / STEP_SHARE + 0.5)
+    sample_numbers = np.arange(_SAMPLES_PER_POINT * point_count) + 0.5
+    sample_share = sample_numbers * STEP_SHARE / _SAMPLES_PER_POINT + share[0]
 
-    def means(values: Floats) -> Floats:
+    def point_means(values: Floats) -> Floats:
         known = np.isfinite(values)
         if not known.any():
-            return np.full(points, np.nan)
-        return np.asarray(np.interp(finer, share[known], values[known]).reshape(points, 4).mean(axis=1))
+            return np.full(point_count, np.nan)
+        samples = np.interp(sample_share, share[known], values[known])
+        return np.asarray(samples.reshape(point_count, _SAMPLES_PER_POINT).mean(axis=1))
 
-    return PartialChargeCurve(means(c_rate), means(voltage_v), means(temperature_c))
+    return PartialChargeCurve(point_means(c_rate), point_means(voltage_v), point_means(temperature_c))
 
 
 @dataclass(frozen=True)
 class CurveWindows:
-    """`c_rate` and `voltage_v` are shaped (windows, bins); the others have a value for each window."""
+    """Windows cut from charge curves, each divided into the same number of bins."""
 
     share: Floats
+    """The charge that each window takes in."""
     c_rate: Floats
+    """Shaped (windows, bins)."""
     voltage_v: Floats
+    """Shaped (windows, bins)."""
     temperature_c: Floats
+    """One mean for each window."""
+
+
+class WindowPositions(NamedTuple):
+    """Where windows lie in a `CurveTable`, in the order of the arguments of `CurveTable.cut`."""
+
+    curve_index: Ints
+    start_share: Floats
+    share: Floats
 
 
 class CurveTable:
-    """Many pieces end to end, so that any number of windows is cut at once."""
+    """Many curves stored end to end, so that any number of windows can be cut at once."""
 
-    def __init__(self, pieces: Sequence[PartialChargeCurve]) -> None:
-        self.share = np.array([piece.share for piece in pieces])
-        self._first = np.cumsum([0, *(len(piece.c_rate) for piece in pieces)])
-        self._c_rate, self._voltage_v, self._temperature_c = (
-            np.concatenate([np.empty(0), *(getattr(piece, name) for piece in pieces)])
-            for name in ("c_rate", "voltage_v", "temperature_c")
-        )
+    def __init__(self, curves: Sequence[PartialChargeCurve]) -> None:
+        self.share = np.array([curve.share for curve in curves])
+        """The charge that each curve takes in."""
+        self._first_point = np.cumsum([0, *(len(curve.c_rate) for curve in curves)])
+        self._c_rate = _end_to_end([curve.c_rate for curve in curves])
+        self._voltage_v = _end_to_end([curve.voltage_v for curve in curves])
+        self._temperature_c = _end_to_end([curve.temperature_c for curve in curves])
 
-    def cut(self, which: Ints, start_share: Floats, share: Floats, bins: int) -> CurveWindows:
-        """A bin's value is the mean of the curve at two points of it."""
-        along = (np.arange(2 * bins) + 0.5) / (2 * bins)
-        first, last = self._first[which, None], self._first[which + 1, None] - 1
-        position = first + (start_share[:, None] + share[:, None] * along) / STEP_SHARE - 0.5
-        below = np.clip(position.astype(np.int64), first, last - 1)
-        up = position - below
+    def cut(self, curve_index: Ints, start_share: Floats, share: Floats, bins: int) -> CurveWindows:
+        """Cut windows from the curves. A bin's value is the mean of the curve at two points in the bin.
 
-        def at(values: Floats) -> Floats:
-            both = values[below] + up * (values[below + 1] - values[below])
-            return np.asarray((both[:, ::2] + both[:, 1::2]) / 2)
+        Args:
+            curve_index: The curve that each window is cut from.
+            start_share: How far into its curve each window begins.
+            share: The charge that each window takes in.
+            bins: The number of bins in each window.
+        """
+        fraction_of_window = (np.arange(2 * bins) + 0.5) / (2 * bins)
+        sample_share = start_share[:, None] + share[:, None] * fraction_of_window
+        first_point = self._first_point[curve_index, None]
+        last_point = self._first_point[curve_index + 1, None] - 1
+        # A point stands for the middle of its step, hence the half.
+        position = first_point + sample_share / STEP_SHARE - 0.5
+        below = np.clip(position.astype(np.int64), first_point, last_point - 1)
+        weight_above = position - below
 
-        temperature_c = self._temperature_c[below[:, [0, bins, -1]]].mean(axis=1)
+        def bin_means(values: Floats) -> Floats:
+            samples = values[below] + weight_above * (values[below + 1] - values[below])
+            return np.asarray((samples[:, ::2] + samples[:, 1::2]) / 2)
+
+        start_middle_and_end = below[:, [0, bins, -1]]
         return CurveWindows(
-            share, np.maximum(at(self._c_rate), CHARGING_C_RATE), at(self._voltage_v), temperature_c
+            share=share,
+            c_rate=np.maximum(bin_means(self._c_rate), CHARGING_C_RATE),
+            voltage_v=bin_means(self._voltage_v),
+            temperature_c=self._temperature_c[start_middle_and_end].mean(axis=1),
         )
 
-    def spread(self, share: float, overlap: float, shortest: float) -> tuple[Ints, Floats, Floats]:
-        """Windows of `share` from end to end of each piece, as `cut` takes them; a shorter piece is one."""
-        own = np.minimum(self.share, share)
-        counts = (1 + np.ceil((self.share - own) / (share * (1 - overlap)) - 0.05)).astype(np.int64)
-        counts[self.share < shortest] = 0
-        which = np.repeat(np.arange(len(counts)), counts)
-        number = np.arange(len(which)) - np.repeat(np.cumsum(counts) - counts, counts)
-        return which, (self.share - own)[which] * number / np.maximum(counts[which] - 1, 1), own[which]
+    def spread(self, share: float, overlap: float, min_share: float) -> WindowPositions:
+        """Place windows evenly from the start to the end of each curve.
+
+        Args:
+            share: The charge that each window takes in. A shorter curve becomes one window.
+            overlap: The fraction of a window that its neighbour should also cover.
+            min_share: A curve shorter than this gets no window.
+        """
+        window_share = np.minimum(self.share, share)
+        last_start_share = self.share - window_share
+        stride_share = share * (1 - overlap)
+        counts = 1 + np.ceil(last_start_share / stride_share - _WINDOW_COUNT_TOLERANCE).astype(np.int64)
+        counts[self.share < min_share] = 0
+
+        curve_index = np.repeat(np.arange(len(counts)), counts)
+        first_window_of_curve = np.cumsum(counts) - counts
+        number_in_curve = np.arange(len(curve_index)) - first_window_of_curve[curve_index]
+        stride_count = np.maximum(counts[curve_index] - 1, 1)
+        start_share = last_start_share[curve_index] * number_in_curve / stride_count
+        return WindowPositions(curve_index, start_share, window_share[curve_index])
+
+
+def _end_to_end(arrays: list[Floats]) -> Floats:
+    return np.concatenate([np.empty(0), *arrays])

@@ -1,4 +1,4 @@
-"""A track's charges as the pieces that capacity models read."""
+"""Turn a pack's charges into the curves that the learned capacity models read."""
 
 import numpy as np
 
@@ -15,22 +15,30 @@ def charge_curves(
     rated_ah: float,
     profile: CellProfile | None,
 ) -> dict[float, PartialChargeCurve]:
-    """Those long enough for any model, by the time at which their charge ended.
+    """Make a curve of each charge that is long enough for a model to read.
 
-    With `profile`, the voltage loses what a typical pack's would owe to that charger on that day, so that
-    a model need not learn all chargers and seasons from a few vehicles.
+    Args:
+        cell_series: The pack's rows.
+        spans: The first and the last row of each charge.
+        rated_ah: The pack's rated capacity.
+        profile: If given, its overpotential at the charge's current and temperature is taken off the
+            voltage, so that a model need not learn every charger and season from a few vehicles.
+
+    Returns:
+        The curves, by the Unix time at which each charge ended.
     """
-    pieces, guess = {}, rough_soc(cell_series, profile) if profile else None
+    soc = rough_soc(cell_series, profile) if profile else None
+    curves = {}
     for first, last in spans:
-        if cell_series.charge_ah[last] - cell_series.charge_ah[first] >= MIN_WINDOW_SHARE * rated_ah:
-            rows = np.arange(first, last + 1)
-            time_s, currents_a, heat_c = (
-                cell_series.time_s[rows],
-                cell_series.currents_a[rows],
-                cell_series.temperature_c[rows],
-            )
-            cell_v = cell_series.cell_v[rows]
-            if profile and guess is not None:
-                cell_v = cell_v - profile.overpotential(guess[rows], heat_c, currents_a)
-            pieces[float(time_s[-1])] = find_charge_curve(time_s, currents_a[:, 0], cell_v, heat_c, rated_ah)
-    return pieces
+        if cell_series.charge_ah[last] - cell_series.charge_ah[first] < MIN_WINDOW_SHARE * rated_ah:
+            continue
+        rows = np.arange(first, last + 1)
+        time_s = cell_series.time_s[rows]
+        currents_a = cell_series.currents_a[rows]
+        temperature_c = cell_series.temperature_c[rows]
+        cell_v = cell_series.cell_v[rows]
+        if profile and soc is not None:
+            cell_v = cell_v - profile.overpotential(soc[rows], temperature_c, currents_a)
+        curve = find_charge_curve(time_s, currents_a[:, 0], cell_v, temperature_c, rated_ah)
+        curves[float(time_s[-1])] = curve
+    return curves

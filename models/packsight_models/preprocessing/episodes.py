@@ -1,21 +1,26 @@
-"""Split a track into drives, charges and rests. No episode spans a gap."""
+"""Split an equivalent-cell series into drives, charges and rests (docs/methods/preprocessing.md)."""
 
 from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
 
-from packsight_models.numerics.arrays import Ints, Mask
+from packsight_models.numerics.arrays import Mask
+from packsight_models.preprocessing.charge_detection import MIN_CHARGE_S, Runs, find_runs
 from packsight_models.preprocessing.equivalent_cell import REST_C_RATE, EquivalentCellSeries
 from packsight_models.preprocessing.gaps import Continuity
 
-# Braking charges the pack too, but not for this long, and a red light is no rest.
-_SHORTEST_CHARGE_S = 240.0
-_SHORTEST_REST_S = 300.0
-_DOWNHILL_KM = 1.5
+# These thresholds were chosen by judgement.
+_MIN_REST_S = 300.0
+"""The shortest rest. A wait at a red light is part of the drive."""
+
+_MAX_CHARGE_DISTANCE_KM = 1.5
+"""A vehicle that moves further than this while its pack charges is braking downhill."""
 
 
 class Activity(StrEnum):
+    """What a vehicle is doing."""
+
     DRIVE = "drive"
     CHARGE = "charge"
     REST = "rest"
@@ -23,7 +28,7 @@ class Activity(StrEnum):
 
 @dataclass(frozen=True)
 class Episode:
-    """Rows `start` up to, but without, `stop`."""
+    """One drive, charge or rest, which holds the rows `start:stop`."""
 
     activity: Activity
     start: int
@@ -31,29 +36,49 @@ class Episode:
 
 
 def split_episodes(cell_series: EquivalentCellSeries) -> list[Episode]:
-    """Episodes that cover every row once. A load at a standstill, such as heating, counts as a drive."""
+    """Split the rows into episodes, so that each row is in exactly one and no episode spans a gap.
+
+    A load at a standstill, such as heating, counts as a drive.
+    """
     if not len(cell_series):
         return []
-    gap = cell_series.continuity != Continuity.LOGGED
-    idle = np.abs(cell_series.c_rate) < REST_C_RATE
-    start, stop = _runs(np.where(idle, 0, np.sign(cell_series.c_rate)).astype(np.int8), gap)
-    lasted_s = cell_series.time_s[stop - 1] - cell_series.time_s[start]
-    rolled = cell_series.odometer_km[stop - 1] - cell_series.odometer_km[start] > _DOWNHILL_KM
-    alone = gap[start] & np.append(gap[start[1:]], True)
-    charge = ~idle[start] & (cell_series.c_rate[start] > 0) & (lasted_s >= _SHORTEST_CHARGE_S) & ~rolled
-    rest = idle[start] & ((lasted_s >= _SHORTEST_REST_S) | alone)
+    after_gap = cell_series.continuity != Continuity.LOGGED
+    c_rate = cell_series.c_rate
+    direction = np.where(np.abs(c_rate) < REST_C_RATE, 0, np.sign(c_rate)).astype(np.int8)
+    runs = find_runs(direction, after_gap)
+    is_charge, is_rest = _classify_runs(cell_series, runs, after_gap)
+
+    activities = (Activity.DRIVE, Activity.CHARGE, Activity.REST)
+    activity_of_run = np.full(len(runs.start), activities.index(Activity.DRIVE))
+    activity_of_run[is_rest] = activities.index(Activity.REST)
+    activity_of_run[is_charge] = activities.index(Activity.CHARGE)
+    activity_of_row = np.repeat(activity_of_run, runs.stop - runs.start)
+    return [
+        Episode(activities[activity_of_row[start]], int(start), int(stop))
+        for start, stop in zip(*find_runs(activity_of_row, after_gap), strict=True)
+    ]
+
+
+def _classify_runs(cell_series: EquivalentCellSeries, runs: Runs, after_gap: Mask) -> tuple[Mask, Mask]:
+    """Mark which runs of one current direction are charges, and which are rests. The others are driving."""
+    first = runs.start
+    last = runs.stop - 1
+    c_rate = cell_series.c_rate[first]
+    idle = np.abs(c_rate) < REST_C_RATE
+    duration_s = cell_series.time_s[last] - cell_series.time_s[first]
+    downhill = cell_series.odometer_km[last] - cell_series.odometer_km[first] > _MAX_CHARGE_DISTANCE_KM
+    gap_before = after_gap[first]
+    gap_after = np.append(gap_before[1:], True)
+
+    is_charge = ~idle & (c_rate > 0) & (duration_s >= MIN_CHARGE_S) & ~downhill
+    is_rest = idle & ((duration_s >= _MIN_REST_S) | (gap_before & gap_after))
 
     # A charger that pauses for a moment has not ended its charge.
-    charge[1:-1] |= charge[:-2] & charge[2:] & ~rest[1:-1] & ~gap[start[1:-1]] & ~gap[start[2:]]
-    # Waiting between a gap and a charge is no drive, however short.
-    edge = np.append(True, charge[:-1]) | gap[start]
-    rest |= idle[start] & ~charge & edge & np.append(charge[1:] | gap[start[1:]], True)
+    between_charges = is_charge[:-2] & is_charge[2:]
+    is_charge[1:-1] |= between_charges & ~is_rest[1:-1] & ~gap_before[1:-1] & ~gap_after[1:-1]
 
-    activities = list(Activity)
-    codes = np.repeat(np.where(charge, 1, np.where(rest, 2, 0)), stop - start)
-    return [Episode(activities[codes[a]], int(a), int(b)) for a, b in zip(*_runs(codes, gap), strict=True)]
-
-
-def _runs(codes: Ints, gap: Mask) -> tuple[Ints, Ints]:
-    start = np.flatnonzero(gap | np.append(True, codes[1:] != codes[:-1]))
-    return start, np.append(start[1:], len(codes))
+    # Waiting between a gap and a charge is no drive, however short the wait.
+    after_charge_or_gap = np.append(True, is_charge[:-1]) | gap_before
+    before_charge_or_gap = np.append(is_charge[1:], True) | gap_after
+    is_rest |= idle & ~is_charge & after_charge_or_gap & before_charge_or_gap
+    return is_charge, is_rest
