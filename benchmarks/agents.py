@@ -13,6 +13,7 @@ CAR = '{ rated_ah = 150, chemistry = "nmc", series = 96 }'
 
 
 def as_lines(rows: Telemetry) -> str:
+    """Write rows as the JSON Lines that the agent reads from standard input."""
     batch = to_json(rows)
     names = ["time", *batch["signals"]]
     return "".join(
@@ -22,11 +23,15 @@ def as_lines(rows: Telemetry) -> str:
 
 
 class RunningAgent:
+    """An agent's config file and its commands. Inside `with`, the agent runs and can be fed rows."""
+
     def __init__(
         self, folder: Path, url: str, source: str = '{ kind = "stdin" }', pack: str = CAR, **settings
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.config, self.state, self.process = folder / "agent.toml", folder / "state", None
+        self.config = folder / "agent.toml"
+        self.state = folder / "state"
+        self.process = None
         lines = [
             f"{name} = {json.dumps(value)}"
             for name, value in ({"server": url, "state": "state"} | QUICK | settings).items()
@@ -36,9 +41,10 @@ class RunningAgent:
     def command(self, *arguments: str) -> list[str]:
         return [sys.executable, "-m", "packsight_edge", *arguments, "--config", str(self.config)]
 
-    def do(self, *arguments: str, given: str = "", code: int = 0) -> subprocess.CompletedProcess:
+    def do(self, *arguments: str, stdin: str = "", code: int = 0) -> subprocess.CompletedProcess:
+        """Run one command to its end, and check its exit code."""
         done = subprocess.run(
-            self.command(*arguments), input=given, capture_output=True, text=True, timeout=300
+            self.command(*arguments), input=stdin, capture_output=True, text=True, timeout=300
         )
         assert done.returncode == code, done.stderr
         assert "Traceback" not in done.stderr, done.stderr

@@ -10,30 +10,50 @@ import psutil
 
 from benchmarks.agents import RunningAgent
 from benchmarks.running import eventually, running
-from packsight_edge.spool import Spool
-from packsight_edge.updates import digest
+from packsight_edge.bundle_history import sha256_hex
+from packsight_edge.spool import Key, Spool
 from packsight_models.capacity.charge_curves import LabelledCurve, resample
 from packsight_models.capacity.learned.training import TrainingOptions, train_capacity_model
 from packsight_models.deployment.bundle import NO_BUNDLE, Bundle
 from packsight_models.protocol.batches import to_binary
+from packsight_models.protocol.signals import Telemetry
 from packsight_models.simulator.plans import plan_fleet
 from packsight_models.simulator.vehicle import simulate_vehicle
 
-SECONDS = 130
-USUAL = {"save_every_s": 10, "send_every_s": 60, "update_every_s": 900}
+MEASURED_S = 130
+DEFAULT_INTERVALS = {"save_every_s": 10, "send_every_s": 60, "update_every_s": 900}
 
 
 def small_network(bundle: Bundle):
-    """The pruned CNN, trained for a moment on the bundle's own curve."""
-    along = np.linspace(0, 1, 101)
-    pieces = [
-        (resample(soh * along, 0 * along + 0.3, bundle.profile.ocv_v, 0 * along + 25), soh)
-        for soh in np.linspace(0.7, 1, 40)
+    """Train the pruned CNN for a moment, on charges along the bundle's own curve."""
+    soc = np.linspace(0, 1, 101)
+    c_rate = np.full(len(soc), 0.3)
+    temperature_c = np.full(len(soc), 25.0)
+    curves = [
+        LabelledCurve(resample(soh * soc, c_rate, bundle.profile.ocv_v, temperature_c), soh, str(number % 2))
+        for number, soh in enumerate(np.linspace(0.7, 1, 40))
     ]
-    labelled = [LabelledCurve(piece, soh, str(k % 2)) for k, (piece, soh) in enumerate(pieces)]
-    return train_capacity_model(
-        labelled, bundle.pack.rated_ah, TrainingOptions("cnn", prune=True, effort=0.05)
-    )
+    return train_capacity_model(curves, bundle.pack.rated_ah, TrainingOptions("cnn", prune=True, effort=0.05))
+
+
+def install_bundle(spool: Spool, bundle: Bundle) -> None:
+    """Put a bundle in place as an update would, and keep the server from withdrawing it."""
+    spool.put_bytes(Key.BUNDLE, bundle.to_bytes())
+    refusal = {"sha256": sha256_hex(NO_BUNDLE), "reason": "The benchmark keeps its own bundle."}
+    spool.put(Key.REFUSED_BUNDLES, [refusal])
+
+
+def measure_load(agent: RunningAgent, rows: Telemetry) -> tuple[float, int]:
+    """Feed a running agent in real time. Return its share of one core, and its resident bytes."""
+    process = psutil.Process(agent.process.pid)
+    time.sleep(5)
+    cpu_before_s = sum(process.cpu_times()[:2])
+    started = time.monotonic()
+    for second in range(MEASURED_S):
+        agent.feed(rows.rows(slice(second, second + 1)))
+        time.sleep(max(started + second + 1 - time.monotonic(), 0))
+    cpu_s = sum(process.cpu_times()[:2]) - cpu_before_s
+    return cpu_s / MEASURED_S, process.memory_info().rss
 
 
 def run() -> None:
@@ -45,28 +65,20 @@ def run() -> None:
         tempfile.TemporaryDirectory() as folder,
         running(Path(folder, "fleet"), "run", "api", log="error") as service,
     ):
-        agent = RunningAgent(Path(folder), service.url, **USUAL)
+        agent = RunningAgent(Path(folder), service.url, **DEFAULT_INTERVALS)
         agent.do("enrol", service.api.post("/vehicles/car/enrolment-code").json()["code"])
         spool = Spool(agent.state, 200)
         with agent:
             eventually(lambda: service.api.get("/agents").json()["items"][0].get("spool"))
-        # Put there as an update would have.
-        spool.keep_blob("bundle", bundle.to_bytes())
-        spool.keep(
-            "refused", [{"sha256": digest(NO_BUNDLE), "reason": "The benchmark keeps its own bundle."}]
-        )
+        install_bundle(spool, bundle)
         with agent:
-            process = psutil.Process(agent.process.pid)
-            time.sleep(5)
-            used_s, began = sum(process.cpu_times()[:2]), time.monotonic()
-            for second in range(SECONDS):
-                agent.feed(rows.rows(slice(second, second + 1)))
-                time.sleep(max(began + second + 1 - time.monotonic(), 0))
-            share, resident = (sum(process.cpu_times()[:2]) - used_s) / SECONDS, process.memory_info().rss
-        assert spool.get("onboard")["bundle"] == 1
-    minutes = [len(to_binary(rows.rows(slice(k, k + 60)))) for k in range(0, len(rows) - 60, 60)]
-    print(f"Resident: {resident / 1e6:.0f} MB. Processor: {share:.2%} of one core.")
+            core_share, resident_bytes = measure_load(agent, rows)
+        assert spool.get(Key.ESTIMATORS)["bundle"] == 1
+
+    minute_starts = range(0, len(rows) - 60, 60)
+    bytes_per_minute = np.mean([len(to_binary(rows.rows(slice(row, row + 60)))) for row in minute_starts])
+    print(f"Resident: {resident_bytes / 1e6:.0f} MB. Processor: {core_share:.2%} of one core.")
     print(
-        f"Batches: {np.mean(minutes):,.0f} bytes a minute, "
-        f"or {1440 * np.mean(minutes) / 1e6:.1f} MB for 24 hours logged."
+        f"Batches: {bytes_per_minute:,.0f} bytes a minute, "
+        f"or {1440 * bytes_per_minute / 1e6:.1f} MB for 24 hours logged."
     )

@@ -1,258 +1,225 @@
-"""The agent's loop: take rows, estimate, keep them, and beside that send and update."""
+"""The agent's main loop: take rows, run the estimators on them, and save them to the spool.
+
+The agent has three threads. One reads the source, one is the `Uplink`, and the main thread alone
+touches the estimators. The other two hand it rows and bundles through a queue.
+"""
 
 import fcntl
 import logging
 import math
 import queue
-import random
 import signal
 import threading
 import time
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
 
-import httpx
 import numpy as np
 
+from packsight_edge.alert_log import AlertLog
+from packsight_edge.bundle_history import BundleHistory, sha256_hex
 from packsight_edge.config import Config
-from packsight_edge.link import ServerClient
 from packsight_edge.onboard import OnboardEstimators
 from packsight_edge.sources import open_source
 from packsight_edge.sources.native import Row, as_telemetry
-from packsight_edge.spool import Spool
-from packsight_edge.updates import digest, fetch_bundle
-from packsight_models.alert_rules.findings import Finding
+from packsight_edge.spool import Key, Spool
+from packsight_edge.status import status  # noqa: F401
+from packsight_edge.uplink import Uplink
 from packsight_models.deployment.bundle import NO_BUNDLE, Bundle
-from packsight_models.protocol.errors import InputError, PacksightError
+from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.invalid_codes import mask_invalid
 from packsight_models.protocol.signals import Telemetry, concatenate
 
 log = logging.getLogger("packsight.edge")
 
-_ROWS_AT_ONCE, _ALERTS_KEPT, _REFUSALS_KEPT = 300, 20, 20
-_SAME_ALERT_S, _LONGEST_BACKOFF_S, _HANDING_S = 3600.0, 300.0, 20.0
-_REPORT_EVERY_SENDS = 15
+_MAX_ROWS_PER_TURN = 300
+"""This bounds the queue, the rows that are estimated at once, and the rows that wait to be saved."""
+
+_IDLE_TURN_S = 0.5
+"""With no rows, the loop turns this often, to notice a signal and to save."""
+
+_OFFER_TIMEOUT_S = 20.0
 
 
-def status(spool: Spool) -> dict[str, Any]:
-    state, switch = spool.get("onboard") or {}, spool.get("switch") or {}
-    memory = state.get("memory", {})
-    return {
-        "vehicle": (spool.get("identity") or {}).get("vehicle"),
-        "bundle": switch.get("bundle", 0),
-        "bundle_since": switch.get("since_s"),
-        "refused": spool.get("refused") or [],
-        "update_problem": spool.get("update_problem"),
-        "method": state.get("method"),
-        **{name: memory.get(name) for name in ("time_s", "soc", "capacity_ah", "bcr")},
-        "alerts": spool.get("alerts") or [],
-        "spool": spool.figures(),
-        "link_problem": spool.get("link_problem"),
-    }
+class _SourceEnded:
+    """The event after a source's last row."""
+
+
+_Event: TypeAlias = Row | bytes | Exception | _SourceEnded
+"""A row, a verified bundle, the error that stopped the source, or the source's end."""
+
+
+@dataclass
+class _Turn:
+    """The rows that one turn of the loop took from the queue, and the other event that followed them."""
+
+    rows: list[Row] = field(default_factory=list)
+    following: bytes | Exception | _SourceEnded | None = None
 
 
 class Agent:
-    def __init__(self, config: Config, spool: Spool) -> None:
-        self._config, self._spool = config, spool
-        self._events: queue.Queue[Row | bytes | BaseException | None] = queue.Queue(_ROWS_AT_ONCE)
-        self._wake, self._stopping, self._ended = threading.Event(), threading.Event(), threading.Event()
-        self._unsaved: list[Telemetry] = []
-        self._saved = time.monotonic()
-        self._alerts: list[dict[str, Any]] = spool.get("alerts") or []
-        self._onboard = self._running(NO_BUNDLE, spool.get("onboard"))
-        try:
-            self._onboard = self._running(spool.blob("bundle") or NO_BUNDLE, spool.get("onboard"))
-        except InputError as error:
-            self._go_back(error)
+    """The running agent. It goes on from the state and the bundle that the spool holds."""
 
-    def run(self, stay: bool = False) -> None:
-        """Until a signal comes; or the source ends, unless it is to `stay`."""
-        with (self._spool.folder / "lock").open("w") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError:
-                raise InputError(
-                    f"Another agent is using {self._spool.folder}. Stop that one first."
-                ) from None
-            self._spool.forgive()
+    def __init__(self, config: Config, spool: Spool) -> None:
+        self._config = config
+        self._spool = spool
+        self._bundles = BundleHistory(spool)
+        self._alerts = AlertLog(spool.get(Key.ALERTS) or [])
+        self._uplink = Uplink(config, spool, self._offer_bundle)
+        self._events: queue.Queue[_Event] = queue.Queue(_MAX_ROWS_PER_TURN)
+        self._stopping = threading.Event()
+        self._unsaved: list[Telemetry] = []
+        self._saved_at = time.monotonic()
+
+        # The generic bundle always loads, so there are estimators to fall back from if the current one fails.
+        self.estimators = self._load_estimators(NO_BUNDLE, spool.get(Key.ESTIMATORS))
+        try:
+            self.estimators = self._load_estimators(self._bundles.current, spool.get(Key.ESTIMATORS))
+        except InputError as error:
+            self._fall_back(error)
+
+    def run(self, outlive_source: bool = False) -> None:
+        """Run until SIGTERM or SIGINT comes, or until the source ends unless `outlive_source` is set."""
+        with _exclusive_use(self._spool.folder):
+            self._spool.retry_refused()
             np.seterr(all="ignore")
-            for number in (signal.SIGTERM, signal.SIGINT):
-                signal.signal(number, lambda *_: self._stopping.set())
-            threading.Thread(target=self._read, args=[stay], daemon=True).start()
-            talking = threading.Thread(target=self._talk, daemon=True)
-            talking.start()
+            for signal_number in (signal.SIGTERM, signal.SIGINT):
+                signal.signal(signal_number, lambda *_: self._stopping.set())
+            threading.Thread(target=self._read_source, args=[outlive_source], daemon=True).start()
+            self._uplink.start()
             try:
-                while self._turn():
+                while self._run_turn():
                     pass
             finally:
                 self._save(urgent=False)
-                self._ended.set()
-                self._wake.set()
-            # After a recording, all of it is sent if the server is there. On a signal, the spool has it.
-            while talking.is_alive() and not self._stopping.is_set():
-                talking.join(0.2)
+                self._uplink.finish()
+            # After a recording, all of it is sent if the server is there. On a signal, the spool keeps it.
+            while self._uplink.is_alive() and not self._stopping.is_set():
+                self._uplink.join(0.2)
 
-    def _read(self, stay: bool) -> None:
+    def process(self, rows: Telemetry) -> None:
+        """Estimate SoC for the rows and check their safety. A new alert is saved and sent at once."""
         try:
-            for row in open_source(self._config, self._onboard.memory.time_s or math.nan):
+            soc, findings = self.estimators.update(mask_invalid(rows))
+        except Exception as error:
+            if not self.estimators.bundle.id:
+                raise
+            self._fall_back(error)
+            self.process(rows)
+            return
+        self._unsaved.append(Telemetry(rows.time, {**rows.signals, "onboard_soc": soc.round(4)}))
+        new_alerts = [finding for finding in findings if self._alerts.record(finding)]
+        if new_alerts:
+            self._save(urgent=True)
+            self._uplink.wake()
+
+    def switch_bundle(self, content: bytes, fallback: bytes | None = None) -> None:
+        """Run a bundle from now on, or refuse it if it fails its checks.
+
+        Args:
+            content: The bundle in its stored form.
+            fallback: The bundle to go back to if it fails later. By default that is the current one.
+        """
+        if sha256_hex(content) in self._bundles.known_hashes():
+            return
+        try:
+            estimators = self._load_estimators(content, self.estimators.to_dict())
+        except Exception as error:
+            self._bundles.refuse(content, error)
+        else:
+            with self._spool.transaction():
+                self._save(urgent=False)
+                self._bundles.activate(
+                    content, fallback or self._bundles.current, estimators.bundle.id, estimators.state.time_s
+                )
+                self._spool.put(Key.ESTIMATORS, estimators.to_dict())
+            self.estimators = estimators
+            log.info("Now running bundle %d.", estimators.bundle.id)
+        self._uplink.wake()
+
+    def _read_source(self, outlive_source: bool) -> None:
+        try:
+            for row in open_source(self._config, after_s=self.estimators.state.time_s or math.nan):
                 self._events.put(row)
-            if not stay:
-                self._events.put(None)
+            if not outlive_source:
+                self._events.put(_SourceEnded())
         except Exception as error:
             self._events.put(error)
 
-    def _turn(self) -> bool:
-        rows: list[Row] = []
-        event: Any = ()
-        try:
-            while len(rows) < _ROWS_AT_ONCE and isinstance(event := self._events.get(not rows, 0.5), tuple):
-                rows.append(event)
-        except queue.Empty:
-            event = ()
-        if rows:
-            self._take(as_telemetry(rows))
-        if isinstance(event, bytes):
-            self._switch(event)
-        elif isinstance(event, BaseException):
-            raise event
-        if (
-            time.monotonic() - self._saved >= self._config.save_every_s
-            or sum(map(len, self._unsaved)) >= _ROWS_AT_ONCE
-        ):
+    def _offer_bundle(self, content: bytes) -> None:
+        # If the main thread is too busy to take it, the next check for updates fetches it again.
+        with suppress(queue.Full):
+            self._events.put(content, timeout=_OFFER_TIMEOUT_S)
+
+    def _run_turn(self) -> bool:
+        """Handle what has arrived, and return whether the loop goes on."""
+        turn = self._next_turn()
+        if turn.rows:
+            self.process(as_telemetry(turn.rows))
+        if isinstance(turn.following, bytes):
+            self.switch_bundle(turn.following)
+        elif isinstance(turn.following, Exception):
+            raise turn.following
+        if self._is_save_due():
             self._save(urgent=False)
-        return event is not None and not (self._stopping.is_set() and len(rows) < _ROWS_AT_ONCE)
 
-    def _take(self, rows: Telemetry) -> None:
-        readable = mask_invalid(rows)
-        try:
-            soc, findings = self._onboard.take(readable)
-        except Exception as error:
-            if not self._onboard.bundle.id:
-                raise
-            self._go_back(error)
-            self._take(rows)
-            return
-        self._unsaved.append(Telemetry(rows.time, {**rows.signals, "onboard_soc": soc.round(4)}))
-        if sum(map(self._note, findings)):
-            self._save(urgent=True)
-            self._wake.set()
+        if isinstance(turn.following, _SourceEnded):
+            return False
+        # After a signal, the rows that are already in the queue are still taken.
+        has_backlog = len(turn.rows) == _MAX_ROWS_PER_TURN
+        return has_backlog or not self._stopping.is_set()
 
-    def _note(self, found: Finding) -> bool:
-        """Whether it is news."""
-        alert: dict[str, Any] = {"kind": found.kind.value, "severity": found.severity.value}
-        for earlier in self._alerts:
-            if alert.items() <= earlier.items() and abs(found.first_s - earlier["last_s"]) < _SAME_ALERT_S:
-                earlier["last_s"] = found.last_s
-                return False
-        log.warning("%s, %s: %s", found.kind.value, found.severity.value, found.message)
-        alert |= {
-            "cell": found.cell,
-            "first_s": found.first_s,
-            "last_s": found.last_s,
-            "message": found.message,
-        }
-        self._alerts = [*self._alerts, alert][-_ALERTS_KEPT:]
-        return True
+    def _next_turn(self) -> _Turn:
+        """Wait briefly for one event, and then take the rows that are ready without waiting."""
+        turn = _Turn()
+        with suppress(queue.Empty):
+            while len(turn.rows) < _MAX_ROWS_PER_TURN:
+                event = self._events.get(block=not turn.rows, timeout=_IDLE_TURN_S)
+                if not isinstance(event, Row):
+                    turn.following = event
+                    break
+                turn.rows.append(event)
+        return turn
+
+    def _is_save_due(self) -> bool:
+        is_time = time.monotonic() - self._saved_at >= self._config.save_every_s
+        return is_time or sum(len(rows) for rows in self._unsaved) >= _MAX_ROWS_PER_TURN
 
     def _save(self, urgent: bool) -> None:
+        """Save the rows together with the state that they led to, so that a restart goes on from both."""
         if self._unsaved:
-            with self._spool.together():
+            with self._spool.transaction():
                 self._spool.add(concatenate(self._unsaved), urgent)
-                self._spool.keep("onboard", self._onboard.to_dict())
-                self._spool.keep("alerts", self._alerts)
-        self._unsaved, self._saved = [], time.monotonic()
+                self._spool.put(Key.ESTIMATORS, self.estimators.to_dict())
+                self._spool.put(Key.ALERTS, self._alerts.entries)
+        self._unsaved = []
+        self._saved_at = time.monotonic()
 
-    def _running(self, content: bytes, stored: dict[str, Any] | None) -> OnboardEstimators:
+    def _load_estimators(self, content: bytes, saved: dict[str, Any] | None) -> OnboardEstimators:
         pack = self._config.pack
         bundle = Bundle.generic(pack) if content == NO_BUNDLE else Bundle.from_bytes(content)
         if bundle.id:
             bundle.check(pack)
-        return OnboardEstimators(bundle, pack, self._config.method, stored)
+        return OnboardEstimators(bundle, pack, self._config.method, saved)
 
-    def _switch(self, content: bytes, previous: bytes | None = None) -> None:
-        if digest(content) in self._known():
-            return
+    def _fall_back(self, error: Exception) -> None:
+        """Refuse the current bundle, and go back to the previous one, or else to the generic one."""
+        failed = self._bundles.current
+        with self._spool.transaction():
+            self._bundles.refuse(failed, error)
+            for content in (self._bundles.previous, NO_BUNDLE):
+                if self._bundles.current == failed:
+                    self.switch_bundle(content, fallback=NO_BUNDLE)
+
+
+@contextmanager
+def _exclusive_use(folder: Path) -> Iterator[None]:
+    with (folder / "lock").open("w") as lock:
         try:
-            onboard = self._running(content, self._onboard.to_dict())
-        except Exception as error:
-            self._refuse(content, error)
-        else:
-            with self._spool.together():
-                self._save(urgent=False)
-                self._spool.keep_blob("previous", previous or self._spool.blob("bundle") or NO_BUNDLE)
-                self._spool.keep_blob("bundle", content)
-                self._spool.keep("switch", {"bundle": onboard.bundle.id, "since_s": onboard.memory.time_s})
-                self._spool.keep("onboard", onboard.to_dict())
-            self._onboard = onboard
-            log.info("Now running bundle %d.", onboard.bundle.id)
-        self._wake.set()
-
-    def _go_back(self, error: Exception) -> None:
-        """To the previous bundle, and if that fails too, to the generic one."""
-        failed = self._spool.blob("bundle") or NO_BUNDLE
-        with self._spool.together():
-            self._refuse(failed, error)
-            for content in (self._spool.blob("previous") or NO_BUNDLE, NO_BUNDLE):
-                if self._spool.blob("bundle") == failed:
-                    self._switch(content, previous=NO_BUNDLE)
-
-    def _refuse(self, content: bytes, error: Exception) -> None:
-        reason = str(error) if isinstance(error, PacksightError) else f"It failed with {error!r}."
-        log.warning("A bundle is refused. %s", reason)
-        refusal = {"sha256": digest(content), "reason": reason[:300]}
-        self._spool.keep("refused", [*(self._spool.get("refused") or []), refusal][-_REFUSALS_KEPT:])
-
-    def _known(self) -> set[str]:
-        refused = {refusal["sha256"] for refusal in self._spool.get("refused") or []}
-        return {digest(self._spool.blob("bundle") or NO_BUNDLE), *refused}
-
-    def _talk(self) -> None:
-        link, failures, sends, update_due, told = None, 0, 0, 0.0, None
-        while True:
-            last = self._ended.is_set()
-            try:
-                self._spool.seal()
-                if identity := self._spool.get("identity"):
-                    link = (
-                        link if link and link.identity == identity else ServerClient(self._config, identity)
-                    )
-                    while link.send_next(self._spool):
-                        if self._wake.is_set():
-                            self._wake.clear()
-                            self._spool.seal()
-                    if time.monotonic() >= update_due and not last:
-                        self._update(link)
-                        update_due = time.monotonic() + self._config.update_every_s * random.uniform(0.8, 1.2)
-                    now = status(self._spool)
-                    news = [now[name] for name in ("bundle", "refused", "update_problem")]
-                    if news != told or last or not (sends := sends + 1) % _REPORT_EVERY_SENDS:
-                        link.report(now | {"link_problem": None})
-                        told = news
-                failures = 0
-                self._remember("link_problem", None if identity else "It is not enrolled.")
-            except (httpx.HTTPError, OSError, PacksightError) as error:
-                failures += 1
-                self._remember("link_problem", f"{type(error).__name__}: {str(error)[:200]}")
-            if last:
-                return
-            backoff_s = min(2.0 ** min(failures, 20), _LONGEST_BACKOFF_S) * random.uniform(0.25, 1)
-            if not self._ended.is_set() and self._wake.wait(
-                backoff_s if failures else self._config.send_every_s
-            ):
-                self._wake.clear()
-
-    def _update(self, link: ServerClient) -> None:
-        try:
-            if content := fetch_bundle(link, self._spool.folder, self._known()):
-                self._events.put(content, timeout=_HANDING_S)
-        except (InputError, queue.Full) as error:
-            self._remember("update_problem", str(error)[:300])
-        else:
-            self._remember("update_problem", None)
-
-    def _remember(self, name: str, problem: str | None) -> None:
-        try:
-            if problem != self._spool.get(name):
-                self._spool.keep(name, problem)
-                log.log(logging.WARNING if problem else logging.INFO, "%s: %s", name, problem or "over")
-        except PacksightError as error:
-            log.error("%s", error)
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            raise InputError(f"Another agent is using {folder}. Stop that one first.") from None
+        yield

@@ -15,15 +15,16 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 @dataclass(frozen=True)
 class Config:
-    """Paths are taken from the file's own folder."""
+    """The agent's settings. docs/operators/agent.md explains each, under the same name."""
 
     folder: Path
+    """The config file's folder, which the paths in it are relative to."""
     server: str
     state: Path
     pack: PackSpec
     source: dict[str, Any]
     method: str | None = None
-    """In place of the bundle's."""
+    """The SoC estimator, if it is not to be the bundle's."""
     spool_mib: float = 200.0
     save_every_s: float = 10.0
     send_every_s: float = 60.0
@@ -44,19 +45,18 @@ class Config:
 
 
 def load_config(path: Path) -> Config:
+    """Read a config file, or raise InputError with what is wrong in it."""
+    folder = path.absolute().parent
     try:
-        given = tomllib.loads(path.read_text())
-        stated, folder = given.pop("pack"), path.absolute().parent
-        pack = PackSpec(
-            float(stated["rated_ah"]), parse_chemistry(stated["chemistry"]), int(stated["series"])
-        )
+        settings = tomllib.loads(path.read_text())
+        pack = settings.pop("pack")
         return Config(
-            folder,
-            given.pop("server").rstrip("/"),
-            folder / given.pop("state"),
-            pack,
-            dict(given.pop("source")),
-            **given,
+            folder=folder,
+            pack=PackSpec(float(pack["rated_ah"]), parse_chemistry(pack["chemistry"]), int(pack["series"])),
+            server=settings.pop("server").rstrip("/"),
+            state=folder / settings.pop("state"),
+            source=dict(settings.pop("source")),
+            **settings,
         )
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Name the file with --config.") from error

@@ -7,8 +7,9 @@ import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from packsight_models.protocol.batches import MAX_ROWS, from_binary, gunzip, to_binary
 from packsight_models.protocol.errors import InputError, StorageError
@@ -23,38 +24,76 @@ CREATE TABLE batches (number INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT, urgent 
     thinned INTEGER NOT NULL DEFAULT 0, refused TEXT, rows INTEGER NOT NULL, body BLOB NOT NULL);
 PRAGMA user_version = {FORMAT_VERSION};
 """
-_BATCH_BYTES = 200_000
-_THINNEST = 4
-# What SQLite takes for a row beyond its body, about.
-_ROW_BYTES = 120
+_LOCK_TIMEOUT_S = 30
+
+# A batch takes no further part once it has reached either size. Both lie far below the server's limits.
+_FULL_BATCH_BYTES = 200_000
+_FULL_BATCH_ROWS = MAX_ROWS // 20
+
+_MAX_HALVINGS = 4
+"""A full spool thins a batch down to one row in 16, before it drops any batch."""
+
+_RECORD_OVERHEAD_BYTES = 120
+"""About what SQLite needs for a batch's record, beyond its body."""
+
+
+class Key(StrEnum):
+    """The names under which the agent keeps values in the spool. They are part of its stored format."""
+
+    IDENTITY = "identity"
+    """The vehicle's id, its token and the root of trust, as given at enrolment."""
+    ENROLMENT_CODE_HASH = "code"
+    ESTIMATORS = "onboard"
+    ALERTS = "alerts"
+    BUNDLE = "bundle"
+    PREVIOUS_BUNDLE = "previous"
+    LAST_SWITCH = "switch"
+    """The running bundle's id, and the time of the data at which it took over."""
+    REFUSED_BUNDLES = "refused"
+    UPDATE_PROBLEM = "update_problem"
+    LINK_PROBLEM = "link_problem"
+    ROWS_GIVEN_UP = "given_up"
+
+
+class Batch(NamedTuple):
+    """A sealed batch, with its body in the gzipped binary form."""
+
+    id: str
+    body: bytes
+
+
+class _Part(NamedTuple):
+    """Rows that were saved together, and are not yet sealed into a batch."""
+
+    number: int
+    is_urgent: bool
+    row_count: int
+    body: bytes
 
 
 class Spool:
-    """Rows first lie in parts with no id. Sealing joins those into batches, whose rows then never change."""
+    """The agent's durable memory. It is safe to use from several threads.
 
-    def __init__(self, folder: Path, most_mib: float) -> None:
-        self.folder, self._most_bytes, self._lock = folder, most_mib * 2**20, threading.RLock()
-        try:
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-            (folder / "spool.sqlite").touch(0o600)
-            self._db = sqlite3.connect(
-                folder / "spool.sqlite", 30, isolation_level=None, check_same_thread=False
-            )
-            self._db.executescript(
-                "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA journal_size_limit=1000000"
-            )
-        except (OSError, sqlite3.Error) as error:
-            raise StorageError(f"The spool in {folder} cannot be opened ({error}).") from error
-        with self.together():
-            if not (version := self._db.execute("PRAGMA user_version").fetchone()[0]):
+    Rows are first saved as parts, which have no id. Sealing joins parts into a batch with an id. The rows
+    under an id never change, so the server can tell a batch that was sent twice.
+    """
+
+    def __init__(self, folder: Path, max_mib: float) -> None:
+        self.folder = folder
+        self._max_bytes = max_mib * 2**20
+        self._lock = threading.RLock()
+        self._db = _connect(folder)
+        with self.transaction():
+            (version,) = self._db.execute("PRAGMA user_version").fetchone()
+            if not version:
                 for statement in _SCHEMA.split(";"):
                     self._db.execute(statement)
         if version > FORMAT_VERSION:
             raise InputError(f"The spool in {folder} has version {version}. Upgrade the agent.")
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """All that is done inside survives a power cut, or none of it does."""
+    def transaction(self) -> Iterator[None]:
+        """Make all that is done inside survive a power cut, or none of it. Transactions may be nested."""
         with self._lock:
             if self._db.in_transaction:
                 yield
@@ -66,103 +105,147 @@ class Spool:
             except sqlite3.Error as error:
                 raise StorageError(f"The spool in {self.folder} cannot be used ({error}).") from error
 
-    def blob(self, name: str) -> bytes | None:
-        with self.together():
-            row = self._db.execute("SELECT value FROM kept WHERE name = ?", [name]).fetchone()
+    def get_bytes(self, key: Key) -> bytes | None:
+        with self.transaction():
+            row = self._db.execute("SELECT value FROM kept WHERE name = ?", [key]).fetchone()
         return row[0] if row else None
 
-    def keep_blob(self, name: str, value: bytes) -> None:
-        with self.together():
-            self._db.execute("INSERT OR REPLACE INTO kept VALUES (?, ?)", [name, value])
+    def put_bytes(self, key: Key, value: bytes) -> None:
+        with self.transaction():
+            self._db.execute("INSERT OR REPLACE INTO kept VALUES (?, ?)", [key, value])
 
-    def get(self, name: str) -> Any:
-        return json.loads(self.blob(name) or "null")
+    def get(self, key: Key) -> Any:
+        """Return a value that was kept as JSON, or None if there is none."""
+        return json.loads(self.get_bytes(key) or "null")
 
-    def keep(self, name: str, value: Any) -> None:
-        self.keep_blob(name, json.dumps(value).encode())
+    def put(self, key: Key, value: Any) -> None:
+        """Keep a value as JSON."""
+        self.put_bytes(key, json.dumps(value).encode())
 
     def add(self, rows: Telemetry, urgent: bool) -> None:
-        with self.together():
+        """Save rows as a part. Urgent rows hold an alert: they are sent first and thinned last."""
+        with self.transaction():
             self._db.execute(
                 "INSERT INTO batches (urgent, rows, body) VALUES (?, ?, ?)",
                 [urgent, len(rows), to_binary(rows)],
             )
 
     def seal(self) -> None:
-        with self.together():
+        """Join all parts into batches that can be sent, and keep the spool within its size."""
+        with self.transaction():
             query = "SELECT number, urgent, rows, body FROM batches WHERE id IS NULL ORDER BY number"
-            groups: list[list[Any]] = []
-            for part in self._db.execute(query).fetchall():
-                last = groups[-1] if groups else []
-                fits = sum(len(p[3]) for p in last) < _BATCH_BYTES and sum(p[2] for p in last) < MAX_ROWS / 20
-                last.append(part) if last and fits else groups.append([part])
-            for group in groups:
-                self._db.execute(
-                    "DELETE FROM batches WHERE id IS NULL AND number > ? AND number <= ?",
-                    [group[0][0], group[-1][0]],
-                )
-                self._db.execute(
-                    "UPDATE batches SET urgent = ? WHERE number = ?", [any(p[1] for p in group), group[0][0]]
-                )
-                self._rewrite(group[0][0], concatenate([from_binary(gunzip(p[3])) for p in group]), 0)
-            if groups:
+            parts = [_Part(*row) for row in self._db.execute(query).fetchall()]
+            for group in _grouped_into_batches(parts):
+                self._seal_group(group)
+            if parts:
                 self._make_room()
 
-    def next(self) -> tuple[str, bytes] | None:
-        """Those that hold an alert first, and then the oldest."""
-        with self.together():
-            query = (
-                "SELECT id, body FROM batches WHERE id NOT NULL AND refused IS NULL "
-                "ORDER BY urgent DESC, number"
-            )
-            found: tuple[str, bytes] | None = self._db.execute(f"{query} LIMIT 1").fetchone()
-        return found
+    def next(self) -> Batch | None:
+        """Return the batch to send next: an urgent one if there is any, and otherwise the oldest."""
+        query = """
+            SELECT id, body FROM batches WHERE id NOT NULL AND refused IS NULL
+            ORDER BY urgent DESC, number LIMIT 1
+        """
+        with self.transaction():
+            row = self._db.execute(query).fetchone()
+        return Batch(*row) if row else None
 
-    def sent(self, batch_id: str) -> None:
-        with self.together():
+    def mark_sent(self, batch_id: str) -> None:
+        """Delete a batch that the server has stored."""
+        with self.transaction():
             self._db.execute("DELETE FROM batches WHERE id = ?", [batch_id])
 
-    def refused(self, batch_id: str, reason: str) -> None:
-        """Kept, but passed over until the agent starts again."""
-        with self.together():
+    def mark_refused(self, batch_id: str, reason: str) -> None:
+        """Keep a batch that the server has refused, but skip it until `retry_refused` is called."""
+        with self.transaction():
             self._db.execute("UPDATE batches SET refused = ? WHERE id = ?", [reason, batch_id])
 
-    def forgive(self) -> None:
-        with self.together():
+    def retry_refused(self) -> None:
+        with self.transaction():
             self._db.execute("UPDATE batches SET refused = NULL WHERE refused NOT NULL")
 
-    def figures(self) -> dict[str, int]:
-        with self.together():
-            query = f"SELECT total(rows), total(length(body) + {_ROW_BYTES}), count(refused) FROM batches"
-            rows, size, refused = map(int, self._db.execute(query).fetchone())
+    def usage(self) -> dict[str, int]:
+        """Count the rows and bytes that wait, the refused batches, and the rows lost to a full spool."""
+        query = "SELECT total(rows), total(length(body) + ?), count(refused) FROM batches"
+        with self.transaction():
+            rows, size, refused = self._db.execute(query, [_RECORD_OVERHEAD_BYTES]).fetchone()
             return {
-                "rows": rows,
-                "bytes": size,
+                "rows": int(rows),
+                "bytes": int(size),
                 "refused_batches": refused,
-                "rows_given_up": self.get("given_up") or 0,
+                "rows_given_up": self.get(Key.ROWS_GIVEN_UP) or 0,
             }
 
-    def _rewrite(self, number: int, rows: Telemetry, thinned: int) -> None:
-        values = [uuid.uuid4().hex, thinned, len(rows), to_binary(rows), number]
+    def _seal_group(self, parts: list[_Part]) -> None:
+        """Turn the first part's record into the batch of all these parts, and delete the others."""
+        first_number = parts[0].number
         self._db.execute(
-            "UPDATE batches SET id = ?, thinned = ?, rows = ?, body = ? WHERE number = ?", values
+            "DELETE FROM batches WHERE id IS NULL AND number > ? AND number <= ?",
+            [first_number, parts[-1].number],
+        )
+        is_urgent = any(part.is_urgent for part in parts)
+        self._db.execute("UPDATE batches SET urgent = ? WHERE number = ?", [is_urgent, first_number])
+        rows = concatenate([from_binary(gunzip(part.body)) for part in parts])
+        self._replace_rows(first_number, rows, halvings=0)
+
+    def _replace_rows(self, number: int, rows: Telemetry, halvings: int) -> None:
+        """Give a record other rows, and with them a new id."""
+        self._db.execute(
+            "UPDATE batches SET id = ?, thinned = ?, rows = ?, body = ? WHERE number = ?",
+            [uuid.uuid4().hex, halvings, len(rows), to_binary(rows), number],
         )
 
     def _make_room(self) -> None:
-        """Halve the rows of the oldest batch that can bear it. Only when none can does the oldest go."""
-        size, lost = self.figures()["bytes"], 0
-        while size > self._most_bytes:
-            spent = f"thinned >= {_THINNEST} OR rows < 2"
-            query = (
-                f"SELECT number, thinned, body, {spent} FROM batches ORDER BY urgent, {spent}, number LIMIT 1"
-            )
-            number, thinned, body, is_spent = self._db.execute(query).fetchone()
-            rows = from_binary(gunzip(body))
-            if is_spent:
-                self._db.execute("DELETE FROM batches WHERE number = ?", [number])
-            else:
-                self._rewrite(number, rows.rows(slice(None, None, 2)), thinned + 1)
-            size, lost = self.figures()["bytes"], lost + (len(rows) if is_spent else len(rows) // 2)
-        if lost:
-            self.keep("given_up", (self.get("given_up") or 0) + lost)
-            log.warning("The spool is full: %d of its oldest rows were thinned out.", lost)
+        lost_rows = 0
+        while self.usage()["bytes"] > self._max_bytes:
+            lost_rows += self._thin_or_drop_oldest()
+        if lost_rows:
+            self.put(Key.ROWS_GIVEN_UP, (self.get(Key.ROWS_GIVEN_UP) or 0) + lost_rows)
+            log.warning("The spool is full: %d of its oldest rows were thinned out.", lost_rows)
+
+    def _thin_or_drop_oldest(self) -> int:
+        """Halve the oldest batch that can still be halved, or else drop the oldest. Count the rows lost."""
+        query = """
+            SELECT number, thinned, body, thinned >= ? OR rows < 2 AS is_thinnest FROM batches
+            ORDER BY urgent, is_thinnest, number LIMIT 1
+        """
+        number, halvings, body, is_thinnest = self._db.execute(query, [_MAX_HALVINGS]).fetchone()
+        rows = from_binary(gunzip(body))
+        if is_thinnest:
+            self._db.execute("DELETE FROM batches WHERE number = ?", [number])
+            return len(rows)
+        kept_rows = rows.rows(slice(None, None, 2))
+        self._replace_rows(number, kept_rows, halvings + 1)
+        return len(rows) - len(kept_rows)
+
+
+def _connect(folder: Path) -> sqlite3.Connection:
+    """Open the spool's file, which only this user may read, since it holds the vehicle's token."""
+    path = folder / "spool.sqlite"
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        path.touch(0o600)
+        connection = sqlite3.connect(
+            path, timeout=_LOCK_TIMEOUT_S, isolation_level=None, check_same_thread=False
+        )
+        connection.executescript(
+            "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA journal_size_limit=1000000"
+        )
+    except (OSError, sqlite3.Error) as error:
+        raise StorageError(f"The spool in {folder} cannot be opened ({error}).") from error
+    return connection
+
+
+def _grouped_into_batches(parts: list[_Part]) -> list[list[_Part]]:
+    groups: list[list[_Part]] = []
+    for part in parts:
+        if not groups or _is_full(groups[-1]):
+            groups.append([])
+        groups[-1].append(part)
+    return groups
+
+
+def _is_full(group: list[_Part]) -> bool:
+    size = sum(len(part.body) for part in group)
+    row_count = sum(part.row_count for part in group)
+    return size >= _FULL_BATCH_BYTES or row_count >= _FULL_BATCH_ROWS

@@ -1,6 +1,5 @@
 """Fetch the bundle that is signed for this vehicle, through The Update Framework."""
 
-import hashlib
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,58 +8,78 @@ import httpx
 from tuf.api.exceptions import DownloadError, DownloadHTTPError, RepositoryError
 from tuf.ngclient import FetcherInterface, Updater, UpdaterConfig
 
-from packsight_edge.link import ServerClient
+from packsight_edge.server_client import TRUSTED_METADATA_FOLDER, ServerClient
 from packsight_models.deployment.bundle import MAX_BUNDLE_BYTES, target_path
 from packsight_models.protocol.errors import InputError
 
-# TUF bounds a download's size, and leaves its time to us.
 _DEADLINE_S = 600
+"""The time allowed for a whole update. TUF bounds a download's size, and leaves its time to us."""
+
+_MAX_TARGETS_BYTES = 64 << 10
+"""The targets metadata lists one bundle, so it is small."""
 
 
 class _Fetcher(FetcherInterface):
-    def __init__(self, client: httpx.Client) -> None:
-        self._client, self._until = client, time.monotonic() + _DEADLINE_S
+    """Downloads for TUF through the vehicle's own HTTP client, until the deadline."""
+
+    def __init__(self, http: httpx.Client) -> None:
+        self._http = http
+        self._deadline = time.monotonic() + _DEADLINE_S
 
     def _fetch(self, url: str) -> Iterator[bytes]:
-        answer = self._client.send(
-            self._client.build_request("GET", url, headers={"accept-encoding": "identity"}), stream=True
-        )
-        if not answer.is_success:
-            answer.close()
-            raise DownloadHTTPError(f"the server answered {answer.status_code}", answer.status_code)
-        return self._chunks(answer)
+        # TUF limits the bytes that it is given, so nothing may be decompressed on the way.
+        request = self._http.build_request("GET", url, headers={"accept-encoding": "identity"})
+        response = self._http.send(request, stream=True)
+        if not response.is_success:
+            response.close()
+            raise DownloadHTTPError(f"the server answered {response.status_code}", response.status_code)
+        return self._chunks(response)
 
-    def _chunks(self, answer: httpx.Response) -> Iterator[bytes]:
+    def _chunks(self, response: httpx.Response) -> Iterator[bytes]:
         try:
-            for chunk in answer.iter_raw():
-                if time.monotonic() > self._until:
+            for chunk in response.iter_raw():
+                if time.monotonic() > self._deadline:
                     raise DownloadError("it is too slow")
                 yield chunk
         finally:
-            answer.close()
+            response.close()
 
 
-def fetch_bundle(link: ServerClient, folder: Path, known: set[str]) -> bytes | None:
-    """Verified; None if its SHA-256 is among `known`."""
-    (trusted := folder / "trusted").mkdir(exist_ok=True)
-    fetcher, path = _Fetcher(link.client), target_path(link.identity["vehicle"])
+def fetch_bundle(server: ServerClient, folder: Path, known_hashes: set[str]) -> bytes | None:
+    """Download and verify the vehicle's bundle.
+
+    Args:
+        server: The vehicle's connection, which also has the root of trust.
+        folder: The spool's folder, where verified metadata is kept.
+        known_hashes: The SHA-256 of each bundle that need not be downloaded.
+
+    Returns:
+        The bundle, or None if it is a known one.
+
+    Raises:
+        InputError: The metadata or the bundle cannot be downloaded, or cannot be trusted.
+    """
+    metadata_folder = folder / TRUSTED_METADATA_FOLDER
+    metadata_folder.mkdir(exist_ok=True)
+    updates_url = f"{server.vehicle_url}/updates/"
+    fetcher = _Fetcher(server.http)
     try:
-        config, root = UpdaterConfig(targets_max_length=64 << 10), link.identity["root"].encode()
         updater = Updater(
-            str(trusted), f"{link.url}/updates/", fetcher=fetcher, config=config, bootstrap=root
+            str(metadata_folder),
+            updates_url,
+            fetcher=fetcher,
+            config=UpdaterConfig(targets_max_length=_MAX_TARGETS_BYTES),
+            bootstrap=server.identity["root"].encode(),
         )
-        if (target := updater.get_targetinfo(path)) is None:
+        target = updater.get_targetinfo(target_path(server.identity["vehicle"]))
+        if target is None:
             raise InputError("The metadata is another vehicle's.")
-        if target.hashes.get("sha256") in known:
+        if target.hashes.get("sha256") in known_hashes:
             return None
         if target.length > MAX_BUNDLE_BYTES:
             raise InputError(f"The bundle is larger than {MAX_BUNDLE_BYTES >> 20} MiB.")
-        content = fetcher.download_bytes(f"{link.url}/updates/bundle", target.length)
+        content = fetcher.download_bytes(f"{updates_url}bundle", target.length)
         target.verify_length_and_hashes(content)
     except (RepositoryError, DownloadError) as error:
         raise InputError(f"{type(error).__name__}: {error}") from error
     return content
-
-
-def digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()

@@ -11,8 +11,8 @@ from benchmarks.agents import RunningAgent
 from benchmarks.ingest import minute
 from benchmarks.running import eventually
 from packsight_compute.ota import signing
-from packsight_edge.agent import status
-from packsight_edge.spool import Spool
+from packsight_edge.spool import Key, Spool
+from packsight_edge.status import status
 from packsight_ingest.store import Store
 from packsight_models.deployment.bundle import MAX_BUNDLE_BYTES, Bundle
 from packsight_models.protocol.errors import InputError, NotFound
@@ -25,28 +25,34 @@ def bundle(number, pack=PACK, **changes):
     return replace(replace(Bundle.generic(pack), id=number).with_self_test(), **changes).to_bytes()
 
 
-class Depot:
+class UpdateServer:
+    """The files that the agent is served, which a test may corrupt."""
+
     def __init__(self, store):
-        self.store, self.files, self.on_request = store, {}, lambda name: None
+        self.store = store
+        self.files = {}
+        self.on_request = lambda name: None
 
     def publish(self, content, served=None, signer=None, vehicle="bus"):
+        """Sign `content` for a vehicle with the keys of `signer`, and serve it or else `served`."""
+        signer = signer or self.store
         signing.new_edition(self.store)
-        signing.new_edition(signer := signer or self.store)
+        signing.new_edition(signer)
         names = ("timestamp.json", "snapshot.json", "targets.json")
-        self.files = {n: signing.metadata_file(signer, n, vehicle, content) for n in names} | {
-            "bundle": served or content
-        }
+        self.files = {name: signing.metadata_file(signer, name, vehicle, content) for name in names}
+        self.files["bundle"] = served or content
 
 
 @pytest.fixture
-def setting(store, tmp_path):
-    depot = Depot(store)
+def deployment(store, tmp_path):
+    updates = UpdateServer(store)
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            depot.on_request(name := self.path.rpartition("/")[2])
+            name = self.path.rpartition("/")[2]
+            updates.on_request(name)
             try:
-                self.answer(200, depot.files.get(name) or signing.metadata_file(store, name, "bus", b""))
+                self.answer(200, updates.files.get(name) or signing.metadata_file(store, name, "bus", b""))
             except NotFound:
                 self.answer(404, b"")
 
@@ -64,54 +70,58 @@ def setting(store, tmp_path):
         threading.Thread(target=server.serve_forever, daemon=True).start()
         agent = RunningAgent(tmp_path / "agent", f"http://127.0.0.1:{server.server_port}")
         spool = Spool(agent.state, 200)
-        spool.keep("identity", {"vehicle": "bus", "token": "t", "root": signing.current_root(store)})
-        depot.publish(bundle(1))
-        yield depot, agent, spool
+        spool.put(Key.IDENTITY, {"vehicle": "bus", "token": "t", "root": signing.current_root(store)})
+        updates.publish(bundle(1))
+        yield updates, agent, spool
         server.shutdown()
 
 
-def test_it_refuses_all_that_is_wrong_and_keeps_working(setting, tmp_path, monkeypatch):
-    depot, agent, spool = setting
-    first, good = dict(depot.files), bundle(3)
+@pytest.mark.slow
+def test_it_refuses_all_that_is_wrong_and_keeps_working(deployment, tmp_path, monkeypatch):
+    updates, agent, spool = deployment
+    first_edition = dict(updates.files)
+    good = bundle(3)
     forger = Store(tmp_path / "forger", create=True)
     signing.current_root(forger)
 
     def stale():
         with monkeypatch.context() as patched:
             patched.setattr(signing, "_EDITION_S", -60)
-            depot.publish(good)
+            updates.publish(good)
 
-    wrongs = [
-        (lambda: depot.publish(good, good[:-9] + bytes(range(9))), "hash"),
-        (lambda: depot.publish(good, good[:-9]), "length"),
-        (lambda: depot.publish(good, good + bytes(99)), "maximum allowed length"),
-        (lambda: depot.publish(bytes(MAX_BUNDLE_BYTES + 1)), "larger than"),
-        (lambda: depot.publish(good, signer=forger), "UnsignedMetadataError"),
-        (lambda: depot.publish(good, vehicle="other"), "another vehicle"),
-        (lambda: setattr(depot, "files", first), "BadVersionNumberError"),
+    faults = [
+        (lambda: updates.publish(good, good[:-9] + bytes(range(9))), "hash"),
+        (lambda: updates.publish(good, good[:-9]), "length"),
+        (lambda: updates.publish(good, good + bytes(99)), "maximum allowed length"),
+        (lambda: updates.publish(bytes(MAX_BUNDLE_BYTES + 1)), "larger than"),
+        (lambda: updates.publish(good, signer=forger), "UnsignedMetadataError"),
+        (lambda: updates.publish(good, vehicle="other"), "another vehicle"),
+        (lambda: setattr(updates, "files", first_edition), "BadVersionNumberError"),
         (stale, "ExpiredMetadataError"),
-        (lambda: depot.publish(bundle(3, replace(PACK, series=108))), "another pack"),
-        (lambda: depot.publish(bundle(3, test_results=[0.1] * 6)), "self-test"),
-        (lambda: depot.publish(b"no zip"), "cannot be read"),
+        (lambda: updates.publish(bundle(3, replace(PACK, series=108))), "another pack"),
+        (lambda: updates.publish(bundle(3, test_results=[0.1] * 6)), "self-test"),
+        (lambda: updates.publish(b"no zip"), "cannot be read"),
     ]
     with agent:
         eventually(lambda: status(spool)["bundle"] == 1, 60)
-        depot.publish(bundle(2))
+        updates.publish(bundle(2))
         eventually(lambda: status(spool)["bundle"] == 2, 60)
-        for number, (wrong, words) in enumerate(wrongs):
-            wrong()
+        for number, (cause_fault, words) in enumerate(faults):
+            cause_fault()
             eventually(
                 lambda w=words: w in str([status(spool)[name] for name in ("update_problem", "refused")]), 30
             )
-            agent.feed(rows := minute(number))
+            rows = minute(number)
+            agent.feed(rows)
             eventually(lambda r=rows: status(spool)["time_s"] == r.time[-1].astype(int) / 1e6, 30)
             assert status(spool)["bundle"] == 2
-        depot.publish(good)
+        updates.publish(good)
         eventually(lambda: status(spool)["bundle"] == 3, 30)
 
 
-def test_it_follows_a_rotation_of_the_keys_to_one_that_is_kept_offline(setting, store, tmp_path):
-    depot, agent, spool = setting
+@pytest.mark.slow
+def test_it_follows_a_rotation_of_the_keys_to_one_that_is_kept_offline(deployment, store, tmp_path):
+    updates, agent, spool = deployment
     with agent:
         eventually(lambda: status(spool)["bundle"] == 1, 60)
         signing.rotate(store, None, tmp_path / "root.pem")
@@ -120,12 +130,13 @@ def test_it_follows_a_rotation_of_the_keys_to_one_that_is_kept_offline(setting, 
             signing.rotate(store, None, None)
         signing.rotate(store, tmp_path / "root.pem", None)
         eventually(lambda: "Unsigned" in str(status(spool)["update_problem"]), 30)
-        depot.publish(bundle(2))
+        updates.publish(bundle(2))
         eventually(lambda: status(spool)["bundle"] == 2, 30)
 
 
-def test_a_kill_at_any_step_of_an_update_leaves_a_bundle_that_runs(setting):
-    depot, agent, spool = setting
+@pytest.mark.slow
+def test_a_kill_at_any_step_of_an_update_leaves_a_bundle_that_runs(deployment):
+    updates, agent, spool = deployment
     steps = [
         ("2.root.json", 0),
         ("timestamp.json", 0),
@@ -135,15 +146,15 @@ def test_a_kill_at_any_step_of_an_update_leaves_a_bundle_that_runs(setting):
         ("bundle", 0.05),
     ]
     for number, (step, wait_s) in enumerate(steps, 2):
-        depot.publish(bundle(number))
-        depot.on_request = lambda name, s=step, w=wait_s: (
+        updates.publish(bundle(number))
+        updates.on_request = lambda name, s=step, w=wait_s: (
             name == s and threading.Timer(w, agent.process.kill).start()
         )
         with agent:
             agent.process.wait(60)
-        stored = spool.blob("bundle")
+        stored = spool.get_bytes(Key.BUNDLE)
         assert status(spool)["bundle"] == (Bundle.from_bytes(stored).id if stored else 0)
-    depot.on_request = lambda name: None
+    updates.on_request = lambda name: None
     with agent:
         eventually(lambda: status(spool)["bundle"] == number, 60)
     assert status(spool)["refused"] == []

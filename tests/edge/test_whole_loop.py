@@ -12,44 +12,52 @@ from benchmarks.running import eventually, running
 from packsight_compute.operations.simulation import simulate_into
 from packsight_compute.registry import versions
 from packsight_compute.runtime.cluster import dask_client
-from packsight_edge.agent import status
 from packsight_edge.spool import Spool
+from packsight_edge.status import status
 from packsight_ingest.store import Store
 from packsight_models.protocol.signals import concatenate
 from packsight_models.simulator.plans import plan_fleet
 from packsight_models.simulator.vehicle import simulate_vehicle
 
-START, HISTORY_DAYS = np.datetime64("2024-03-01"), 40
+pytestmark = pytest.mark.slow
+
+START = np.datetime64("2024-03-01")
+HISTORY_DAYS = 40
 PACK_TYPE = "NMC 96s 150 Ah (simulated)"
 
 
 class Depot:
+    """The running service, and its agents, each with its spool and the rows that it is yet to be fed."""
+
     def __init__(self, service, agents):
-        self.service, self.api, self.agents, self.day = service, service.api, agents, HISTORY_DAYS
+        self.service = service
+        self.api = service.api
+        self.agents = agents
+        self.day = HISTORY_DAYS
 
     def settle(self):
-        """Until each agent runs what is signed for it, and has said so."""
+        """Wait until each agent runs what is signed for it, and has said so."""
         eventually(
             lambda: all(
-                own.get("bundle") == own["assigned"] for own in self.api.get("/agents").json()["items"]
+                agent.get("bundle") == agent["assigned"] for agent in self.api.get("/agents").json()["items"]
             )
         )
 
     def live(self, days):
+        """Feed the agents the next days, and have the service store, analyse and judge them."""
         self.settle()
         for agent, spool, rows in self.agents:
-            own = rows.rows((rows.time >= START + self.day) & (rows.time < START + self.day + days))
-            if len(own):
-                agent.feed(own)
-                last_s = own.time[-1].astype(int) / 1e6
-                eventually(lambda s=spool, t=last_s: status(s)["time_s"] == t and not s.figures()["rows"])
+            new_rows = rows.rows((rows.time >= START + self.day) & (rows.time < START + self.day + days))
+            if len(new_rows):
+                agent.feed(new_rows)
+                last_s = new_rows.time[-1].astype(int) / 1e6
+                eventually(lambda s=spool, t=last_s: status(s)["time_s"] == t and not s.usage()["rows"])
         self.day += days
-        assert [self.service.run(kind)["state"] for kind in ("compact", "analyze", "rollouts")] == [
-            "done"
-        ] * 3
+        for job in ("compact", "analyze", "rollouts"):
+            assert self.service.run(job)["state"] == "done"
 
     def roll_out(self):
-        """The rollout as it stood after each few days, until it ended."""
+        """Start a rollout, and return it as it stood after each few days, until it ended."""
         seen = [self.api.post("/rollouts", json={"pack_type": PACK_TYPE, "share": 0.6, "hours": 2}).json()]
         while seen[-1]["state"] == "running" and len(seen) < 7:
             self.live(3)
@@ -59,7 +67,8 @@ class Depot:
 
 @pytest.fixture(scope="module")
 def depot(tmp_path_factory):
-    folder, plans = tmp_path_factory.mktemp("loop"), plan_fleet(20, 31)[::2]
+    folder = tmp_path_factory.mktemp("loop")
+    plans = plan_fleet(20, 31)[::2]
     plans = [replace(plan, age_years=6.0 if k % 2 == 0 else 0.5) for k, plan in enumerate(plans)]
     with Store(folder / "fleet", create=True) as store, dask_client() as client:
         simulate_into(store, client, plans, START, HISTORY_DAYS)
@@ -79,7 +88,7 @@ def test_a_retrained_model_reaches_a_canary_and_then_all_and_the_error_on_board_
     (network,) = (m for m in depot.api.get("/models").json()["items"] if m["kind"] == "onboard")
     assert network["state"] == "promoted", network
     seen = depot.roll_out()
-    assert list(dict.fromkeys((own["stage"], own["vehicles"]) for own in seen)) == [
+    assert list(dict.fromkeys((rollout["stage"], rollout["vehicles"]) for rollout in seen)) == [
         ("canary", 1),
         ("share", 2),
         ("all", 3),
@@ -87,7 +96,7 @@ def test_a_retrained_model_reaches_a_canary_and_then_all_and_the_error_on_board_
     assert (seen[-1]["state"], seen[-1]["made_of"]["network"]) == ("finished", network["id"])
     depot.live(3)
     watched = depot.api.get(f"/rollouts/{seen[0]['id']}").json()["watched"]
-    assert all(own["error"] < 0.8 * own["error_before"] for own in watched), watched
+    assert all(vehicle["error"] < 0.8 * vehicle["error_before"] for vehicle in watched), watched
     assert any(status(spool)["capacity_ah"] for _, spool, _ in depot.agents)
     assert depot.api.get("/vehicles/car-001/health").json()["onboard_soc_error"]["rms"] > 0
 

@@ -8,7 +8,7 @@ from packsight_models.protocol.errors import InputError
 
 
 def open_source(config: Config, after_s: float) -> Iterator[Row]:
-    """A recording goes on from `after_s`, the time of the last row that was kept."""
+    """Open the configured source. A replay goes on after `after_s`, the Unix time of the last saved row."""
     options = dict(config.source)
     try:
         match options.pop("kind"):
@@ -17,7 +17,7 @@ def open_source(config: Config, after_s: float) -> Iterator[Row]:
             case "replay":
                 return replay(config.folder / options.pop("file"), after_s, **options)
             case "can":
-                from packsight_edge.sources.bus import can_rows
+                from packsight_edge.sources.can_bus import can_rows
 
                 return can_rows(config.folder, **options)
     except (KeyError, TypeError) as error:

@@ -5,132 +5,172 @@ import gzip
 import json
 import logging
 import math
-import re
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import MAX_SERIES
-from packsight_models.protocol.signals import SIGNALS, TIME_DTYPE, Telemetry
+from packsight_models.protocol.signals import SIGNALS, TIME_DTYPE, Telemetry, split_numbered_column
+from packsight_models.protocol.time_parsing import is_decimal_text, parse_iso_time, with_zone
 
 log = logging.getLogger("packsight.edge")
 
-Row: TypeAlias = tuple[float, dict[str, Any]]
-"""Unix seconds, and each signal's number or list of numbers."""
-_LONGEST_WAIT_S = 60.0
-_LATEST_S = 9e9
+_MAX_REPLAY_WAIT_S = 60.0
+"""A replay shortens any longer gap in its recording to this."""
+
+_MAX_TIME_S = 9e9
+"""A later Unix time is most likely in milliseconds."""
+
+_PARQUET_ROWS_PER_READ = 1000
+
+# Unreadable rows are logged at first, and then only now and again.
+_FIRST_WARNINGS = 10
+_BAD_ROWS_PER_WARNING = 1000
+
+
+class Row(NamedTuple):
+    """One instant's readings."""
+
+    time_s: float
+    values: dict[str, Any]
+    """A number for each signal of the pack, and a list of numbers for each signal of its cells or probes."""
 
 
 def from_lines(lines: Iterable[str]) -> Iterator[Row]:
-    return _rows((line for line in lines if line.strip()), "standard input", timed=False)
+    """Read JSON Lines as they come. A line with no time is given the present one."""
+    return _parse_records((line for line in lines if line.strip()), "standard input", needs_time=False)
 
 
 def replay(path: Path, after_s: float, speed: float = 1.0) -> Iterator[Row]:
-    """`speed` 0 is as fast as can be. A gap is cut to a minute."""
-    last_s = math.inf
-    for row in _rows(_records(path), str(path), timed=True):
-        if not row[0] <= after_s:
-            if speed and row[0] > last_s:
-                time.sleep(min(row[0] - last_s, _LONGEST_WAIT_S) / speed)
-            last_s = row[0]
-            yield row
+    """Yield a recording's rows at the pace at which they were recorded.
+
+    Args:
+        path: CSV, JSON Lines or Parquet in the native columns.
+        after_s: Rows up to this Unix time are skipped. NaN skips none.
+        speed: How many times faster than real time to go. 0 is as fast as possible.
+    """
+    previous_s = math.inf
+    for row in _parse_records(_read_records(path), str(path), needs_time=True):
+        if row.time_s <= after_s:
+            continue
+        if speed and row.time_s > previous_s:
+            time.sleep(min(row.time_s - previous_s, _MAX_REPLAY_WAIT_S) / speed)
+        previous_s = row.time_s
+        yield row
 
 
 def as_telemetry(rows: Sequence[Row]) -> Telemetry:
-    signals: dict[str, Floats] = {}
-    for name in dict.fromkeys(name for _, values in rows for name in values):
-        wide = [max(len(values.get(name, ())) for _, values in rows)] if SIGNALS[name].dimension else []
-        signals[name] = table = np.full((len(rows), *wide), np.nan, SIGNALS[name].dtype)
-        for k, (_, values) in enumerate(rows):
-            if name in values:
-                table[(k, slice(len(values[name]))) if wide else k] = values[name]
-    return Telemetry(
-        np.round([1e6 * time_s for time_s, _ in rows]).astype(np.int64).astype(TIME_DTYPE), signals
-    )
+    """Gather rows into arrays. A value that a row lacks is NaN."""
+    names = dict.fromkeys(name for row in rows for name in row.values)
+    time_us = np.round([1e6 * row.time_s for row in rows]).astype(np.int64)
+    return Telemetry(time_us.astype(TIME_DTYPE), {name: _signal_array(rows, name) for name in names})
 
 
-def _records(path: Path) -> Iterator[Any]:
+def _signal_array(rows: Sequence[Row], name: str) -> Floats:
+    signal = SIGNALS[name]
+    if not signal.dimension:
+        return np.array([row.values.get(name, np.nan) for row in rows], signal.dtype)
+    lists = [row.values.get(name, []) for row in rows]
+    array = np.full((len(rows), max(len(values) for values in lists)), np.nan, signal.dtype)
+    for number, values in enumerate(lists):
+        array[number, : len(values)] = values
+    return array
+
+
+def _read_records(path: Path) -> Iterator[str | Mapping[str, Any]]:
+    """Yield each row of a file: as a mapping, or as a line of JSON that is yet to be parsed."""
     try:
         if path.suffix == ".parquet":
-            yield from _parquet(path)
+            yield from _read_parquet(path)
             return
-        with (gzip.open if path.suffix == ".gz" else open)(
-            path, "rt", encoding="utf-8-sig", newline=""
-        ) as text:
-            yield from (
-                csv.DictReader(text) if ".csv" in path.suffixes else (line for line in text if line.strip())
-            )
+        open_file = gzip.open if path.suffix == ".gz" else open
+        with open_file(path, "rt", encoding="utf-8-sig", newline="") as text:
+            if ".csv" in path.suffixes:
+                yield from csv.DictReader(text)
+            else:
+                yield from (line for line in text if line.strip())
     except (OSError, EOFError, ValueError, csv.Error) as error:
         raise InputError(f"{path} cannot be read ({error}). Give CSV, JSON Lines or Parquet.") from error
 
 
-def _parquet(path: Path) -> Iterator[Mapping[str, Any]]:
+def _read_parquet(path: Path) -> Iterator[Mapping[str, Any]]:
     try:
         from pyarrow import parquet
     except ImportError:
         raise InputError(f"{path}: Parquet needs pyarrow. Install that, or give CSV.") from None
-    for batch in parquet.ParquetFile(path).iter_batches(1000):
+    for batch in parquet.ParquetFile(path).iter_batches(_PARQUET_ROWS_PER_READ):
         yield from batch.to_pylist()
 
 
-def _rows(records: Iterable[Any], where: str, timed: bool) -> Iterator[Row]:
-    good = bad = 0
+def _parse_records(
+    records: Iterable[str | Mapping[str, Any]], source: str, needs_time: bool
+) -> Iterator[Row]:
+    """Skip the records that cannot be read, and raise InputError at the end if none could."""
+    good_rows = 0
+    bad_rows = 0
     for number, record in enumerate(records, 1):
         try:
-            row = _row(json.loads(record) if isinstance(record, str) else record, timed)
+            row = _parse_row(json.loads(record) if isinstance(record, str) else record, needs_time)
         except (ValueError, TypeError, AttributeError, KeyError, OverflowError, RecursionError) as error:
-            if (bad := bad + 1) <= 10 or not bad % 1000:
-                log.warning("%s, row %d is passed over (%r); %d so far.", where, number, error, bad)
+            bad_rows += 1
+            if bad_rows <= _FIRST_WARNINGS or bad_rows % _BAD_ROWS_PER_WARNING == 0:
+                log.warning("%s, row %d is passed over (%r); %d so far.", source, number, error, bad_rows)
         else:
-            good += 1
+            good_rows += 1
             yield row
-    if bad and not good:
-        raise InputError(f"{where}: no row could be read. Give the native columns, with a time.")
+    if bad_rows and not good_rows:
+        raise InputError(f"{source}: no row could be read. Give the native columns, with a time.")
 
 
-def _row(record: Mapping[str, Any], timed: bool) -> Row:
-    values: dict[str, Any] = {}
-    for key, value in record.items():
-        name, number = _signal_of(key)
-        if name and value is not None and value != "":
-            if number:
-                own = values.setdefault(name, [])
-                own += [math.nan] * (number - len(own))
-                own[number - 1] = float(value)
-            elif SIGNALS[name].dimension:
-                values[name] = [math.nan if item is None else float(item) for item in value[:MAX_SERIES]]
-            else:
-                values[name] = float(value)
-    time_s = _seconds(record["time"]) if timed or "time" in record else time.time()
-    if not (0 <= time_s < _LATEST_S and any(value != [] for value in values.values())):
+def _parse_row(record: Mapping[str, Any], needs_time: bool) -> Row:
+    values = _parse_values(record)
+    time_s = _parse_time_s(record["time"]) if needs_time or "time" in record else time.time()
+    if not (0 <= time_s < _MAX_TIME_S and values):
         raise ValueError("it needs a time in Unix seconds or ISO 8601, and a native signal")
-    return time_s, {name: value for name, value in values.items() if value != []}
+    return Row(time_s, values)
+
+
+def _parse_values(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Read a record's native signals. Cells and probes come as one list, or in numbered columns."""
+    values: dict[str, Any] = {}
+    for column, value in record.items():
+        name, number = _signal_of_column(column)
+        if name is None or value is None or value == "":
+            continue
+        if number:
+            array = values.setdefault(name, [])
+            array.extend([math.nan] * (number - len(array)))
+            array[number - 1] = float(value)
+        elif SIGNALS[name].dimension:
+            values[name] = [math.nan if item is None else float(item) for item in value[:MAX_SERIES]]
+        else:
+            values[name] = float(value)
+    return {name: value for name, value in values.items() if value != []}
 
 
 @lru_cache(maxsize=4096)
-def _signal_of(key: str | None) -> tuple[str | None, int]:
-    key = (key or "").strip().lower()
-    numbered = re.fullmatch(r"(.*)_([1-9][0-9]{0,3})", key)
-    if (
-        numbered
-        and numbered[1] in SIGNALS
-        and SIGNALS[numbered[1]].dimension
-        and int(numbered[2]) <= MAX_SERIES
-    ):
-        return numbered[1], int(numbered[2])
-    return key if key in SIGNALS else None, 0
+def _signal_of_column(column: str | None) -> tuple[str | None, int | None]:
+    """Return the signal that a column holds, if any, and the number of its cell or probe, if it has one."""
+    name = (column or "").strip().lower()
+    if name in SIGNALS:
+        return name, None
+    numbered = split_numbered_column(name)
+    if numbered and numbered[1] <= MAX_SERIES:
+        return numbered
+    return None, None
 
 
-def _seconds(moment: Any) -> float:
-    if isinstance(moment, str) and not moment.replace(".", "", 1).isdigit():
-        moment = datetime.fromisoformat(moment)
+def _parse_time_s(moment: Any) -> float:
+    """Read Unix seconds, ISO 8601 or a datetime. A time with no offset is in UTC."""
     if isinstance(moment, datetime):
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        return with_zone(moment, UTC).timestamp()
+    if isinstance(moment, str) and not is_decimal_text(moment):
+        return parse_iso_time(moment, UTC).timestamp()
     return float(moment)

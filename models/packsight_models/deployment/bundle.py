@@ -1,10 +1,14 @@
-"""What the cloud sends a vehicle: a profile, settings, a network and a self-test. Data, and never code."""
+"""The bundle that the cloud sends a vehicle: a cell profile, settings, a network and a self-test.
+
+A bundle is data, and never code. It is stored as a zip archive of `bundle.json` and `network.zip`.
+"""
 
 import hashlib
 import io
 import json
 import zipfile
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,119 +24,159 @@ from packsight_models.soc.onboard.sigma_delta import ImprovedSigmaDelta
 
 FORMAT_VERSION = 1
 MAX_BUNDLE_BYTES = 4 << 20
+_MAX_UNPACKED_BYTES = 4 * MAX_BUNDLE_BYTES
+
 NO_BUNDLE = b"none"
-"""What a vehicle is sent to go back to the generic profile."""
+"""What a vehicle is sent to make it go back to the generic profile."""
+
 ONBOARD_ESTIMATORS: dict[str, type[Estimator]] = {
     "sigma-delta": ImprovedSigmaDelta,
     "ahinf": AdaptiveHInfinity,
 }
-_TOLERANCE = 0.002
+
+# The generic profile's figures are round values for a traction cell, chosen by judgement.
 _GENERIC_DROP_V = 0.1
+"""The voltage across the cell's resistance at 1C."""
+_GENERIC_HYSTERESIS_SOC = 0.05
+_GENERIC_VOLTAGE_STD_V = 0.03
+
+_SELF_TEST_DURATION_S = 120.0
+_SELF_TEST_SOC_PERCENT = 80
+_SELF_TEST_INITIAL_SOC = 0.6
+_SELF_TEST_TEMPERATURE_C = 25.0
+_SELF_TEST_ROWS_PER_RESULT = 20
+_SELF_TEST_TOLERANCE = 0.002
+"""How far a result may be from the cloud's, as a fraction. Processors round differently."""
 
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
+    """All that a vehicle's estimators and safety rules need. The fields' names are stored keys."""
+
     id: int
-    """0 for the generic one."""
+    """0 for the generic bundle."""
     pack: PackSpec
     profile: CellProfile
     limits: SafetyLimits
     method: str = "sigma-delta"
+    """A key of `ONBOARD_ESTIMATORS`."""
     balancer_a: tuple[float, float] | None = None
+    """The nominal current of a cell that is being balanced, and of each of the others meanwhile."""
     network: CapacityModel | None = None
     test_samples: tuple[tuple[float, ...], ...] = ()
+    """The self-test's times, currents and voltages."""
     test_results: tuple[float, ...] = ()
+    """What the self-test gave where the bundle was made."""
 
     @classmethod
     def generic(cls, pack: PackSpec) -> "Bundle":
-        """For a vehicle that has been sent none: the chemistry's curve, and a drop of 0.1 V at 1C."""
+        """Make the bundle of a vehicle that has been sent none: the chemistry's curve and one resistance."""
         assert pack.chemistry
         assert pack.rated_ah
-        none, ohm = np.empty(0), np.full((1, 1, 2), _GENERIC_DROP_V / pack.rated_ah)
-        curve = generic_ocv(pack.chemistry)
         profile = CellProfile(
-            pack.chemistry,
-            pack.rated_ah,
-            curve,
-            np.array([0.0, 1.0]),
-            none,
-            none,
-            ohm,
-            none,
-            np.zeros(2),
-            0.05,
-            0.03,
+            chemistry=pack.chemistry,
+            capacity_ah=pack.rated_ah,
+            ocv_v=generic_ocv(pack.chemistry),
+            soc_knots=np.array([0.0, 1.0]),
+            temperature_knots_c=np.empty(0),
+            lag_s=np.empty(0),
+            resistance_ohm=np.full((1, 1, 2), _GENERIC_DROP_V / pack.rated_ah),
+            lead_per_a=np.empty(0),
+            hysteresis_v=np.zeros(2),
+            hysteresis_soc=_GENERIC_HYSTERESIS_SOC,
+            voltage_std_v=_GENERIC_VOLTAGE_STD_V,
         )
-        return cls(0, pack, profile, default_limits(pack.chemistry))
+        return cls(id=0, pack=pack, profile=profile, limits=default_limits(pack.chemistry))
 
     def with_self_test(self) -> "Bundle":
-        """Two minutes of a pulsed load, and what this machine makes of them."""
-        time_s = np.arange(120.0)
-        current_a = -self.profile.capacity_ah * (0.5 + 0.5 * np.sign(np.sin(time_s / 3)))
-        volts = self.profile.ocv_v[80] + _GENERIC_DROP_V * current_a / self.profile.capacity_ah
-        tested = replace(
-            self, test_samples=tuple(map(tuple, np.array([time_s, current_a, volts]).round(4).tolist()))
-        )
-        return replace(tested, test_results=tuple(tested._test()))
+        """Add a self-test: two minutes of 1C pulses, and what this machine estimates from them."""
+        capacity_ah = self.profile.capacity_ah
+        time_s = np.arange(_SELF_TEST_DURATION_S)
+        pulses = 0.5 + 0.5 * np.sign(np.sin(time_s / 3))
+        current_a = -capacity_ah * pulses
+        voltage_v = self.profile.ocv_v[_SELF_TEST_SOC_PERCENT] + _GENERIC_DROP_V * current_a / capacity_ah
+        samples = tuple(tuple(column.round(4).tolist()) for column in (time_s, current_a, voltage_v))
+        with_samples = replace(self, test_samples=samples)
+        return replace(with_samples, test_results=tuple(with_samples._run_self_test()))
 
     def check(self, pack: PackSpec) -> None:
-        """Refuse a bundle that is for another pack, or that does not run here as it did where it was made."""
-        for name, theirs in asdict(self.pack).items():
-            if None not in (theirs, ours := getattr(pack, name)) and theirs != ours:
-                raise InputError(f"It is for another pack: its {name} is {theirs}, and this one's is {ours}.")
-        found = self._test() if self.test_samples else []
-        if (
-            not found
-            or len(found) != len(self.test_results)
-            or not np.allclose(found, self.test_results, 0, _TOLERANCE)
-        ):
+        """Raise InputError if the bundle is for another pack, or fails its self-test on this machine."""
+        for name, intended in asdict(self.pack).items():
+            actual = getattr(pack, name)
+            if intended is not None and actual is not None and intended != actual:
+                raise InputError(
+                    f"It is for another pack: its {name} is {intended}, and this one's is {actual}."
+                )
+        if not self._passes_self_test():
             raise InputError("It failed its self-test.")
 
-    def _test(self) -> list[float]:
+    def _passes_self_test(self) -> bool:
+        if not self.test_samples:
+            return False
+        results = self._run_self_test()
+        if not results or len(results) != len(self.test_results):
+            return False
+        return np.allclose(results, self.test_results, rtol=0, atol=_SELF_TEST_TOLERANCE)
+
+    def _run_self_test(self) -> list[float]:
         estimator = ONBOARD_ESTIMATORS[self.method](self.profile)
-        time_s, current_a, volts = self.test_samples
-        found: list[float] = (
-            estimator.run(estimator.start(0.6), time_s, current_a, volts, 25.0).soc[::20].tolist()
-        )
-        return found + ([self.network.typical_reading()] if self.network else [])
+        time_s, current_a, voltage_v = self.test_samples
+        state = estimator.start(_SELF_TEST_INITIAL_SOC)
+        trace = estimator.run(state, time_s, current_a, voltage_v, _SELF_TEST_TEMPERATURE_C)
+        results: list[float] = trace.soc[::_SELF_TEST_ROWS_PER_RESULT].tolist()
+        if self.network:
+            results.append(self.network.typical_reading())
+        return results
 
     def to_bytes(self) -> bytes:
-        parts = {
+        """Return the stored form. The same bundle always gives the same bytes."""
+        header = {
+            "version": FORMAT_VERSION,
+            "id": self.id,
             "pack": asdict(self.pack),
             "profile": self.profile.to_dict(),
             "limits": self.limits._asdict(),
+            "method": self.method,
+            "balancer_a": self.balancer_a,
+            "test_samples": self.test_samples,
+            "test_results": self.test_results,
         }
-        header = {name: value for name, value in vars(self).items() if name != "network"} | parts
-        with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
-            content = json.dumps({"version": FORMAT_VERSION} | header, allow_nan=False)
-            archive.writestr(zipfile.ZipInfo("bundle.json"), content, zipfile.ZIP_DEFLATED)
+        buffer = io.BytesIO()
+        with zipfile.ZipFile(buffer, "w") as archive:
+            header_json = json.dumps(header, allow_nan=False)
+            archive.writestr(zipfile.ZipInfo("bundle.json"), header_json, zipfile.ZIP_DEFLATED)
             archive.writestr(zipfile.ZipInfo("network.zip"), self.network.to_bytes() if self.network else b"")
-        return packed.getvalue()
+        return buffer.getvalue()
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Bundle":
+        """Read the stored form, or raise InputError."""
         try:
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                if sum(part.file_size for part in archive.infolist()) > 4 * MAX_BUNDLE_BYTES:
-                    raise ValueError("it unpacks too large")
-                header, network = json.loads(archive.read("bundle.json")), archive.read("network.zip")
-            if (version := header.pop("version")) != FORMAT_VERSION or header[
-                "method"
-            ] not in ONBOARD_ESTIMATORS:
+            header, network_bytes = _unzip(content)
+            version = header.pop("version")
+            if version != FORMAT_VERSION or header["method"] not in ONBOARD_ESTIMATORS:
                 raise ValueError(
                     f"its version is {version} and its method {header['method']}; update the agent"
                 )
-            pack = header["pack"] | {"chemistry": Chemistry(header["pack"]["chemistry"])}
-            header |= {"pack": PackSpec(**pack), "profile": CellProfile.from_dict(header["profile"])}
-            header["limits"] = SafetyLimits(
-                **{name: float(value) for name, value in header["limits"].items()}
-            )
-            header["limits"].check()
-            return cls(**header, network=CapacityModel.from_bytes(network) if network else None)
+            pack_fields = header.pop("pack")
+            pack = PackSpec(**pack_fields | {"chemistry": Chemistry(pack_fields["chemistry"])})
+            profile = CellProfile.from_dict(header.pop("profile"))
+            limits = SafetyLimits(**{name: float(value) for name, value in header.pop("limits").items()})
+            limits.check()
+            network = CapacityModel.from_bytes(network_bytes) if network_bytes else None
+            return cls(pack=pack, profile=profile, limits=limits, network=network, **header)
         except (ValueError, KeyError, TypeError, AttributeError, zipfile.BadZipFile) as error:
             raise InputError(f"It cannot be read ({error}).") from error
 
 
+def _unzip(content: bytes) -> tuple[dict[str, Any], bytes]:
+    """Return a stored bundle's header and its network's bytes."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
+            raise ValueError("it unpacks too large")
+        return json.loads(archive.read("bundle.json")), archive.read("network.zip")
+
+
 def target_path(vehicle_id: str) -> str:
-    """The name under which a vehicle's bundle is signed."""
+    """Return the name under which a vehicle's bundle is signed."""
     return f"vehicles/{hashlib.sha256(vehicle_id.encode()).hexdigest()}"

@@ -7,9 +7,12 @@ from enum import StrEnum
 from packsight_models.protocol.errors import InputError
 
 MAX_SERIES = 2000
+"""The most cells in series that a pack may have. It bounds the width of cell arrays from any source."""
 
 
 class Chemistry(StrEnum):
+    """A lithium-ion cell's cathode material."""
+
     NMC = "nmc"
     NCA = "nca"
     LFP = "lfp"
@@ -18,6 +21,7 @@ class Chemistry(StrEnum):
 
 
 def parse_chemistry(name: str) -> Chemistry:
+    """Read a chemistry's name in any case, or raise InputError."""
     try:
         return Chemistry(name.lower())
     except ValueError:
@@ -26,10 +30,10 @@ def parse_chemistry(name: str) -> Chemistry:
 
 @dataclass(frozen=True)
 class PackSpec:
-    """A pack's nameplate. None means not stated: nothing here has a default.
+    """A pack's nameplate. A field is None if the operator has not stated it.
 
-    Vehicles with the same `pack_type` share one cell profile. Without that name, so do
-    those whose other three figures agree.
+    Vehicles with the same `pack_type` share one cell profile. Vehicles with no `pack_type` share
+    one if their other three fields agree.
     """
 
     rated_ah: float | None = None
@@ -46,7 +50,7 @@ class PackSpec:
             raise InputError(f"A pack type's name must be printable text, not {self.pack_type!r}.")
 
     def over(self, earlier: "PackSpec") -> "PackSpec":
-        """These figures, with `earlier` filling in those not stated here."""
+        """Return this nameplate, with `earlier` filling in the fields that it does not state."""
         return PackSpec(
             self.rated_ah or earlier.rated_ah,
             self.chemistry or earlier.chemistry,

@@ -1,5 +1,6 @@
 """The native signals, and a batch of them on one time axis."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Final, Literal
@@ -21,7 +22,7 @@ class Signal:
 
     @property
     def dtype(self) -> type[np.float32] | type[np.float64]:
-        """Cell and probe arrays are most of the data, and seven digits hold all that their sensors give."""
+        """The signal's float type. Cell and probe arrays are most of the data, and need only seven digits."""
         return np.float32 if self.dimension else np.float64
 
 
@@ -49,6 +50,14 @@ SIGNALS: Final[Mapping[str, Signal]] = {
 }
 
 
+def split_numbered_column(column: str) -> tuple[str, int] | None:
+    """Split a column such as `cell_voltage_v_7` into its signal and its number, or return None."""
+    name, _, number = column.rpartition("_")
+    if name in SIGNALS and SIGNALS[name].dimension and re.fullmatch(r"[1-9][0-9]{0,3}", number):
+        return name, int(number)
+    return None
+
+
 @dataclass(frozen=True)
 class Telemetry:
     """Rows from one vehicle. Times are UTC, current is positive when charging, and NaN is missing.
@@ -63,30 +72,37 @@ class Telemetry:
         return len(self.time)
 
     def rows(self, which: slice | Mask | Ints) -> "Telemetry":
+        """Select rows by a slice, a mask or their numbers."""
         return Telemetry(self.time[which], {name: values[which] for name, values in self.signals.items()})
 
     def column(self, name: str) -> Floats:
-        """A signal with one value a row; all NaN if it is not reported."""
+        """Return a signal that has one value a row. It is all NaN if the vehicle does not report it."""
         values = self.signals.get(name)
         return np.full(len(self), np.nan) if values is None else values
 
 
 def concatenate(parts: Sequence[Telemetry]) -> Telemetry:
-    """The parts' rows, one after another. Signals and cells that a part lacks are NaN there."""
+    """Join the parts' rows, one after another. Signals and cells that a part lacks are NaN there."""
     if len(parts) == 1:
         return parts[0]
     time = np.concatenate([np.empty(0, TIME_DTYPE), *(part.time for part in parts)])
-    signals: dict[str, Floats] = {}
-    for name in dict.fromkeys(name for part in parts for name in part.signals):
-        held = [part.signals[name] for part in parts if name in part.signals]
-        shapes = {values.shape[1:] for values in held}
-        if len(held) == len(parts) and len(shapes) == 1:
-            signals[name] = np.concatenate(held)
-            continue
-        signals[name] = joined = np.full((len(time), *max(shapes)), np.nan, held[0].dtype)
-        row = 0
-        for part in parts:
-            if (values := part.signals.get(name)) is not None:
-                joined[row : row + len(part)][tuple(map(slice, values.shape))] = values
-            row += len(part)
-    return Telemetry(time, signals)
+    names = dict.fromkeys(name for part in parts for name in part.signals)
+    return Telemetry(time, {name: _concatenate_signal(parts, name, len(time)) for name in names})
+
+
+def _concatenate_signal(parts: Sequence[Telemetry], name: str, row_count: int) -> Floats:
+    arrays = [part.signals[name] for part in parts if name in part.signals]
+    row_shapes = {values.shape[1:] for values in arrays}
+    if len(arrays) == len(parts) and len(row_shapes) == 1:
+        return np.concatenate(arrays)
+
+    joined = np.full((row_count, *max(row_shapes)), np.nan, arrays[0].dtype)
+    first_row = 0
+    for part in parts:
+        if name in part.signals:
+            values = part.signals[name]
+            rows = slice(first_row, first_row + len(part))
+            columns = [slice(width) for width in values.shape[1:]]
+            joined[(rows, *columns)] = values
+        first_row += len(part)
+    return joined

@@ -6,11 +6,14 @@ import threading
 
 
 def die_with_supervisor() -> None:
-    """The supervisor holds standard input open. If it is killed outright, this whole group goes too."""
+    """Kill this process group as soon as the supervisor is gone.
 
-    def watch() -> None:
+    The supervisor holds our standard input open, so the input ends even if it is killed outright.
+    """
+
+    def wait_for_end_of_input() -> None:
         while os.read(0, 1):
             pass
         os.killpg(0, signal.SIGKILL)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=wait_for_end_of_input, daemon=True).start()

@@ -6,51 +6,56 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 import can
-import cantools
 
 from packsight_ingest.readers.decoded.decoded_sheet import Decoded, RecordsSheet
 from packsight_ingest.readers.sheet import NotTelemetry, first_line
+from packsight_models.protocol.can_decoding import CanDecoder, MalformedFrame
 from packsight_models.protocol.errors import InputError
+
+_UNKNOWN_PROGRESS = 0.0
+"""python-can does not tell how much of a log it has read."""
 
 
 def can_sheet(path: Path, dbc: Path, averaged: Collection[str]) -> RecordsSheet:
-    """A row has the mean of the signals `averaged`, and the last of the others. A named value is none."""
-    try:
-        database: Any = cantools.database.load_file(dbc)
-    except (OSError, ValueError, cantools.database.errors.Error) as error:
-        raise InputError(f"{dbc} is no DBC ({first_line(error)}). Correct the mapping's dbc.") from error
-    messages = {message.frame_id: message for message in database.messages}
+    """Open a CAN log as a sheet.
 
-    def decode() -> Iterator[Decoded]:
-        for second, frames in groupby(
-            enumerate(_frames(path), 1), lambda own: math.floor(own[1].timestamp) + 1
-        ):
-            seen, number = defaultdict[str, list[float]](list), 0
-            for number, frame in frames:
-                message = messages.get(frame.arbitration_id)
-                if message is None or frame.is_error_frame or frame.is_remote_frame:
-                    continue
-                try:
-                    values = message.decode(bytes(frame.data))
-                except cantools.database.errors.Error:
-                    yield number, f"it does not fit the DBC's {message.name}", 0.0
-                    continue
-                for name in (name for name, value in values.items() if isinstance(value, int | float)):
-                    seen[name].append(float(values[name]))
-            if seen:
-                row = {
-                    n: round(statistics.fmean(own), 3) if n in averaged else own[-1]
-                    for n, own in seen.items()
-                }
-                yield number, row | {"time": float(second)}, 0.0
-
-    names = ["time", *(signal.name for message in database.messages for signal in message.signals)]
-    sheet = RecordsSheet(path, dict.fromkeys(names, float), decode)
+    Args:
+        path: The log, in any format that python-can reads.
+        dbc: The DBC file that describes its frames.
+        averaged: The signals of which a row has the second's mean. Of the others it has the last value.
+    """
+    decoder = CanDecoder(dbc)
+    columns = dict.fromkeys(["time", *decoder.signal_names], float)
+    sheet = RecordsSheet(path, columns, lambda: _rows_by_second(path, decoder, averaged))
     sheet.row_word = "frame"
     return sheet
+
+
+def _rows_by_second(path: Path, decoder: CanDecoder, averaged: Collection[str]) -> Iterator[Decoded]:
+    """Yield a row at the end of each second that has values, and the cause for each malformed frame."""
+    numbered_frames = enumerate(_frames(path), 1)
+    for second, frames in groupby(numbered_frames, lambda numbered: math.floor(numbered[1].timestamp)):
+        samples: defaultdict[str, list[float]] = defaultdict(list)
+        frame_number = 0
+        for frame_number, frame in frames:
+            try:
+                values = decoder.decode(frame)
+            except MalformedFrame as error:
+                yield frame_number, str(error), _UNKNOWN_PROGRESS
+                continue
+            for name, value in values.items():
+                if not math.isnan(value):
+                    samples[name].append(value)
+        if samples:
+            row = {name: _summarise(values, name in averaged) for name, values in samples.items()}
+            row["time"] = float(second + 1)
+            yield frame_number, row, _UNKNOWN_PROGRESS
+
+
+def _summarise(values: list[float], is_averaged: bool) -> float:
+    return round(statistics.fmean(values), 3) if is_averaged else values[-1]
 
 
 def _frames(path: Path) -> Iterator[can.Message]:

@@ -1,4 +1,8 @@
-"""Where groups of files are kept: a folder, or an S3-compatible bucket. Both fail with OSError."""
+"""Keep groups of files in a folder or in an S3-compatible bucket.
+
+A group is a path such as `telemetry/VEHICLE/NAME.zarr`, whose files are written and deleted together.
+Both backends have the same methods, and both fail with OSError.
+"""
 
 import os
 import shutil
@@ -10,7 +14,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
-_TOUCHED = ".touched"
+_TOUCH_MARKER = ".touched"
+"""An empty object whose age stands for its group's, since a bucket cannot change an object's time."""
 
 
 class BackendUnreachable(OSError):
@@ -19,6 +24,8 @@ class BackendUnreachable(OSError):
 
 @dataclass(frozen=True)
 class FolderBackend:
+    """Groups as folders on a disk."""
+
     root: Path
     advice: ClassVar[str] = "Free some space or check its permissions"
 
@@ -26,7 +33,7 @@ class FolderBackend:
         return str(self.root)
 
     def write(self, group: str, contents: Mapping[str, bytes]) -> None:
-        """Durably."""
+        """Write a group's files, and return once they would survive a power cut."""
         written: dict[Path, None] = {}
         for key, data in contents.items():
             path = self.root / group / key
@@ -41,30 +48,35 @@ class FolderBackend:
                 os.close(descriptor)
 
     def read(self, group: str) -> dict[str, bytes]:
-        top = self.root / group
-        return {p.relative_to(top).as_posix(): p.read_bytes() for p in top.rglob("*") if p.is_file()}
+        """Return all of a group's files by name."""
+        folder = self.root / group
+        files = (path for path in folder.rglob("*") if path.is_file())
+        return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
     def get(self, key: str) -> bytes:
+        """Return one file, named by its group and its name in the group."""
         return (self.root / key).read_bytes()
 
     def touch(self, group: str) -> None:
+        """Set the time that `touched_s` gives for a group to the present."""
         os.utime(self.root / group)
 
     def delete(self, group: str) -> None:
+        """Delete a group as far as possible. What remains is deleted by a later sweep."""
         shutil.rmtree(self.root / group, ignore_errors=True)
 
     def touched_s(self, kind: str) -> dict[str, float]:
-        """When each group, two levels below `kind`, was last written or touched."""
-        found = {}
+        """Return the Unix time at which each group, two levels below `kind`, was last written or touched."""
+        times_s = {}
         for path in self.root.glob(f"{kind}/*/*"):
             with suppress(FileNotFoundError):
-                found[path.relative_to(self.root).as_posix()] = path.stat().st_mtime
-        return found
+                times_s[path.relative_to(self.root).as_posix()] = path.stat().st_mtime
+        return times_s
 
 
 @dataclass(frozen=True)
 class BucketBackend:
-    """The endpoint and the credentials come from the usual AWS_ variables."""
+    """Groups as prefixes in a bucket. The endpoint and the credentials come from the usual AWS_ variables."""
 
     url: str
     advice: ClassVar[str] = "Check that the bucket can be reached, and the AWS_ variables"
@@ -79,7 +91,9 @@ class BucketBackend:
 
     def read(self, group: str) -> dict[str, bytes]:
         with _as_os_error():
-            keys = [item["path"] for item in self._listed(group) if not item["path"].endswith(_TOUCHED)]
+            keys = [
+                item["path"] for item in self._list_objects(group) if not item["path"].endswith(_TOUCH_MARKER)
+            ]
             return {key[len(group) + 1 :]: self.get(key) for key in keys}
 
     def get(self, key: str) -> bytes:
@@ -89,22 +103,22 @@ class BucketBackend:
     def touch(self, group: str) -> None:
         with _as_os_error():
             _client(self.url).head(f"{group}/zarr.json")
-            _client(self.url).put(f"{group}/{_TOUCHED}", b"")
+            _client(self.url).put(f"{group}/{_TOUCH_MARKER}", b"")
 
     def delete(self, group: str) -> None:
         with suppress(OSError), _as_os_error():
-            for item in self._listed(group):
+            for item in self._list_objects(group):
                 _client(self.url).delete(item["path"])
 
     def touched_s(self, kind: str) -> dict[str, float]:
-        found: dict[str, float] = {}
+        times_s: dict[str, float] = {}
         with _as_os_error():
-            for item in self._listed(kind):
+            for item in self._list_objects(kind):
                 group = "/".join(item["path"].split("/")[:3])
-                found[group] = max(found.get(group, 0.0), item["last_modified"].timestamp())
-        return found
+                times_s[group] = max(times_s.get(group, 0.0), item["last_modified"].timestamp())
+        return times_s
 
-    def _listed(self, prefix: str) -> Iterator[Any]:
+    def _list_objects(self, prefix: str) -> Iterator[Any]:
         for page in _client(self.url).list(prefix):
             yield from page
 
@@ -121,10 +135,11 @@ def _client(url: str) -> Any:
 
 @contextmanager
 def _as_os_error() -> Iterator[None]:
+    """Raise the S3 client's errors as the OSErrors that a folder would raise."""
     from obstore.exceptions import BaseError, NotFoundError
 
     try:
         yield
     except BaseError as error:
-        kind = FileNotFoundError if isinstance(error, NotFoundError) else BackendUnreachable
-        raise kind(0, str(error).splitlines()[0][:300]) from error
+        error_type = FileNotFoundError if isinstance(error, NotFoundError) else BackendUnreachable
+        raise error_type(0, str(error).splitlines()[0][:300]) from error

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,14 +23,26 @@ from packsight_models.numerics.arrays import Floats, Times
 from packsight_models.protocol.errors import StorageError, Unavailable
 from packsight_models.protocol.signals import Telemetry
 
-_STATES, _STATE_SUFFIX, _STATE_FILE = "checkpoints", ".state", "state.safetensors"
+_CHECKPOINT_FOLDER = "checkpoints"
+_CHECKPOINT_SUFFIX = ".state"
+_CHECKPOINT_FILE = "state.safetensors"
 
-_Path = tuple[StorageBackend, str]
+
+class _SegmentPath(NamedTuple):
+    """Where a segment is. It is the key of this module's caches."""
+
+    backend: StorageBackend
+    group: str
+
+    def read_file(self, name: str) -> bytes:
+        return self.backend.get(f"{self.group}/{name}")
 
 
 class SegmentFiles:
-    def __init__(self, place: StorageBackend) -> None:
-        self.backend = place
+    """The files of a fleet's segments and checkpoints. Which of them count is the catalog's to say."""
+
+    def __init__(self, backend: StorageBackend) -> None:
+        self.backend = backend
 
     def write(self, kind: SegmentKind, vehicle_id: str, rows: Telemetry) -> Segment:
         """Write rows in time order to a new group, durably. Readers see it once the catalog lists it."""
@@ -41,17 +53,17 @@ class SegmentFiles:
         return Segment(name, rows.time[0], rows.time[-1], len(rows), widths)
 
     def write_state(self, vehicle_id: str, state: bytes) -> str:
-        """An analysis's checkpoint. Its name holds its checksum."""
-        own = f"{uuid.uuid4().hex[:16]}-{zlib.crc32(state):x}{_STATE_SUFFIX}"
-        name = f"{_STATES}/{_folder_name(vehicle_id)}/{own}"
-        self._write(name, {_STATE_FILE: state})
+        """Write an analysis's checkpoint, and return its name, which holds its checksum."""
+        group = f"{uuid.uuid4().hex[:16]}-{zlib.crc32(state):x}{_CHECKPOINT_SUFFIX}"
+        name = f"{_CHECKPOINT_FOLDER}/{_folder_name(vehicle_id)}/{group}"
+        self._write(name, {_CHECKPOINT_FILE: state})
         return name
 
     def read_state(self, name: str) -> bytes | None:
-        """None if it is missing or damaged, since it can be worked out again."""
+        """Return a checkpoint, or None if it is missing or damaged, since it can be worked out again."""
         with suppress(OSError):
-            state = self.backend.get(f"{name}/{_STATE_FILE}")
-            if name.endswith(f"-{zlib.crc32(state):x}{_STATE_SUFFIX}"):
+            state = self.backend.get(f"{name}/{_CHECKPOINT_FILE}")
+            if name.endswith(f"-{zlib.crc32(state):x}{_CHECKPOINT_SUFFIX}"):
                 return state
         return None
 
@@ -73,14 +85,13 @@ class SegmentFiles:
         end: np.datetime64 | None = None,
         signals: Sequence[str] | None = None,
     ) -> Telemetry:
-        """The rows from `start` up to, but without, `end`. The arrays may be read-only."""
-        path = self.backend, segment.id
+        """Return the rows from `start` up to, but not including, `end`. The arrays may be read-only."""
+        path = _SegmentPath(self.backend, segment.id)
         with _reading(path):
             times = _times(path)
-            rows = slice(
-                0 if start is None else int(np.searchsorted(times, start)),
-                len(times) if end is None else int(np.searchsorted(times, end)),
-            )
+            first_row = 0 if start is None else int(np.searchsorted(times, start))
+            stop_row = len(times) if end is None else int(np.searchsorted(times, end))
+            rows = slice(first_row, stop_row)
             values = {
                 name: _values(path, name, rows) if width else _column(path, name)[rows]
                 for name, width in segment.signals.items()
@@ -89,11 +100,15 @@ class SegmentFiles:
         return Telemetry(times[rows], values)
 
     def check(self, segment: Segment) -> None:
-        """Read all of it afresh. Metadata has no checksum, but is kept twice."""
+        """Read a whole segment afresh, and raise StorageError if it is damaged.
+
+        Its metadata has no checksum, but is kept twice, so the two copies are compared.
+        """
         self.forget()
         time = self.read(segment).time
-        with _reading((self.backend, segment.id)):
-            check_metadata(lambda key: self.backend.get(f"{segment.id}/{key}"))
+        path = _SegmentPath(self.backend, segment.id)
+        with _reading(path):
+            check_metadata(path.read_file)
             if (len(time), time[0], time[-1]) != (segment.rows, segment.first_time, segment.last_time):
                 raise ValueError("it is not as the catalog lists it")
 
@@ -104,14 +119,18 @@ class SegmentFiles:
         end: np.datetime64 | None,
         signals: Sequence[str] | None = None,
     ) -> Iterator[Telemetry]:
+        """Yield the rows from `start` up to `end`, a segment at a time. No part is empty."""
         for segment in segments:
-            if overlaps(segment, start, end) and len(part := self.read(segment, start, end, signals)):
+            if not overlaps(segment, start, end):
+                continue
+            part = self.read(segment, start, end, signals)
+            if len(part):
                 yield part
 
     def renew(self, added: Iterable[Segment], dropped: Iterable[Segment]) -> None:
         """Start the grace period afresh, just before the catalog lists or drops these."""
         for segment in added:
-            with _reading((self.backend, segment.id)):
+            with _reading(_SegmentPath(self.backend, segment.id)):
                 self.backend.touch(segment.id)
         for segment in dropped:
             with suppress(OSError):
@@ -119,7 +138,7 @@ class SegmentFiles:
 
     @staticmethod
     def forget() -> None:
-        """Read from the disk again, and not from what this process remembers."""
+        """Clear this process's caches, so that segments are read from their files again."""
         for cached in (_arrays, _times, _column):
             cached.cache_clear()
 
@@ -129,62 +148,70 @@ class SegmentFiles:
             self.backend.delete(segment.id)
 
     def sweep(self, listed: Collection[str], grace_s: float) -> None:
-        for kind in (*get_args(SegmentKind), _STATES):
+        """Delete the segments and checkpoints that are not in `listed` and are older than `grace_s`."""
+        for kind in (*get_args(SegmentKind), _CHECKPOINT_FOLDER):
             with suppress(OSError):
                 for name, touched_s in self.backend.touched_s(kind).items():
-                    ours = name.endswith((".zarr", _STATE_SUFFIX))
-                    if ours and name not in listed and touched_s <= time.time() - grace_s:
+                    is_ours = name.endswith((".zarr", _CHECKPOINT_SUFFIX))
+                    if is_ours and name not in listed and touched_s <= time.time() - grace_s:
                         self.backend.delete(name)
 
 
 def overlaps(segment: Segment, start: np.datetime64 | None, end: np.datetime64 | None) -> bool:
-    return bool((start is None or segment.last_time >= start) and (end is None or segment.first_time < end))
+    """Tell whether a segment reaches into the range from `start` up to `end`. None is an open end."""
+    ends_before = start is not None and segment.last_time < start
+    starts_after = end is not None and segment.first_time >= end
+    return not (ends_before or starts_after)
 
 
 def _folder_name(vehicle_id: str) -> str:
+    """Return a name that is safe in any path, and that no other vehicle id gives."""
     readable = re.sub(r"[^A-Za-z0-9-]+", "_", vehicle_id)[:40]
     return f"{readable}_{hashlib.sha256(vehicle_id.encode()).hexdigest()[:8]}"
 
 
 @contextmanager
-def _reading(path: _Path) -> Iterator[None]:
+def _reading(path: _SegmentPath) -> Iterator[None]:
+    """Tell an unreachable backend from a damaged segment, and name the remedy for each."""
     try:
         yield
     except BackendUnreachable as error:
-        raise Unavailable(f"Cannot read from {path[0]}: {error.strerror}. {path[0].advice}.") from error
+        raise Unavailable(
+            f"Cannot read from {path.backend}: {error.strerror}. {path.backend.advice}."
+        ) from error
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         remedy = (
             "`packsight analyze --full` writes it anew"
-            if path[1].startswith("traces/")
+            if path.group.startswith("traces/")
             else "Restore a backup, or remove its time range with `packsight remove` and import that again"
         )
         raise StorageError(
-            f"The segment {path[0]}/{path[1]} is damaged or missing ({error}). {remedy}."
+            f"The segment {path.backend}/{path.group} is damaged or missing ({error}). {remedy}."
         ) from error
 
 
 # Segments never change, so what was read stays true. The analysis reads each one for several blocks.
 @lru_cache(maxsize=64)
-def _arrays(path: _Path) -> dict[str, StoredArray]:
-    return open_arrays(lambda key: path[0].get(f"{path[1]}/{key}"))
+def _arrays(path: _SegmentPath) -> dict[str, StoredArray]:
+    return open_arrays(path.read_file)
 
 
 @lru_cache(maxsize=8)
-def _times(path: _Path) -> Times:
+def _times(path: _SegmentPath) -> Times:
     array = _arrays(path)["time"]
-    return _frozen(unpack_time(array.read(slice(None)), array.attributes))
+    return _read_only(unpack_time(array.read(slice(None)), array.attributes))
 
 
 @lru_cache(maxsize=48)
-def _column(path: _Path, name: str) -> Floats:
-    return _frozen(_values(path, name, slice(None)))
+def _column(path: _SegmentPath, name: str) -> Floats:
+    return _read_only(_values(path, name, slice(None)))
 
 
-def _values(path: _Path, name: str, rows: slice) -> Floats:
+def _values(path: _SegmentPath, name: str, rows: slice) -> Floats:
     array = _arrays(path)[name]
     return unpack(array.read(rows), array.attributes, np.float32 if len(array.shape) > 1 else np.float64)
 
 
-def _frozen(values: NDArray[Any]) -> NDArray[Any]:
+def _read_only(values: NDArray[Any]) -> NDArray[Any]:
     values.flags.writeable = False
     return values

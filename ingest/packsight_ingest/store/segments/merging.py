@@ -7,45 +7,61 @@ from packsight_models.protocol.signals import Telemetry, concatenate
 
 
 def in_order(rows: Telemetry) -> tuple[Telemetry, WriteCounts]:
-    """One row for each instant, in time order."""
+    """Sort rows by time and merge those of the same instant. Return them, with counts of what was merged."""
     if (rows.time[1:] > rows.time[:-1]).all():
         return rows, WriteCounts()
     order = np.argsort(rows.time, kind="stable")
-    time = rows.time[order]
-    last = np.append(time[1:] != time[:-1], True)
-    merged = rows.rows(order[last])
-    earlier = np.flatnonzero(~last)
-    counts = WriteCounts(repeated=len(earlier))
-    target = np.searchsorted(merged.time, time[earlier])
+    sorted_time = rows.time[order]
+    is_last_of_instant = np.append(sorted_time[1:] != sorted_time[:-1], True)
+    merged = rows.rows(order[is_last_of_instant])
+
+    superseded_rows = order[~is_last_of_instant]
+    merged_rows = np.searchsorted(merged.time, rows.time[superseded_rows])
+    counts = WriteCounts(repeated=len(superseded_rows))
     for name, values in merged.signals.items():
-        older = rows.signals[name][order[earlier]]
-        at = np.nonzero(~np.isnan(older) & np.isnan(values[target]))
-        # Where an index repeats, numpy assigns the last value, which is the latest.
-        values[(target[at[0]], *at[1:])] = older[at]
-        counts.conflicts += int(np.count_nonzero(~np.isnan(older) & (older != values[target])))
+        older_values = rows.signals[name][superseded_rows]
+        has_older = ~np.isnan(older_values)
+        # An older value fills a gap in the latest row. Of several, NumPy assigns the last, which is latest.
+        fill_rows, *fill_columns = np.nonzero(has_older & np.isnan(values[merged_rows]))
+        values[(merged_rows[fill_rows], *fill_columns)] = older_values[(fill_rows, *fill_columns)]
+        counts.conflicts += int(np.count_nonzero(has_older & (older_values != values[merged_rows])))
     return merged, counts
 
 
 def merge(stored: Telemetry, new: Telemetry) -> tuple[Telemetry | None, WriteCounts, np.datetime64]:
-    """Both sets of ordered rows as one, or None if `new` changes nothing; and its first change's time."""
-    both = concatenate([stored, new])
-    place = np.minimum(np.searchsorted(stored.time, new.time), len(stored) - 1)
-    again = np.flatnonzero(stored.time[place] == new.time)
-    changed = np.zeros(len(again), bool)
-    for values in both.signals.values():
-        was, now = values[place[again]], values[len(stored) + again]
-        differs = ~np.isnan(now) & (now != was)
-        changed |= differs.any(axis=1) if differs.ndim > 1 else differs
-    updated = int(changed.sum())
-    counts = WriteCounts(stored=len(new) - len(again), present=len(again) - updated, updated=updated)
+    """Merge new rows into stored ones. Both must be in time order, with one row for each instant.
+
+    Returns:
+        The merged rows, or None if `new` changes nothing; the counts; and the time of the first change.
+    """
+    combined = concatenate([stored, new])
+    nearest_stored_row = np.minimum(np.searchsorted(stored.time, new.time), len(stored) - 1)
+    repeated_rows = np.flatnonzero(stored.time[nearest_stored_row] == new.time)
+
+    is_changed = np.zeros(len(repeated_rows), bool)
+    for values in combined.signals.values():
+        old_values = values[nearest_stored_row[repeated_rows]]
+        new_values = values[len(stored) + repeated_rows]
+        differs = ~np.isnan(new_values) & (new_values != old_values)
+        is_changed |= differs.any(axis=1) if differs.ndim > 1 else differs
+
+    unchanged_rows = repeated_rows[~is_changed]
+    counts = WriteCounts(
+        stored=len(new) - len(repeated_rows), present=len(unchanged_rows), updated=int(is_changed.sum())
+    )
     if counts.present == len(new):
         return None, counts, np.datetime64("NaT", "us")
-    merged, replaced = in_order(both)
-    counts.conflicts = replaced.conflicts
-    return merged, counts, np.delete(new.time, again[~changed])[0]
+    merged, merge_counts = in_order(combined)
+    counts.conflicts = merge_counts.conflicts
+    first_change = np.delete(new.time, unchanged_rows)[0]
+    return merged, counts, first_change
 
 
 def without_empty_signals(rows: Telemetry) -> Telemetry:
-    return Telemetry(
-        rows.time, {name: v for name, v in rows.signals.items() if not np.isnan(np.fmax.reduce(v, None))}
-    )
+    """Drop the signals that have no value in any row."""
+    signals = {
+        name: values
+        for name, values in rows.signals.items()
+        if not np.isnan(np.fmax.reduce(values, axis=None))
+    }
+    return Telemetry(rows.time, signals)
