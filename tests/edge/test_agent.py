@@ -18,7 +18,7 @@ from benchmarks.running import eventually, running
 from packsight_compute.live.compaction import compact
 from packsight_edge.agent import Agent
 from packsight_edge.config import load_config
-from packsight_edge.onboard import OnboardEstimators
+from packsight_edge.onboard import HANDOVER_S, OnboardEstimators
 from packsight_edge.spool import Key, Spool
 from packsight_edge.status import status
 from packsight_ingest.exporting.table_files import native_frame
@@ -155,9 +155,11 @@ def test_a_new_bundle_takes_over_without_a_jump(config, lower_curve):
     # Switching saves the rows so far.
     agent.switch_bundle(replace(lower_curve, id=2).to_bytes())
 
-    soc = concatenate(spooled(spool)).signals["onboard_soc"][120:]
+    last_row_of_old_bundle = 6 * 60 - 1
+    soc = concatenate(spooled(spool)).signals["onboard_soc"][last_row_of_old_bundle:]
     assert soc[-1] - soc[0] > 0.08
-    assert np.abs(np.diff(soc)).max() < 0.002
+    # Ten points are spread over the handover's rows, and each SoC is rounded to 0.0001.
+    assert np.abs(np.diff(soc)).max() < 2 * 0.1 / HANDOVER_S + 0.0001
 
 
 def test_a_bundle_that_fails_gives_way_to_the_last_and_then_to_the_generic_one(config, lower_curve):
