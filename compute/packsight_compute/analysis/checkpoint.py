@@ -1,39 +1,57 @@
-"""Save what an analysis carries from block to block, so that a later one goes on from there.
+"""Define what a vehicle's checkpoint holds, and the key under which it stays valid.
 
-A watch keeps all that it carries in arrays, and nothing else in them.
+A checkpoint is only a cache. An analysis that resumes from one gives the same results as a full analysis.
 """
 
-from collections.abc import Mapping
+from dataclasses import dataclass
 
-import numpy as np
-import safetensors.numpy
-from pydantic import TypeAdapter
-
+from packsight_compute.analysis.accumulators.balancing import BalancingState
+from packsight_compute.analysis.accumulators.capacity import CapacityState
+from packsight_compute.analysis.accumulators.cells import CellVoltageState
+from packsight_compute.analysis.accumulators.episodes import EpisodeState
+from packsight_compute.analysis.accumulators.habits import HabitState
+from packsight_compute.analysis.accumulators.soc_errors import SocErrorState
+from packsight_compute.analysis.accumulators.wear import WearState
+from packsight_compute.analysis.blocks import VehicleHistory
+from packsight_compute.analysis.pack_type_models import PackTypeModels
+from packsight_compute.inventory.pack_settings import PackSettings
+from packsight_compute.results.freshness import MODEL_VERSION, digest
 from packsight_models.alert_rules.findings import Finding
+from packsight_models.alert_rules.safety.monitor import SafetyMonitorState
+from packsight_models.pack.tracking import CellTrackerState
+from packsight_models.preprocessing.layout import Layout
 
-STATE_VERSION = 1
-"""Raise this when a watch's arrays, or what goes into them, change. Older states are then passed over."""
+STATE_VERSION = 2
+"""Raise this when a field of `PipelineState` changes, at any depth, in its name, type or meaning.
 
-_FINDINGS = TypeAdapter(list[Finding])
+Checkpoints of other versions are then passed over.
+"""
 
 
-def save_state(watches: Mapping[str, object], findings: list[Finding]) -> bytes:
-    arrays = {
-        f"{watch}.{name}": np.require(value, requirements="C")
-        for watch, own in watches.items()
-        for name, value in vars(own).items()
-        if isinstance(value, np.ndarray)
-    }
-    return safetensors.numpy.save(
-        arrays | {"findings": np.frombuffer(_FINDINGS.dump_json(findings), np.uint8)}
+@dataclass(frozen=True)
+class PipelineState:
+    """Everything that a vehicle's analysis carries from one block to the next."""
+
+    safety: SafetyMonitorState
+    safety_findings: list[Finding]
+    episodes: EpisodeState
+    capacity: CapacityState
+    bms_soc_errors: SocErrorState
+    onboard_soc_errors: SocErrorState
+    balancing: BalancingState
+    cell_voltages: CellVoltageState
+    cell_tracker: CellTrackerState
+    wear: WearState
+    habits: HabitState
+
+
+def checkpoint_key(
+    layout: Layout, history: VehicleHistory, models: PackTypeModels, settings: PackSettings
+) -> str:
+    """Digest all that a checkpoint depends on, apart from the rows.
+
+    The store itself drops a checkpoint when a row that it covers changes.
+    """
+    return digest(
+        STATE_VERSION, MODEL_VERSION, models.version_ids, settings.per_vehicle, layout, history.signal_widths
     )
-
-
-def restore_state(watches: Mapping[str, object], state: bytes) -> list[Finding]:
-    """Into fresh watches. Gives the findings so far."""
-    arrays = safetensors.numpy.load(state)
-    findings = _FINDINGS.validate_json(arrays.pop("findings").tobytes())
-    for key, value in arrays.items():
-        watch, name = key.split(".")
-        setattr(watches[watch], name, np.require(value, requirements="W"))
-    return findings

@@ -1,27 +1,28 @@
-"""What is known of a pack type: its profile, which follows the data, and the registry's capacity models."""
+"""Keep each pack type's cell profile and capacity models up to date, and load those in use."""
 
 import json
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
 from distributed import Client, Future
 
+from packsight_compute.analysis.charges import CapacityModels
 from packsight_compute.analysis.pack_types import (
     PackTypeMember,
     SourceBlock,
     calibrate_type,
-    choose_sources,
+    choose_calibration_sources,
     sample_windows,
 )
 from packsight_compute.analysis.pseudo_labels import (
-    MAX_ERROR_OVER_BASELINE,
     has_enough_labels,
     label_charges,
-    tested_sources,
-    train,
+    should_promote,
+    train_model,
+    with_workshop_blocks,
 )
-from packsight_compute.analysis.vehicle_pipeline import PackTypeModels
 from packsight_compute.inventory.vehicle_records import vehicle_records
 from packsight_compute.registry.versions import (
     ModelKind,
@@ -44,145 +45,202 @@ from packsight_models.protocol.errors import Unavailable
 from packsight_models.protocol.timestamps import datetime_from_unix
 
 T = TypeVar("T")
+
 CLOUD_MODEL_METHODS = {ModelKind.NETWORK: CapacityMethod.NETWORK, ModelKind.LSSVM: CapacityMethod.LSSVM}
+"""The kinds of capacity model that the analysis uses, with the method that each one's evidence bears."""
 
 
-def update_pack_type_models(
-    store: Store, client: Client, name: str, members: list[PackTypeMember], full: bool
-) -> "Future[None] | None":
-    """Bring the profile up to date; and train the first models, or with `full` new ones."""
-    members = [member for member in members if member.can_be_modelled]
-    if not (sources := choose_sources(store, members)):
-        return None
-    key, profiles, task = sources_key(store, sources), list_versions(store, name, ModelKind.PROFILE), None
-    fresh = not (profiles and profiles[0].key == key)
-    if fresh:
-        samples = [
-            client.submit(empty_on_failure, sample_windows, store, s, len(sources), pure=False)
-            for s in sources
-        ]
-        task = client.submit(_calibrate, store, name, key, samples, sources, pure=False)
-    sources = sources + [source for source in tested_sources(store, members) if source not in sources]
-    key = digest(
-        sources_key(store, sources), [vehicle_records(source.member.vehicle).tests for source in sources]
-    )
-    networks = list_versions(store, name, ModelKind.NETWORK)
-    settled = any(version.state != ModelState.REJECTED for version in networks)
-    if len(members) < MIN_TRAINING_VEHICLES or any(v.key == key for v in networks) or (settled and not full):
-        return task
-    calibration, rated_ah = client.submit(_calibration, store, name, task, pure=False), typical_ah(sources)
-    labels = [
-        client.submit(empty_on_failure, _label, store, s, calibration, rated_ah, pure=False) for s in sources
-    ]
-    return client.submit(_teach, store, name, key, calibration, labels, sources, pure=False)
+@dataclass(frozen=True)
+class PackTypeModels:
+    """What has been learnt of a pack type. The default is a type of which nothing is known."""
+
+    calibration: Calibration | None = None
+    capacity_models: CapacityModels = field(default_factory=dict)
+    version_ids: tuple[int, ...] = ()
+    """The ids of these in the registry."""
 
 
-def versions_in_use(store: Store, name: str) -> dict[ModelKind, ModelVersion]:
-    return {
-        kind: version
-        for kind in (ModelKind.PROFILE, *CLOUD_MODEL_METHODS)
-        if (version := promoted_version(store, name, kind))
-    }
+def versions_in_use(store: Store, pack_type: str) -> dict[ModelKind, ModelVersion]:
+    """Return the promoted version of each kind that the analysis uses, where there is one."""
+    versions = {}
+    for kind in (ModelKind.PROFILE, *CLOUD_MODEL_METHODS):
+        if version := promoted_version(store, pack_type, kind):
+            versions[kind] = version
+    return versions
 
 
 def load_pack_type_models(store: Store, versions: dict[ModelKind, ModelVersion]) -> PackTypeModels:
-    calibration = (
-        load_calibration(store, versions[ModelKind.PROFILE]) if ModelKind.PROFILE in versions else None
+    """Load these versions from the registry."""
+    profile_version = versions.get(ModelKind.PROFILE)
+    return PackTypeModels(
+        calibration=load_calibration(store, profile_version) if profile_version else None,
+        capacity_models={
+            method: load_capacity_model(store, versions[kind])
+            for kind, method in CLOUD_MODEL_METHODS.items()
+            if kind in versions
+        },
+        version_ids=tuple(version.id for version in versions.values()),
     )
-    models = {
-        method: load_capacity_model(store, versions[k])
-        for k, method in CLOUD_MODEL_METHODS.items()
-        if k in versions
-    }
-    return PackTypeModels(calibration, models, tuple(version.id for version in versions.values()))
+
+
+def update_pack_type_models(
+    store: Store, client: Client, pack_type: str, members: list[PackTypeMember], full: bool
+) -> "Future[None] | None":
+    """Start fitting the type's profile if its sample has changed, and training its first capacity models.
+
+    With `full`, new capacity models are also trained for a type that has some, if their data has changed.
+
+    Returns:
+        The task that ends when all is stored, or None if there is nothing to do.
+    """
+    members = [member for member in members if member.can_be_modelled]
+    sources = choose_calibration_sources(store, members)
+    if not sources:
+        return None
+    calibration_task = _start_calibration(store, client, pack_type, sources)
+
+    sources = with_workshop_blocks(store, members, sources)
+    workshop_tests = [vehicle_records(source.member.vehicle).tests for source in sources]
+    key = digest(sources_key(store, sources), workshop_tests)
+    if len(members) < MIN_TRAINING_VEHICLES or not _needs_training(store, pack_type, key, full):
+        return calibration_task
+    return _start_training(store, client, pack_type, key, sources, calibration_task)
 
 
 def sources_key(store: Store, sources: Sequence[SourceBlock]) -> str:
-    segments = {name: store.segments(name) for name in {source.member.vehicle.id for source in sources}}
-    return digest(
-        [
-            (s.member.layout, s.block, [g.id for g in s.block.touched(segments[s.member.vehicle.id])])
-            for s in sources
-        ]
-    )
+    """Digest the data in these blocks. Each version in the registry is stored under such a key."""
+    vehicle_ids = {source.member.vehicle.id for source in sources}
+    segments = {vehicle_id: store.segments(vehicle_id) for vehicle_id in vehicle_ids}
+    contents = []
+    for source in sources:
+        overlapping = source.block.overlapping_segments(segments[source.member.vehicle.id])
+        contents.append((source.member.layout, source.block, [segment.id for segment in overlapping]))
+    return digest(contents)
 
 
-def typical_ah(sources: Sequence[SourceBlock]) -> float:
+def median_nominal_ah(sources: Sequence[SourceBlock]) -> float:
+    """Return the capacity of which a pack type's models give their readings as shares."""
     return float(np.median([source.member.layout.nominal_ah or 0.0 for source in sources]))
 
 
-def describe_training_data(store: Store, name: str, sources: Sequence[SourceBlock]) -> dict[str, Any]:
-    """What a version was made from, and how many charges the type's analysis had counted by then."""
+def describe_training_data(store: Store, pack_type: str, sources: Sequence[SourceBlock]) -> dict[str, Any]:
+    """Record what a version was made from, and how many charges the type's analysis had counted by then."""
     blocks = [source.block for source in sources]
-    summaries = (result.summary for result in store.results.all().values() if result.summary)
+    summaries = [result.summary for result in store.results.all().values() if result.summary]
     return {
         "vehicles": sorted({source.member.vehicle.id for source in sources}),
         "from": datetime_from_unix(min(blocks).start_s).isoformat(),
         "to": datetime_from_unix(max(blocks).end_s).isoformat(),
-        "counted": sum(summary["charges_counted"] for summary in summaries if summary["pack_type"] == name),
+        "counted": sum(each["charges_counted"] for each in summaries if each["pack_type"] == pack_type),
     }
 
 
 def empty_on_failure(read: Callable[..., list[T]], *arguments: Any) -> list[T]:
+    """Call `read` on one vehicle's data, and return an empty list if anything but an outage stops it.
+
+    The vehicle's own analysis meets the same fault and records it, while the rest of its type goes on.
+    """
     try:
         return read(*arguments)
     except Unavailable:
         raise
     except Exception:
-        # The vehicle's own analysis meets the same fault and records it; the rest of its type goes on.
         return []
 
 
-def _calibrate(
-    store: Store, name: str, key: str, samples: list[list[CoulombCountWindow]], sources: list[SourceBlock]
+def _start_calibration(
+    store: Store, client: Client, pack_type: str, sources: list[SourceBlock]
+) -> "Future[None] | None":
+    """Submit the fit of a new profile, unless the newest one was fitted to the same data."""
+    key = sources_key(store, sources)
+    profiles = list_versions(store, pack_type, ModelKind.PROFILE)
+    if profiles and profiles[0].key == key:
+        return None
+    samples = [
+        client.submit(empty_on_failure, sample_windows, store, source, len(sources), pure=False)
+        for source in sources
+    ]
+    return client.submit(_calibrate_and_register, store, pack_type, key, samples, sources, pure=False)
+
+
+def _calibrate_and_register(
+    store: Store,
+    pack_type: str,
+    key: str,
+    samples: list[list[CoulombCountWindow]],
+    sources: list[SourceBlock],
 ) -> None:
-    if found := calibrate_type(samples, sources[0].member.layout):
-        metrics = {
-            "voltage_error_mv": round(1000 * found.profile.voltage_std_v, 2),
-            "scale": found.scale.value,
-        }
-        data = describe_training_data(store, name, sources) | {"charges": found.charges}
-        content = json.dumps(found.to_dict()).encode()
-        add_version(
-            store,
-            name,
-            ModelKind.PROFILE,
-            key,
-            content,
-            data,
-            metrics,
-            True,
-            promoted_version(store, name, ModelKind.PROFILE),
-        )
+    calibration = calibrate_type(samples, sources[0].member.layout)
+    if calibration is None:
+        return
+    metrics = {
+        "voltage_error_mv": round(1000 * calibration.profile.voltage_std_v, 2),
+        "scale": calibration.scale.value,
+    }
+    data = describe_training_data(store, pack_type, sources) | {"charges": calibration.charges}
+    content = json.dumps(calibration.to_dict()).encode()
+    parent = promoted_version(store, pack_type, ModelKind.PROFILE)
+    # A profile simply follows the data, so each new one is promoted.
+    add_version(store, pack_type, ModelKind.PROFILE, key, content, data, metrics, wins=True, parent=parent)
 
 
-def _calibration(store: Store, name: str, _: None) -> Calibration | None:
-    version = promoted_version(store, name, ModelKind.PROFILE)
+def _needs_training(store: Store, pack_type: str, key: str, full: bool) -> bool:
+    networks = list_versions(store, pack_type, ModelKind.NETWORK)
+    if any(version.key == key for version in networks):
+        return False
+    # Once a network has been accepted, replacing it is left to retraining.
+    return full or all(version.state == ModelState.REJECTED for version in networks)
+
+
+def _start_training(
+    store: Store,
+    client: Client,
+    pack_type: str,
+    key: str,
+    sources: list[SourceBlock],
+    calibration_task: "Future[None] | None",
+) -> "Future[None]":
+    calibration = client.submit(_promoted_calibration, store, pack_type, calibration_task, pure=False)
+    rated_ah = median_nominal_ah(sources)
+    labels = [
+        client.submit(empty_on_failure, _label_source, store, source, calibration, rated_ah, pure=False)
+        for source in sources
+    ]
+    return client.submit(_train_and_register, store, pack_type, key, calibration, labels, sources, pure=False)
+
+
+def _promoted_calibration(store: Store, pack_type: str, _awaited: None) -> Calibration | None:
+    """Load the profile in use. The last argument only makes Dask wait for the task that fits it."""
+    version = promoted_version(store, pack_type, ModelKind.PROFILE)
     return load_calibration(store, version) if version else None
 
 
-def _label(
+def _label_source(
     store: Store, source: SourceBlock, calibration: Calibration | None, rated_ah: float
 ) -> list[LabelledCurve]:
-    return label_charges(store, source, calibration, rated_ah, calibration.profile if calibration else None)
+    if calibration is None:
+        return []
+    return label_charges(store, source, calibration, rated_ah, calibration.profile)
 
 
-def _teach(
+def _train_and_register(
     store: Store,
-    name: str,
+    pack_type: str,
     key: str,
     calibration: Calibration | None,
-    labels: list[list[LabelledCurve]],
+    labels_by_source: list[list[LabelledCurve]],
     sources: list[SourceBlock],
 ) -> None:
-    if not (calibration and has_enough_labels(labelled := [item for own in labels for item in own])):
+    labelled = [curve for labels in labels_by_source for curve in labels]
+    if calibration is None or not has_enough_labels(labelled):
         return
-    data = describe_training_data(store, name, sources) | {"charges": len(labelled)}
+    data = describe_training_data(store, pack_type, sources) | {"charges": len(labelled)}
     for kind in CLOUD_MODEL_METHODS:
-        if model := train(kind, labelled, typical_ah(sources), calibration.profile):
-            metrics = {
-                "error": round(model.errors.bias_std, 5),
-                "baseline_error": round(model.facts["label_std"], 5),
-            }
-            wins = metrics["error"] < MAX_ERROR_OVER_BASELINE * metrics["baseline_error"]
-            add_version(store, name, kind, key, model.to_bytes(), data, metrics, wins)
+        model = train_model(kind, labelled, median_nominal_ah(sources), calibration.profile)
+        if model is None:
+            continue
+        error = round(model.errors.bias_std, 5)
+        baseline_error = round(model.facts["label_std"], 5)
+        metrics = {"error": error, "baseline_error": baseline_error}
+        wins = should_promote(error, baseline_error)
+        add_version(store, pack_type, kind, key, model.to_bytes(), data, metrics, wins)

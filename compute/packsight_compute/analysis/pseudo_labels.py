@@ -1,5 +1,6 @@
-"""Labels from the fleet itself, and the models that are trained on them."""
+"""Label a fleet's charges with its own capacity estimates, and train capacity models on them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,99 +15,164 @@ from packsight_ingest.store import Store
 from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.capacity.charge_curves import LabelledCurve
 from packsight_models.capacity.estimate import MIN_TRAINING_VEHICLES, UnknownCapacity, estimate_capacity
-from packsight_models.capacity.evidence import CapacityMethod
+from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
 from packsight_models.capacity.learned.model import CapacityModel
 from packsight_models.capacity.pack_charge_curves import charge_curves
 from packsight_models.cell.profile import CellProfile
 from packsight_models.numerics.arrays import evenly_spaced_indices
 from packsight_models.preprocessing.episodes import split_episodes
-from packsight_models.preprocessing.equivalent_cell import build_equivalent_cell
 from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.timestamps import DAY_S
 
-_TEST_HOLDS_S = 45 * 86400
-_MOST_TESTED_BLOCKS, _CHARGES_A_BLOCK = 64, 40
-_FEWEST_CHARGES = 60
-_EFFORT = 0.15
-MAX_ERROR_OVER_BASELINE = 0.95
-"""A model must bring the error of guessing the fleet's mean down to this share of it."""
+# The values below were chosen by judgement.
+_WORKSHOP_TEST_REACH_S = 45 * DAY_S
+"""A workshop test helps to label a block if it was made within this time of it."""
+_MAX_WORKSHOP_BLOCKS = 64
+"""The most blocks that are added to a training sample for their workshop tests."""
+_MAX_CHARGES_PER_BLOCK = 40
+"""The most charges that one block gives to a training sample."""
+_MIN_LABELLED_CHARGES = 60
+"""No model is trained on fewer charges than this."""
+_MAX_ERROR_OVER_BASELINE = 0.95
+"""A model must bring the error of guessing the fleet's mean below this share of it."""
+_NETWORK_EFFORT = 0.15
+"""The network's training time, as a share of that for a laboratory model."""
+_ONBOARD_EFFORT = 3 * _NETWORK_EFFORT
+"""The same for the on-board CNN."""
+_LSSVM_WINDOW_SHARE = 0.12
+"""The most charge between the LS-SVM's two voltages, as a share of the rated capacity."""
+_ONBOARD_WINDOW_SHARE = 0.35
+"""The charge that the on-board CNN reads, as a share of the rated capacity."""
 
 
-def tested_sources(store: Store, members: Sequence[PackTypeMember]) -> list[SourceBlock]:
-    """The blocks in which a workshop test was made."""
-    sources = []
+def with_workshop_blocks(
+    store: Store, members: Sequence[PackTypeMember], sources: list[SourceBlock]
+) -> list[SourceBlock]:
+    """Return the sources, followed by other blocks in which a member had a workshop test."""
+    tested = []
     for member in members:
-        if tests := workshop_evidence(member.vehicle):
-            blocks = VehicleHistory(store, member.vehicle.id).blocks
-            sources += [SourceBlock(member, b) for b in blocks if any(b.holds(test.time_s) for test in tests)]
-    return [sources[k] for k in evenly_spaced_indices(len(sources), _MOST_TESTED_BLOCKS)]
+        tests = workshop_evidence(member.vehicle)
+        if not tests:
+            continue
+        for block in VehicleHistory(store, member.vehicle.id).blocks:
+            if any(block.contains(test.time_s) for test in tests):
+                tested.append(SourceBlock(member, block))
+    sampled = [tested[index] for index in evenly_spaced_indices(len(tested), _MAX_WORKSHOP_BLOCKS)]
+    return sources + [source for source in sampled if source not in sources]
 
 
 def label_charges(
-    store: Store,
-    source: SourceBlock,
-    calibration: Calibration | None,
-    rated_ah: float,
-    profile: CellProfile | None,
+    store: Store, source: SourceBlock, calibration: Calibration, rated_ah: float, profile: CellProfile | None
 ) -> list[LabelledCurve]:
-    """The block's charges, short ones too, at the capacity that its long ones and any test near it give."""
-    member, block = source.member, source.block
-    if calibration is None:
+    """Label a block's charges, short ones too, with the capacity that its long ones and nearby tests give.
+
+    Args:
+        store: The fleet.
+        source: The vehicle and the block.
+        calibration: The pack type's calibration, with which the long charges are counted.
+        rated_ah: The capacity of which the labels are shares.
+        profile: The profile whose overpotential is taken off the voltages, or None to leave them raw.
+
+    Returns:
+        The labelled curves. There are none if the capacity is unknown or changed suddenly in the block.
+    """
+    vehicle = source.member.vehicle
+    layout = source.member.layout
+    history = VehicleHistory(store, vehicle.id)
+    cell_series = history.equivalent_cell(source.block, layout.series, layout.nominal_ah or rated_ah)
+    charges = count_charges(cell_series, split_episodes(cell_series), source.block, calibration)
+    curves = charge_curves(cell_series, charges.spans, rated_ah, profile)
+    if not curves:
         return []
-    telemetry = VehicleHistory(store, member.vehicle.id).pack_signals(block)
-    cell_series = build_equivalent_cell(telemetry, member.layout.series, member.layout.nominal_ah or rated_ah)
-    charges = count_charges(cell_series, split_episodes(cell_series), block, calibration)
-    pieces = list(charge_curves(cell_series, charges.spans, rated_ah, profile).items())
-    pieces = [pieces[k] for k in evenly_spaced_indices(len(pieces), _CHARGES_A_BLOCK)]
-    # The BMS's count alone would teach the models the BMS's belief.
-    evidence = (
-        charges.counted if any(item.method is CapacityMethod.VOLTAGE for item in charges.counted) else []
-    )
-    tests = workshop_evidence(member.vehicle)
-    evidence += [t for t in tests if block.start_s - _TEST_HOLDS_S < t.time_s < block.end_s + _TEST_HOLDS_S]
-    if not pieces:
-        return []
-    evidence.sort(key=lambda item: item.time_s)
-    found = estimate_capacity(
-        evidence, 0, calibration, member.vehicle.spec.rated_ah, np.array([t for t, _ in pieces])
-    )
-    if isinstance(found, UnknownCapacity) or found.steps:
+    end_times_s = np.array(list(curves))[evenly_spaced_indices(len(curves), _MAX_CHARGES_PER_BLOCK)]
+
+    evidence = _labelling_evidence(source, charges.counted_evidence)
+    capacity = estimate_capacity(evidence, 0, calibration, vehicle.spec.rated_ah, end_times_s)
+    if isinstance(capacity, UnknownCapacity) or capacity.steps:
         return []
     return [
-        LabelledCurve(piece, float(ah / rated_ah), member.vehicle.id)
-        for (_, piece), ah in zip(pieces, found.value_ah, strict=True)
+        LabelledCurve(curves[time_s], float(capacity_ah / rated_ah), vehicle.id)
+        for time_s, capacity_ah in zip(end_times_s, capacity.value_ah, strict=True)
     ]
 
 
+def _labelling_evidence(source: SourceBlock, counted: list[CapacityEvidence]) -> list[CapacityEvidence]:
+    # The BMS's count alone would teach the models the BMS's own belief.
+    if not any(item.method is CapacityMethod.VOLTAGE for item in counted):
+        counted = []
+    earliest_s = source.block.start_s - _WORKSHOP_TEST_REACH_S
+    latest_s = source.block.end_s + _WORKSHOP_TEST_REACH_S
+    tests = [test for test in workshop_evidence(source.member.vehicle) if earliest_s < test.time_s < latest_s]
+    return sorted(counted + tests, key=lambda item: item.time_s)
+
+
 def has_enough_labels(labelled: Sequence[LabelledCurve]) -> bool:
-    return (
-        len({item.group for item in labelled}) >= MIN_TRAINING_VEHICLES and len(labelled) >= _FEWEST_CHARGES
-    )
+    """Return whether there are enough charges, from enough vehicles, to train on."""
+    vehicle_ids = {curve.group for curve in labelled}
+    return len(vehicle_ids) >= MIN_TRAINING_VEHICLES and len(labelled) >= _MIN_LABELLED_CHARGES
 
 
-def train(
+def should_promote(error: float, baseline_error: float, current_error: float = math.inf) -> bool:
+    """Decide whether a newly trained model goes into use. All errors are shares of the rated capacity.
+
+    Args:
+        error: The new model's error on vehicles that it was not trained on.
+        baseline_error: The error of guessing the fleet's mean capacity for every vehicle.
+        current_error: The error of the model in use, if the new one was compared with it.
+    """
+    return error < _MAX_ERROR_OVER_BASELINE * baseline_error and error < current_error
+
+
+def train_model(
     kind: ModelKind,
     labelled: Sequence[LabelledCurve],
     rated_ah: float,
     profile: CellProfile | None,
     start: CapacityModel | None = None,
 ) -> CapacityModel | None:
-    """None if the charges are too short for this kind. `profile` is the one that they were labelled with."""
+    """Train one kind of capacity model on a pack type's labelled charges.
+
+    Args:
+        kind: The network, the LS-SVM or the on-board CNN.
+        labelled: What `label_charges` returned.
+        rated_ah: The capacity of which the labels are shares.
+        profile: The profile that was given to `label_charges`. It is stored with the model.
+        start: A model whose weights training starts from.
+
+    Returns:
+        The model, or None if the charges are too short for this kind.
+    """
+    # Training loads PyTorch, which most analyses do not need.
     from packsight_models.capacity.learned.augment import Augmentation
     from packsight_models.capacity.learned.training import TrainingOptions, train_capacity_model
 
-    # Packs of one type are alike, but a charger and a climate would tell one vehicle from another.
-    alike = Augmentation(0.0007, 0.001, 0.005, current=0.3, temperature_c=8.0, blend=0.0)
     if kind is ModelKind.LSSVM:
-        recipe = TrainingOptions("lssvm", window_share=0.12)
+        options = TrainingOptions("lssvm", window_share=_LSSVM_WINDOW_SHARE)
     elif kind is ModelKind.ONBOARD:
-        recipe = TrainingOptions(
-            "cnn", window_share=0.35, start=start, prune=True, tuned=True, effort=3 * _EFFORT
+        options = TrainingOptions(
+            "cnn",
+            window_share=_ONBOARD_WINDOW_SHARE,
+            start=start,
+            prune=True,
+            tuned=True,
+            effort=_ONBOARD_EFFORT,
         )
     else:
-        recipe = TrainingOptions(start=start, effort=_EFFORT, variations=[alike])
+        # Packs of one type are alike, so their voltages vary little. Current and temperature vary widely,
+        # or a charger and a climate would tell the network which vehicle it sees. Chosen by judgement.
+        augmentation = Augmentation(
+            offset_v=0.0007, resistance_v=0.001, size=0.005, current=0.3, temperature_c=8.0, blend=0.0
+        )
+        options = TrainingOptions(start=start, effort=_NETWORK_EFFORT, variations=[augmentation])
     try:
-        model = train_capacity_model(labelled, rated_ah, recipe)
+        model = train_capacity_model(labelled, rated_ah, options)
     except InputError:
         return None
-    facts = {"groups": sorted({*model.facts["groups"], *(start.facts["groups"] if start else ())})}
-    return replace(model, facts=model.facts | facts | ({"profile": profile.to_dict()} if profile else {}))
+
+    vehicles_seen = set(model.facts["groups"])
+    if start:
+        vehicles_seen.update(start.facts["groups"])
+    facts = model.facts | {"groups": sorted(vehicles_seen)}
+    if profile:
+        facts["profile"] = profile.to_dict()
+    return replace(model, facts=facts)

@@ -1,6 +1,10 @@
-"""Analyse one vehicle, a block at a time, keeping only what is small."""
+"""Analyse one vehicle, a block at a time, keeping only small summaries of each block.
 
-from dataclasses import dataclass, field
+`analyse_vehicle` lists the stages, and `VehiclePipeline.add_block` lists what is done with each block.
+See docs/reference/analysis.md.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,67 +12,50 @@ import numpy as np
 from packsight_compute.alerts.fleet_rules import last_seen_s
 from packsight_compute.alerts.lifecycle import merge_findings
 from packsight_compute.analysis.accumulators.balancing import BalancingAccumulator
-from packsight_compute.analysis.accumulators.capacity import CapacityAccumulator
-from packsight_compute.analysis.accumulators.cells import CELL_SIGNALS, CellAccumulator, CellSample
+from packsight_compute.analysis.accumulators.capacity import CapacityAccumulator, CapacityResult
+from packsight_compute.analysis.accumulators.cell_sample import CELL_SIGNALS, CellSample
+from packsight_compute.analysis.accumulators.cells import CellAccumulator
 from packsight_compute.analysis.accumulators.episodes import EpisodeAccumulator
 from packsight_compute.analysis.accumulators.habits import HabitAccumulator
 from packsight_compute.analysis.accumulators.soc_errors import SocErrorAccumulator
 from packsight_compute.analysis.accumulators.wear import WearAccumulator
-from packsight_compute.analysis.blocks import Block, VehicleHistory
-from packsight_compute.analysis.charges import Models
-from packsight_compute.analysis.checkpoint import STATE_VERSION, restore_state, save_state
-from packsight_compute.analysis.pack_health import assess_pack
+from packsight_compute.analysis.block_soc import BlockSoc, SocTraceWriter, estimate_block_soc
+from packsight_compute.analysis.blocks import Block, BlockSeries, VehicleHistory
+from packsight_compute.analysis.checkpoint import PipelineState, checkpoint_key
+from packsight_compute.analysis.pack_health import PackAssessment, assess_pack
+from packsight_compute.analysis.pack_type_models import PackTypeModels
 from packsight_compute.analysis.pack_types import PackTypeMember
+from packsight_compute.analysis.state_codec import decode_state, encode_state
 from packsight_compute.inventory.pack_settings import PackSettings
-from packsight_compute.results.freshness import MODEL_VERSION, digest
+from packsight_compute.results.freshness import MODEL_VERSION
 from packsight_compute.results.schema import VehicleDetail, VehicleSummary
 from packsight_ingest.store import Checkpoint, Segment, Store
 from packsight_models.alert_rules.findings import Finding
 from packsight_models.alert_rules.safety.monitor import SafetyMonitor
 from packsight_models.alert_rules.safety.readings import SAFETY_SIGNALS
-from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.capacity.evidence import CapacityMethod
-from packsight_models.cell.profile import CellProfile
-from packsight_models.numerics.arrays import Floats
 from packsight_models.preprocessing.episodes import split_episodes
-from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries, build_equivalent_cell
-from packsight_models.protocol.signals import TIME_DTYPE, Telemetry, concatenate
-from packsight_models.protocol.timestamps import datetime64_from_unix, datetime_from_unix
-from packsight_models.soc.pack_inputs import resistance_scale, rough_soc
-from packsight_models.soc.pack_soc import estimate_pack_soc
+from packsight_models.protocol.timestamps import datetime_from_unix
 
-_SCANNED = tuple(dict.fromkeys(SAFETY_SIGNALS + CELL_SIGNALS))
-_WATCHES = (
-    "activities",
-    "balancing",
-    "bms_errors",
-    "capacity",
-    "cells",
-    "habits",
-    "onboard_errors",
-    "safety",
-    "wear",
-)
-_TRACE_ROWS = 200_000
+_SCANNED_SIGNALS = tuple(dict.fromkeys(SAFETY_SIGNALS + CELL_SIGNALS))
 
 
 @dataclass(frozen=True)
-class PackTypeModels:
-    """What has been learnt of a pack type."""
+class VehicleResult:
+    """The figures and findings of one vehicle."""
 
-    calibration: Calibration | None = None
-    models: Models = field(default_factory=dict)
-    key: tuple[int, ...] = ()
-    """The versions that these are."""
+    summary: VehicleSummary
+    detail: dict[str, Any]
+    """A `VehicleDetail` in the form in which it is stored."""
+    findings: list[Finding]
 
 
 @dataclass(frozen=True)
 class VehicleAnalysis:
-    summary: VehicleSummary
-    detail: dict[str, Any]
-    """A `VehicleDetail` as it is stored."""
-    traces: list[Segment]
-    findings: list[Finding]
+    """A vehicle's result, with the files that were written for it. The catalog does not list them yet."""
+
+    result: VehicleResult
+    soc_traces: list[Segment]
     checkpoint: Checkpoint | None
 
 
@@ -76,161 +63,219 @@ def analyse_vehicle(
     store: Store,
     member: PackTypeMember,
     history: VehicleHistory,
-    known: PackTypeModels,
+    models: PackTypeModels,
     settings: PackSettings,
     resume: bool,
 ) -> VehicleAnalysis:
-    """With `resume` it goes on from its checkpoint, if that still holds, to the very same result."""
-    walk, blocks = VehiclePipeline(store, member, history, known, settings), history.blocks
-    key = digest(
-        STATE_VERSION, MODEL_VERSION, known.key, settings.per_vehicle, member.layout, history.signals
-    )
+    """Analyse a vehicle's history.
+
+    Args:
+        store: Where the SoC trace and the checkpoint are written.
+        member: The vehicle and its layout.
+        history: The vehicle's rows.
+        models: The cell profile and capacity models of its pack type.
+        settings: The operator's settings for its pack type.
+        resume: Whether to start from the vehicle's checkpoint, if that is still valid. The result is the
+            same either way.
+    """
+    vehicle_id = member.vehicle.id
+    trace_writer = SocTraceWriter(store, vehicle_id)
+    pipeline = VehiclePipeline(member, history, models, settings, trace_writer)
+    key = checkpoint_key(member.layout, history, models, settings)
+    blocks = history.blocks
     checkpoint = None
-    if resume and (found := store.results.resume(member.vehicle.id, key)):
-        checkpoint, state, traces = found
-        done = [block for block in blocks if block.reach[1] <= checkpoint.until]
-        walk.findings, blocks = restore_state(walk.watches, state), blocks[len(done) :]
-        walk.traces = [trace for trace in traces if trace.last_time < datetime64_from_unix(done[-1].end_s)]
-    # No row that comes after the last one reaches these.
-    settled = [block for block in blocks if block.reach[1] <= history.segments[-1].last_time]
-    if settled:
-        walk.add(settled)
-        state = save_state(walk.watches, walk.findings)
-        checkpoint = store.results.write_checkpoint(member.vehicle.id, key, settled[-1].reach[1], state)
-    walk.add(blocks[len(settled) :])
-    return walk.finish(checkpoint)
+
+    # Stage 1: skip the blocks that a valid checkpoint covers.
+    saved = store.results.resume(vehicle_id, key) if resume else None
+    if saved:
+        checkpoint, encoded_state, saved_traces = saved
+        covered_blocks, blocks = _split_blocks(blocks, checkpoint.until)
+        pipeline.restore(decode_state(PipelineState, encoded_state))
+        trace_writer.reuse(saved_traces, until_s=covered_blocks[-1].end_s)
+
+    # Stage 2: add the blocks that no newer row can reach, and save a checkpoint after them.
+    closed_blocks, open_blocks = _split_blocks(blocks, history.segments[-1].last_time)
+    if closed_blocks:
+        pipeline.add_blocks(closed_blocks)
+        encoded_state = encode_state(pipeline.snapshot())
+        until = closed_blocks[-1].margin_end
+        checkpoint = store.results.write_checkpoint(vehicle_id, key, until, encoded_state)
+
+    # Stage 3: add the newest blocks, which the next analysis will read again.
+    pipeline.add_blocks(open_blocks)
+
+    # Stage 4: turn what was accumulated into figures and findings.
+    return VehicleAnalysis(pipeline.result(), trace_writer.segments, checkpoint)
+
+
+def _split_blocks(blocks: list[Block], time: np.datetime64) -> tuple[list[Block], list[Block]]:
+    """Split the blocks into those whose margin has ended by `time`, and the rest."""
+    ended = [block for block in blocks if block.margin_end <= time]
+    return ended, blocks[len(ended) :]
 
 
 class VehiclePipeline:
-    """What is carried from one block to the next."""
+    """Feeds a vehicle's blocks, in time order, to the safety rules and to each accumulator."""
 
     def __init__(
         self,
-        store: Store,
         member: PackTypeMember,
         history: VehicleHistory,
-        known: PackTypeModels,
+        models: PackTypeModels,
         settings: PackSettings,
+        trace_writer: SocTraceWriter,
     ) -> None:
-        self.store, self.member, self.history = store, member, history
-        self.calibration, self.settings, layout = known.calibration, settings, member.layout
-        self.traces: list[Segment] = []
-        self.findings: list[Finding] = []
-        self._unwritten: list[Telemetry] = []
-        self.capacity = CapacityAccumulator(member, known.calibration, known.models)
-        self.bms_errors, self.onboard_errors = SocErrorAccumulator(), SocErrorAccumulator()
-        self.activities, self.wear, self.habits = EpisodeAccumulator(), WearAccumulator(), HabitAccumulator()
-        self.cells = CellAccumulator(history.signals.get("cell_voltage_v"))
-        self.balancing = BalancingAccumulator(history, settings)
-        self.safety = SafetyMonitor(
-            settings.safety_limits(layout.chemistry), layout.series, layout.nominal_ah
-        )
+        self._member = member
+        self._history = history
+        self._calibration = models.calibration
+        self._settings = settings
+        self._trace_writer = trace_writer
 
-    @property
-    def watches(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in _WATCHES} | {"tracker": self.cells.tracker}
+        layout = member.layout
+        safety_limits = settings.safety_limits(layout.chemistry)
+        self._safety = SafetyMonitor(safety_limits, layout.series, layout.nominal_ah)
+        self._safety_findings: list[Finding] = []
+        self._episodes = EpisodeAccumulator()
+        self._capacity = CapacityAccumulator(member, models)
+        self._bms_soc_errors = SocErrorAccumulator()
+        self._onboard_soc_errors = SocErrorAccumulator()
+        self._balancing = BalancingAccumulator(history, settings)
+        self._cells = CellAccumulator(history.signal_widths.get("cell_voltage_v", 0))
+        self._wear = WearAccumulator()
+        self._habits = HabitAccumulator()
 
-    def add(self, blocks: list[Block]) -> None:
+    def add_blocks(self, blocks: list[Block]) -> None:
+        """Add the blocks, and end the SoC trace's file with them, so that a checkpoint can follow."""
         for block in blocks:
-            self._add_block(block)
-            if self._unwritten and (block is blocks[-1] or sum(map(len, self._unwritten)) > _TRACE_ROWS):
-                rows, self._unwritten = concatenate(self._unwritten), []
-                self.traces.append(self.store.results.write_trace(self.member.vehicle.id, rows))
+            self.add_block(block)
+        self._trace_writer.flush()
 
-    def _add_block(self, block: Block) -> None:
-        layout, sample, own = self.member.layout, None, slice(0, 0)
-        if layout.nominal_ah:
-            cell_series = build_equivalent_cell(
-                self.history.pack_signals(block), layout.series, layout.nominal_ah
-            )
-            own = slice(*np.searchsorted(cell_series.time_s, [block.start_s, block.end_s]))
-            sample = CellSample(cell_series, own, self.cells.cells) if own.start < own.stop else None
-        for part in self.history.scan(block, _SCANNED):
-            self.findings = merge_findings(self.findings + self.safety.check(part))
-            if sample:
-                sample.take(part)
-        if sample:
-            self._add_track(sample, own, block)
+    def add_block(self, block: Block) -> None:
+        """Take in one block, which must be later than all before it."""
+        series = self._read_series(block)
+        if series is None:
+            self._scan_raw_rows(block, cell_sample=None)
+            return
+        cell_sample = CellSample(series, self._cells.cell_count)
+        self._scan_raw_rows(block, cell_sample)
+        self._episodes.add(series)
+        self._capacity.add(series.cell_series, series.episodes, block)
 
-    def _add_track(self, sample: CellSample, own: slice, block: Block) -> None:
-        cell_series = sample.cell_series
-        episodes = split_episodes(cell_series)
-        self.activities.add(cell_series, episodes, block)
-        self.capacity.add(cell_series, episodes, block)
-        profile = guess = resistance = soc = None
-        if self.calibration:
-            profile = self.calibration.profile_at(
-                self.capacity.recent_ah(self.calibration.profile.capacity_ah)
-            )
-            guess = rough_soc(cell_series, profile)
-            overpotential_v = profile.overpotential(guess, cell_series.temperature_c, cell_series.currents_a)
-            resistance = resistance_scale(cell_series, overpotential_v)
-            soc = self._add_soc(cell_series, own, profile, guess, resistance or 1.0)
-            self.balancing.add(cell_series, own, profile, soc, overpotential_v * (resistance or 1.0))
-        self.cells.add(sample, profile, guess, resistance or 1.0)
-        self.wear.add(cell_series, own, episodes, resistance)
-        self.habits.add(cell_series, own, soc)
+        soc = self._estimate_soc(series)
+        if soc:
+            self._trace_writer.add(series, soc)
+            self._compare_reported_soc(series, soc)
+            self._balancing.add(series, soc)
+        self._cells.add(cell_sample, soc)
+        self._wear.add(series, soc.measured_resistance_scale if soc else None)
+        self._habits.add(series, soc.soc if soc else None)
 
-    def _add_soc(
-        self,
-        cell_series: EquivalentCellSeries,
-        own: slice,
-        profile: CellProfile,
-        guess: Floats,
-        resistance: float,
-    ) -> Floats:
-        found = estimate_pack_soc(
-            cell_series, profile, guess, resistance, self.settings.soc_method, self.settings.trained
+    def _read_series(self, block: Block) -> BlockSeries | None:
+        """Read the block as an equivalent cell; None if it has no current or the pack's size is unknown."""
+        layout = self._member.layout
+        if not layout.nominal_ah:
+            return None
+        cell_series = self._history.equivalent_cell(block, layout.series, layout.nominal_ah)
+        start, stop = np.searchsorted(cell_series.time_s, [block.start_s, block.end_s])
+        if start == stop:
+            return None
+        return BlockSeries(block, cell_series, slice(start, stop), split_episodes(cell_series))
+
+    def _scan_raw_rows(self, block: Block, cell_sample: CellSample | None) -> None:
+        """Run the safety rules, and fill the sample, in one pass: cell voltages are costly to read."""
+        for rows in self._history.scan(block, _SCANNED_SIGNALS):
+            self._safety_findings = merge_findings(self._safety_findings + self._safety.check(rows))
+            if cell_sample:
+                cell_sample.fill_from(rows)
+
+    def _estimate_soc(self, series: BlockSeries) -> BlockSoc | None:
+        """Estimate the SoC at the pack's recent capacity; None if its type has no cell profile."""
+        if not self._calibration:
+            return None
+        capacity_ah = self._capacity.recent_capacity_ah(self._calibration.profile.capacity_ah)
+        return estimate_block_soc(series, self._calibration.profile_at(capacity_ah), self._settings)
+
+    def _compare_reported_soc(self, series: BlockSeries, soc: BlockSoc) -> None:
+        cell_series = series.cell_series
+        rows = series.inner_rows
+        time_s = cell_series.time_s[rows]
+        self._bms_soc_errors.add(time_s, cell_series.bms_soc[rows] - soc.soc, soc.soc_std)
+        self._onboard_soc_errors.add(time_s, cell_series.onboard_soc[rows] - soc.soc, soc.soc_std)
+
+    def snapshot(self) -> PipelineState:
+        """Return the state so far. It is not a copy, so encode it before adding another block."""
+        return PipelineState(
+            safety=self._safety.snapshot(),
+            safety_findings=self._safety_findings,
+            episodes=self._episodes.state,
+            capacity=self._capacity.state,
+            bms_soc_errors=self._bms_soc_errors.state,
+            onboard_soc_errors=self._onboard_soc_errors.state,
+            balancing=self._balancing.state,
+            cell_voltages=self._cells.state,
+            cell_tracker=self._cells.tracker.snapshot(),
+            wear=self._wear.state,
+            habits=self._habits.state,
         )
-        soc, std = found.soc[own], found.soc_std[own]
-        self.bms_errors.add(cell_series.time_s[own], cell_series.bms_soc[own] - soc, std)
-        self.onboard_errors.add(cell_series.time_s[own], cell_series.onboard_soc[own] - soc, std)
-        time = np.round(cell_series.time_s[own] * 1e6).astype(np.int64).astype(TIME_DTYPE)
-        trace = {"soc": soc.round(4), "soc_std": std.round(4)}
-        trace = {name: values for name, values in trace.items() if np.isfinite(values).any()}
-        self._unwritten.append(Telemetry(time, trace))
-        return soc
 
-    def finish(self, checkpoint: Checkpoint | None) -> VehicleAnalysis:
-        capacity, rated_ah, limits = (
-            self.capacity.result(),
-            self.member.vehicle.spec.rated_ah,
-            self.settings.trend_limits,
-        )
-        used = [charge for charge in capacity.charges if charge.pooled and not charge.stray]
-        swapped_s = max((step.time.timestamp() for step in capacity.steps if step.share > 0), default=None)
-        pack = assess_pack(self.cells, self.balancing, limits, rated_ah)
-        summary = VehicleSummary(
-            model_version=MODEL_VERSION,
-            layout=self.member.layout,
-            pack_type=self.member.pack_type,
-            last_time=datetime_from_unix(last_seen_s(self.member.vehicle)),
-            charges_counted=sum(charge.method is CapacityMethod.VOLTAGE for charge in used),
-            network_error=capacity.network_error,
-            scale=self.calibration.scale if self.calibration else None,
-            capacity_ah=capacity.now,
-            why_unknown=capacity.why_unknown,
-            methods=sorted({charge.method for charge in used}),
-            charges_used=len({charge.time for charge in used}),
-            hours=self.activities.hours(),
-            odometer_km=self.wear.odometer_km,
-            km_a_year=self.wear.km_a_year,
-            energy=capacity.energy,
-            resistance=self.wear.resistance(swapped_s),
-            cycles=self.wear.cycles(rated_ah, swapped_s) if rated_ah else None,
-            steps=capacity.steps,
-            trend=capacity.trend,
-            bms_soc_error=self.bms_errors.result(),
-            onboard_soc_error=self.onboard_errors.result(),
-            soc_method=self.settings.soc_method if self.calibration else None,
-            weakest_cells=pack.weakest,
-            outlying_cells=pack.outlying,
-            pack=pack.health,
-            habits=self.habits.result(),
-        )
+    def restore(self, state: PipelineState) -> None:
+        """Continue from a state that `snapshot` returned."""
+        self._safety.restore(state.safety)
+        self._safety_findings = state.safety_findings
+        self._episodes.state = state.episodes
+        self._capacity.state = state.capacity
+        self._bms_soc_errors.state = state.bms_soc_errors
+        self._onboard_soc_errors.state = state.onboard_soc_errors
+        self._balancing.state = state.balancing
+        self._cells.state = state.cell_voltages
+        self._cells.tracker.restore(state.cell_tracker)
+        self._wear.state = state.wear
+        self._habits.state = state.habits
+
+    def result(self) -> VehicleResult:
+        """Fuse the capacity evidence, assess the cells, and run the trend rules."""
+        limits = self._settings.trend_limits
+        capacity = self._capacity.result()
+        pack = assess_pack(self._cells, self._balancing, limits, self._member.vehicle.spec.rated_ah)
         detail = VehicleDetail(
             charges=capacity.charges, history=capacity.history, cells=pack.cells, cell_weeks=pack.weeks
         )
-        stored = detail.model_dump(mode="json") | {"episodes": self.activities.to_json()}
-        findings = self.findings + pack.findings + self.bms_errors.findings(limits)
-        return VehicleAnalysis(summary, stored, self.traces, findings, checkpoint)
+        return VehicleResult(
+            summary=self._summarise(capacity, pack),
+            detail=detail.model_dump(mode="json") | {"episodes": self._episodes.to_json()},
+            findings=self._safety_findings + pack.findings + self._bms_soc_errors.findings(limits),
+        )
+
+    def _summarise(self, capacity: CapacityResult, pack: PackAssessment) -> VehicleSummary:
+        vehicle = self._member.vehicle
+        rated_ah = vehicle.spec.rated_ah
+        fused_charges = capacity.fused_charges
+        pack_swap_s = capacity.last_pack_swap_s
+        return VehicleSummary(
+            model_version=MODEL_VERSION,
+            layout=self._member.layout,
+            pack_type=self._member.pack_type,
+            last_time=datetime_from_unix(last_seen_s(vehicle)),
+            scale=self._calibration.scale if self._calibration else None,
+            capacity_ah=capacity.latest,
+            why_unknown=capacity.why_unknown,
+            methods=sorted({charge.method for charge in fused_charges}),
+            charges_used=len({charge.time for charge in fused_charges}),
+            charges_counted=sum(charge.method is CapacityMethod.VOLTAGE for charge in fused_charges),
+            network_error=capacity.network_error,
+            hours=self._episodes.hours(),
+            odometer_km=self._wear.odometer_km,
+            km_a_year=self._wear.km_a_year,
+            energy=capacity.energy,
+            resistance=self._wear.resistance(pack_swap_s),
+            cycles=self._wear.cycles(rated_ah, pack_swap_s) if rated_ah else None,
+            steps=capacity.steps,
+            trend=capacity.monthly_trend,
+            bms_soc_error=self._bms_soc_errors.result(),
+            onboard_soc_error=self._onboard_soc_errors.result(),
+            soc_method=self._settings.soc_method if self._calibration else None,
+            weakest_cells=pack.weakest_cells,
+            outlying_cells=pack.outlying_cells,
+            pack=pack.health,
+            habits=self._habits.result(),
+        )

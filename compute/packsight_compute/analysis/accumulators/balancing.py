@@ -1,11 +1,13 @@
-"""Run the balancing current ratio on a vehicle's batches, where it reports its balancer."""
+"""Estimate each cell's capacity by the balancing current ratio (BCR), where the balancer is reported."""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from packsight_compute.analysis.blocks import VehicleHistory
+from packsight_compute.analysis.block_soc import BlockSoc
+from packsight_compute.analysis.blocks import BlockSeries, VehicleHistory
 from packsight_compute.inventory.pack_settings import PackSettings
-from packsight_models.cell.profile import CellProfile
-from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.arrays import Floats, Ints, Mask
 from packsight_models.pack.bcr import (
     MIN_BATCH_SOC_SPAN,
     BalancingBatch,
@@ -19,90 +21,157 @@ from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
 from packsight_models.preprocessing.gaps import Continuity
 from packsight_models.protocol.timestamps import datetime64_from_unix, unix_seconds
 
-_RECENT_BATCHES, _BATCHES_A_BLOCK = 8, 4
-_LEAST_SHARE_READ = 0.9
+_SOC_WINDOW = (0.3, 0.8)
+"""The range of SoC over which `batch_health` reads a batch."""
+
+# The values below were chosen by judgement.
+_MAX_BATCHES_KEPT = 8
+"""The figures rest on this many of the latest batches."""
+_MAX_BATCHES_PER_BLOCK = 4
+"""Only this many of a block's last batches are read, because each needs every cell's voltage."""
+_MIN_VALID_SHARE = 0.9
+"""The share of a batch's rows in which every cell needs a voltage and a balancer reading."""
+
 _NO_CURRENTS = (
     "It reports balancing flags but no currents. Give the nominal ones with `packsight pack-type --balancer`."
 )
 _NO_BATCH = "No logged charge or drive has yet run through 30 points between 80% and 30%."
-_NOT_HELD = "Its balancer does not hold the cells together, as a passive one never does."
+_CELLS_NOT_HELD = "Its balancer does not hold the cells together, as a passive one never does."
+
+
+def _no_batches() -> Floats:
+    return np.empty((0, 0))
+
+
+@dataclass(frozen=True)
+class BalancingState:
+    """The results of the latest batches, oldest first. A batch is one unbroken charge or drive."""
+
+    bcr: Floats = field(default_factory=_no_batches)
+    """Each cell's balancing current ratio, shaped (batches, cells)."""
+    fusion_weight: Floats = field(default_factory=_no_batches)
+    """The weight with which each cell's estimate was fused, shaped (batches, cells)."""
+    capacity_ah: Floats = field(default_factory=_no_batches)
+    """Each cell's capacity, shaped (batches, cells)."""
+    cells_held_together: Mask = field(default_factory=lambda: np.empty(0, bool))
+    """For each batch, whether the balancer kept the cells at one SoC, as the method assumes."""
+
+    def select(self, batches: Mask | slice) -> "BalancingState":
+        """Return only these batches."""
+        return BalancingState(
+            bcr=self.bcr[batches],
+            fusion_weight=self.fusion_weight[batches],
+            capacity_ah=self.capacity_ah[batches],
+            cells_held_together=self.cells_held_together[batches],
+        )
 
 
 class BalancingAccumulator:
+    """Runs the BCR method on each block's last long batches, and keeps the latest results."""
+
     def __init__(self, history: VehicleHistory, settings: PackSettings) -> None:
-        self._history, self._settings, self._reported = history, settings, set(history.signals)
-        self._batches, self._passed = np.empty((0, 3, 0)), np.empty(0, bool)
+        self._history = history
+        self._settings = settings
+        self.state = BalancingState()
 
     @property
-    def _signal(self) -> str | None:
-        flagged = "balancing" in self._reported and self._settings.balancer_a
-        return (
-            "balance_current_a" if "balance_current_a" in self._reported else "balancing" if flagged else None
-        )
+    def _balancer_signal(self) -> str | None:
+        """The signal that gives the balancing currents. Flags do only if the nominal currents are set."""
+        if "balance_current_a" in self._history.signal_widths:
+            return "balance_current_a"
+        if "balancing" in self._history.signal_widths and self._settings.balancer_a:
+            return "balancing"
+        return None
 
-    def add(
-        self,
-        cell_series: EquivalentCellSeries,
-        own: slice,
-        profile: CellProfile,
-        soc: Floats,
-        overpotential_v: Floats,
-    ) -> None:
-        """`soc` is of the rows `own`."""
-        if not (self._signal and "cell_voltage_v" in self._reported):
+    def add(self, series: BlockSeries, soc: BlockSoc) -> None:
+        """Take in one block."""
+        signal = self._balancer_signal
+        if signal is None or "cell_voltage_v" not in self._history.signal_widths:
             return
-        step_s = np.diff(cell_series.time_s, prepend=cell_series.time_s[0]) * (
-            cell_series.continuity == Continuity.LOGGED
-        )
-        batches = split_batches(
-            step_s[own], cell_series.c_rate[own], cell_series.continuity[own] != Continuity.LOGGED
-        )
-        long = [(a, b) for a, b in batches if np.ptp(np.clip(soc[a:b], 0.3, 0.8)) >= MIN_BATCH_SOC_SPAN]
-        for start, stop in long[-_BATCHES_A_BLOCK:]:
-            rows = np.arange(own.start + start, own.start + stop)
-            if batch := self._read(self._signal, cell_series, rows, step_s[rows]):
-                beside_v = (
-                    overpotential_v[rows] + profile.hysteresis(soc[start:stop]) * cell_series.hysteresis[rows]
-                )
-                cells, leader = batch.cell_v.shape[1], self._settings.leader_cell
-                model = StaticModel(profile.ocv_v, beside_v, profile.capacity_ah)
-                if found := batch_health(
-                    batch, model, np.full(cells, soc[start]), leader if leader and leader <= cells else None
-                ):
-                    self._keep(found, profile.capacity_ah)
+        cell_series = series.cell_series
+        inner = series.inner_rows
+        logged = cell_series.continuity == Continuity.LOGGED
+        step_s = np.where(logged, np.diff(cell_series.time_s, prepend=cell_series.time_s[0]), 0.0)
+        long_batches = [
+            (start, stop)
+            for start, stop in split_batches(step_s[inner], cell_series.c_rate[inner], ~logged[inner])
+            if np.ptp(np.clip(soc.soc[start:stop], *_SOC_WINDOW)) >= MIN_BATCH_SOC_SPAN
+        ]
+        for start, stop in long_batches[-_MAX_BATCHES_PER_BLOCK:]:
+            rows = np.arange(inner.start + start, inner.start + stop)
+            batch = self._read_batch(signal, cell_series, rows, step_s[rows])
+            if batch is None:
+                continue
+            batch_soc = soc.soc[start:stop]
+            hysteresis_v = soc.profile.hysteresis(batch_soc) * cell_series.hysteresis[rows]
+            overpotential_v = soc.overpotential_v[rows] + hysteresis_v
+            model = StaticModel(soc.profile.ocv_v, overpotential_v, soc.profile.capacity_ah)
+            if health := self._estimate(batch, model, batch_soc[0]):
+                self._append(health, soc.profile.capacity_ah)
 
-    def _keep(self, found: BatchHealth, capacity_ah: float) -> None:
-        figures = np.array([[found.bcr, found.weights, found.soh * capacity_ah]])
-        earlier = [self._batches] if self._batches.shape[1:] == figures.shape[1:] else []
-        self._batches = np.concatenate([*earlier, figures])[-_RECENT_BATCHES:]
-        self._passed = np.append(self._passed, found.valid)[-len(self._batches) :]
+    def usable_batches(self) -> BalancingState:
+        """Return the batches in which the cells were held together, or none unless most were."""
+        held = self.state.cells_held_together
+        if held.sum() <= len(held) / 2:
+            return BalancingState()
+        return self.state.select(held)
 
-    def _read(
-        self, signal: str, cell_series: EquivalentCellSeries, rows: np.ndarray, step_s: Floats
+    @property
+    def why_not_used(self) -> str | None:
+        """Why the method is not used; None if it is, or if the vehicle reports nothing of its balancer."""
+        signals = self._history.signal_widths
+        reports_balancer = "balancing" in signals or "balance_current_a" in signals
+        if not reports_balancer or len(self.usable_batches().bcr):
+            return None
+        if self._balancer_signal is None:
+            return _NO_CURRENTS
+        return _CELLS_NOT_HELD if len(self.state.bcr) else _NO_BATCH
+
+    def _read_batch(
+        self, signal: str, cell_series: EquivalentCellSeries, rows: Ints, step_s: Floats
     ) -> BalancingBatch | None:
-        span = (
-            datetime64_from_unix(cell_series.time_s[rows[0]]),
-            datetime64_from_unix(cell_series.time_s[rows[-1]] + 1e-3),
-        )
-        part = self._history.read(*span, ["cell_voltage_v", signal])
-        part = part.rows(np.isin(unix_seconds(part.time), cell_series.time_s[rows]))
-        cell_v, balance = part.signals.get("cell_voltage_v"), part.signals.get(signal)
-        if cell_v is None or balance is None or cell_v.shape != balance.shape or len(part) != len(rows):
+        """Read every cell's voltage and balancing current at these rows; None if too many are missing."""
+        time_s = cell_series.time_s[rows]
+        start = datetime64_from_unix(time_s[0])
+        end = datetime64_from_unix(time_s[-1]) + np.timedelta64(1, "ms")
+        telemetry = self._history.read(start, end, ["cell_voltage_v", signal])
+        telemetry = telemetry.rows(np.isin(unix_seconds(telemetry.time), time_s))
+        cell_v = telemetry.signals.get("cell_voltage_v")
+        balancer = telemetry.signals.get(signal)
+        if (
+            cell_v is None
+            or balancer is None
+            or cell_v.shape != balancer.shape
+            or len(telemetry) != len(rows)
+        ):
             return None
-        if np.isfinite(cell_v + balance).mean(axis=0).min() < _LEAST_SHARE_READ:
+        valid_share_by_cell = np.isfinite(cell_v + balancer).mean(axis=0)
+        if valid_share_by_cell.min() < _MIN_VALID_SHARE:
             return None
-        nominal_a = self._settings.balancer_a if signal == "balancing" else None
-        balance_a = nominal_balance_a(balance, *nominal_a) if nominal_a else np.nan_to_num(balance)
+        if signal == "balancing" and self._settings.balancer_a:
+            balance_a = nominal_balance_a(balancer, *self._settings.balancer_a)
+        else:
+            balance_a = np.nan_to_num(balancer)
         return BalancingBatch(step_s, cell_series.currents_a[rows, 0], cell_v, balance_a)
 
-    @property
-    def valid(self) -> Floats:
-        """Each cell's ratio, weight and capacity in the recent batches; none unless most pass the check."""
-        return np.asarray(self._batches[self._passed & (2 * self._passed.sum() > len(self._passed))])
+    def _estimate(self, batch: BalancingBatch, model: StaticModel, start_soc: float) -> BatchHealth | None:
+        cell_count = batch.cell_v.shape[1]
+        leader_cell = self._settings.leader_cell
+        if not leader_cell or leader_cell > cell_count:
+            leader_cell = None
+        return batch_health(batch, model, np.full(cell_count, start_soc), leader_cell)
 
-    @property
-    def why_not(self) -> str | None:
-        """None where it is used, and where the vehicle tells nothing of its balancer."""
-        if len(self.valid) or not self._reported & {"balancing", "balance_current_a"}:
-            return None
-        return _NO_CURRENTS if not self._signal else _NOT_HELD if len(self._batches) else _NO_BATCH
+    def _append(self, health: BatchHealth, pack_capacity_ah: float) -> None:
+        state = self.state
+        cell_count = len(health.bcr)
+        if state.bcr.shape[1] != cell_count:
+            # Batches with another number of cells cannot be compared with this one, and are dropped.
+            empty = np.empty((0, cell_count))
+            state = BalancingState(bcr=empty, fusion_weight=empty, capacity_ah=empty)
+        appended = BalancingState(
+            bcr=np.vstack([state.bcr, health.bcr]),
+            fusion_weight=np.vstack([state.fusion_weight, health.weights]),
+            capacity_ah=np.vstack([state.capacity_ah, health.soh * pack_capacity_ah]),
+            cells_held_together=np.append(state.cells_held_together, health.valid),
+        )
+        self.state = appended.select(slice(-_MAX_BATCHES_KEPT, None))

@@ -1,44 +1,76 @@
-"""Keep a vehicle's episodes, and sum up its hours."""
+"""Keep a vehicle's drives, charges and rests, and sum up the hours of each."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from packsight_compute.analysis.blocks import Block
-from packsight_models.preprocessing.episodes import Activity, Episode
-from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
+from packsight_compute.analysis.blocks import BlockSeries
+from packsight_models.numerics.arrays import Floats, Ints
+from packsight_models.preprocessing.episodes import Activity
+from packsight_models.protocol.timestamps import HOUR_S
 
 _ACTIVITIES = list(Activity)
 
 
-class EpisodeAccumulator:
-    def __init__(self) -> None:
-        self._rows = np.empty((0, 4))
+@dataclass(slots=True)
+class EpisodeState:
+    """Every episode so far, in time order. Each array has an entry for each episode."""
 
-    def add(self, cell_series: EquivalentCellSeries, episodes: list[Episode], block: Block) -> None:
-        """An episode belongs to the block in which it ends."""
-        kind, first, last = np.array(
-            [(_ACTIVITIES.index(e.activity), e.start, e.stop - 1) for e in episodes]
-        ).T
-        charge_ah = (cell_series.charge_ah[last] - cell_series.charge_ah[first]).round(3)
-        rows = np.column_stack([kind, cell_series.time_s[first], cell_series.time_s[last], charge_ah])
-        self._rows = np.vstack([self._rows, rows[(rows[:, 2] >= block.start_s) & (rows[:, 2] < block.end_s)]])
+    activity_index: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    """The position of the episode's activity in `Activity`."""
+    start_s: Floats = field(default_factory=lambda: np.empty(0))
+    """The time of its first row, in seconds since 1970."""
+    end_s: Floats = field(default_factory=lambda: np.empty(0))
+    """The time of its last row."""
+    charge_ah: Floats = field(default_factory=lambda: np.empty(0))
+    """The net charge that went into the pack."""
+
+
+class EpisodeAccumulator:
+    """Lists the episodes of each block."""
+
+    def __init__(self) -> None:
+        self.state = EpisodeState()
+
+    def add(self, series: BlockSeries) -> None:
+        """Take in the episodes that end in the block."""
+        time_s = series.cell_series.time_s
+        counted_ah = series.cell_series.charge_ah
+        episodes = series.inner_episodes
+        activities = np.array([_ACTIVITIES.index(episode.activity) for episode in episodes], np.int64)
+        first_rows = np.array([episode.start for episode in episodes], np.int64)
+        last_rows = np.array([episode.stop - 1 for episode in episodes], np.int64)
+        charge_ah = (counted_ah[last_rows] - counted_ah[first_rows]).round(3)
+
+        state = self.state
+        state.activity_index = np.append(state.activity_index, activities)
+        state.start_s = np.append(state.start_s, time_s[first_rows])
+        state.end_s = np.append(state.end_s, time_s[last_rows])
+        state.charge_ah = np.append(state.charge_ah, charge_ah)
 
     def hours(self) -> dict[Activity, float]:
-        kind, start_s, end_s, _ = self._rows.T
+        """Return the logged hours of each activity that occurred."""
+        state = self.state
+        duration_s = state.end_s - state.start_s
         return {
-            _ACTIVITIES[k]: round(float((end_s - start_s)[kind == k].sum()) / 3600, 2)
-            for k in np.unique(kind).astype(int)
+            _ACTIVITIES[index]: round(float(duration_s[state.activity_index == index].sum()) / HOUR_S, 2)
+            for index in np.unique(state.activity_index)
         }
 
     def to_json(self) -> list[dict[str, Any]]:
-        """As `EpisodeRecord`s are stored. There are thousands, and making each would take far longer."""
-        times_us = np.rint(self._rows[:, 1:3] * 1e6).astype(np.int64)
-        times = np.datetime_as_string(
-            times_us.astype("M8[us]"), "us" if (times_us % 10**6).any() else "s", "UTC"
-        )
+        """Return the episodes in the form in which `EpisodeRecord`s are stored.
+
+        There are thousands, and building a model for each would take far longer.
+        """
+        state = self.state
+        times_us = np.rint(np.array([state.start_s, state.end_s]) * 1e6).astype(np.int64)
+        has_fractions = (times_us % 1_000_000).any()
+        times = np.datetime_as_string(times_us.astype("M8[us]"), "us" if has_fractions else "s", "UTC")
+        starts, ends = times.tolist()
         names = [activity.value for activity in _ACTIVITIES]
+        rows = zip(state.activity_index.tolist(), starts, ends, state.charge_ah.tolist(), strict=True)
         return [
-            {"activity": names[int(kind)], "start": start, "end": end, "charge_ah": charge_ah}
-            for (kind, _, _, charge_ah), (start, end) in zip(self._rows.tolist(), times.tolist(), strict=True)
+            {"activity": names[index], "start": start, "end": end, "charge_ah": charge_ah}
+            for index, start, end, charge_ah in rows
         ]

@@ -1,105 +1,170 @@
-"""Sum up a pack's use and the growth of its resistance, a block at a time."""
+"""Sum up a pack's distance, its full cycles and the growth of its resistance."""
 
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from packsight_compute.analysis.blocks import BlockSeries
 from packsight_compute.results.schema import Cycles, Estimate, Resistance
-from packsight_models.numerics.arrays import forward_fill
+from packsight_models.numerics.arrays import backward_fill, forward_fill
 from packsight_models.numerics.statistics import Z_90
-from packsight_models.preprocessing.episodes import Activity, Episode
-from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
+from packsight_models.preprocessing.episodes import Activity
 from packsight_models.preprocessing.gaps import Continuity
-from packsight_models.protocol.timestamps import YEAR_S, datetime_from_unix
+from packsight_models.protocol.timestamps import DAY_S, YEAR_S, datetime_from_unix
 
-_FEWEST_BLOCKS, _FEWEST_KM, _FEWEST_DAYS = 3, 50.0, 14
-# What the seasons leave in a month's resistance, after the profile has allowed for temperature.
-_SEASONS_STD = 0.02
-_FASTEST_KM_S = 0.08
+_MIN_RESISTANCE_BLOCKS = 3
+"""The fewest points that give both a line and the scatter about it."""
+
+# The values below were chosen by judgement.
+_MIN_LOGGED_KM = 50.0
+"""The logged distance that is needed to tell the charge that a kilometre takes."""
+_MIN_DISTANCE_SPAN_S = 14 * DAY_S
+"""The shortest history from which a yearly distance is worked out."""
+_SEASONAL_RESISTANCE_STD = 0.02
+"""The share by which the seasons still move the resistance after the profile has allowed for temperature."""
+_MAX_SPEED_KM_PER_S = 0.08
+"""An odometer that moves faster than this, 288 km/h, has jumped."""
+_ODOMETER_STEP_KM = 2.0
+"""How far a coarse odometer may move between two rows, however close they are."""
 
 
-class _Block(NamedTuple):
+@dataclass(frozen=True)
+class BlockWear:
+    """The use and the resistance of a pack in one block."""
+
     first_s: float
+    """The time of the block's first row, in seconds since 1970."""
     last_s: float
+    """The time of its last row."""
     first_km: float
+    """Its first odometer reading; NaN if it has none."""
     last_km: float
+    """Its last odometer reading; NaN if it has none."""
     logged_km: float
+    """The distance over which the log was continuous."""
     drawn_ah: float
-    resistance: float
-    """0 if it is unknown."""
+    """The net charge that its logged drives took."""
+    resistance_scale: float | None
+    """The pack's resistance over that of its type's profile; None if it is unknown."""
+
+
+@dataclass(slots=True)
+class WearState:
+    """The use and the resistance of a pack so far."""
+
+    blocks: list[BlockWear] = field(default_factory=list)
+    """A record of each block that had a current, oldest first."""
 
 
 class WearAccumulator:
+    """Keeps one record a block, and works out the figures of wear from them."""
+
     def __init__(self) -> None:
-        self._rows = np.empty((0, len(_Block._fields)))
+        self.state = WearState()
 
-    @property
-    def _blocks(self) -> list[_Block]:
-        return [_Block(*row) for row in self._rows]
-
-    def add(
-        self, cell_series: EquivalentCellSeries, own: slice, episodes: list[Episode], resistance: float | None
-    ) -> None:
-        """`resistance` is the pack's over its type's profile."""
-        time_s, odometer_km = cell_series.time_s[own], forward_fill(cell_series.odometer_km[own])
-        moved_km, logged = np.diff(odometer_km), cell_series.continuity[own][1:] == Continuity.LOGGED
-        logged &= (moved_km >= 0) & (moved_km <= 2 + _FASTEST_KM_S * np.diff(time_s))
-        drives = [e for e in episodes if e.activity is Activity.DRIVE and own.start < e.stop <= own.stop]
-        drawn_ah = sum(cell_series.charge_ah[e.start] - cell_series.charge_ah[e.stop - 1] for e in drives)
-        first_km = forward_fill(odometer_km[::-1])[-1]
-        ends = time_s[0], time_s[-1], first_km, odometer_km[-1]
-        block = _Block(*ends, moved_km[logged].sum(), max(drawn_ah, 0), resistance or 0.0)
-        self._rows = np.vstack([self._rows, block])
+    def add(self, series: BlockSeries, resistance_scale: float | None) -> None:
+        """Take in one block, with the pack's resistance over its profile's if that is known."""
+        cell_series = series.cell_series
+        time_s = cell_series.time_s[series.inner_rows]
+        odometer_km = forward_fill(cell_series.odometer_km[series.inner_rows])
+        step_km = np.diff(odometer_km)
+        logged = cell_series.continuity[series.inner_rows][1:] == Continuity.LOGGED
+        plausible = (step_km >= 0) & (step_km <= _ODOMETER_STEP_KM + _MAX_SPEED_KM_PER_S * np.diff(time_s))
+        record = BlockWear(
+            first_s=float(time_s[0]),
+            last_s=float(time_s[-1]),
+            first_km=float(backward_fill(odometer_km)[0]),
+            last_km=float(odometer_km[-1]),
+            logged_km=float(step_km[logged & plausible].sum()),
+            drawn_ah=_charge_drawn_in_drives_ah(series),
+            resistance_scale=float(resistance_scale) if resistance_scale else None,
+        )
+        self.state.blocks.append(record)
 
     @property
     def odometer_km(self) -> float | None:
-        return next((float(b.last_km) for b in self._blocks[::-1] if np.isfinite(b.last_km)), None)
+        """The last odometer reading."""
+        blocks = self._blocks_with_odometer()
+        return blocks[-1].last_km if blocks else None
 
     @property
     def km_a_year(self) -> float | None:
-        """Over about the last year."""
-        blocks = [b for b in self._blocks if np.isfinite(b.last_km)]
-        blocks = [b for b in blocks if b.last_s > blocks[-1].last_s - YEAR_S]
-        if not blocks or (span_s := blocks[-1].last_s - blocks[0].first_s) < _FEWEST_DAYS * 86400:
-            return None
-        return round(max(float(blocks[-1].last_km - blocks[0].first_km), 0.0) * YEAR_S / span_s)
-
-    def cycles(self, rated_ah: float, changed_s: float | None) -> Cycles | None:
-        """What was not logged is filled in by the odometer, at the charge that logged driving took."""
-        blocks = self._since(changed_s)
+        """The yearly distance, at the rate of about the last year."""
+        blocks = self._blocks_with_odometer()
         if not blocks:
             return None
-        logged = sum(b.drawn_ah for b in blocks) / rated_ah
-        measured = [b for b in blocks if b.logged_km]
-        logged_km, whole, lifetime = sum(b.logged_km for b in measured), None, None
-        if logged_km >= _FEWEST_KM:
-            per_km = sum(b.drawn_ah for b in measured) / rated_ah / logged_km
-            whole = round(max(logged, per_km * (measured[-1].last_km - measured[0].first_km)), 1)
-            lifetime = None if changed_s else round(max(whole, per_km * measured[-1].last_km))
+        last = blocks[-1]
+        first = next(block for block in blocks if block.last_s > last.last_s - YEAR_S)
+        span_s = last.last_s - first.first_s
+        if span_s < _MIN_DISTANCE_SPAN_S:
+            return None
+        return round(max(last.last_km - first.first_km, 0.0) * YEAR_S / span_s)
+
+    def cycles(self, rated_ah: float, pack_swap_s: float | None) -> Cycles | None:
+        """Count the present pack's equivalent full cycles.
+
+        Distance that was not logged is filled in from the odometer, at the charge that logged driving took.
+
+        Args:
+            rated_ah: The charge of one full cycle.
+            pack_swap_s: When the pack was last replaced, in seconds since 1970; None if it never was.
+        """
+        blocks = self._blocks_since(pack_swap_s)
+        if not blocks:
+            return None
+        logged_cycles = sum(block.drawn_ah for block in blocks) / rated_ah
+        driven = [block for block in blocks if block.logged_km]
+        logged_km = sum(block.logged_km for block in driven)
+        estimated_cycles = None
+        lifetime_cycles = None
+        if logged_km >= _MIN_LOGGED_KM:
+            cycles_per_km = sum(block.drawn_ah for block in driven) / rated_ah / logged_km
+            distance_km = driven[-1].last_km - driven[0].first_km
+            estimated_cycles = round(max(logged_cycles, cycles_per_km * distance_km), 1)
+            # After a swap, the odometer also holds the distance of the pack before.
+            if not pack_swap_s:
+                lifetime_cycles = round(max(estimated_cycles, cycles_per_km * driven[-1].last_km))
         return Cycles(
             since=datetime_from_unix(blocks[0].first_s),
-            logged=round(logged, 1),
-            estimated=whole,
-            lifetime=lifetime,
+            logged=round(logged_cycles, 1),
+            estimated=estimated_cycles,
+            lifetime=lifetime_cycles,
         )
 
-    def resistance(self, changed_s: float | None) -> Resistance | None:
-        """By a straight line through the months."""
-        months = [
-            ((b.first_s + b.last_s) / 2, np.log(b.resistance)) for b in self._since(changed_s) if b.resistance
+    def resistance(self, pack_swap_s: float | None) -> Resistance | None:
+        """Estimate the present pack's resistance growth by a line through each block's log resistance."""
+        points = [
+            ((block.first_s + block.last_s) / 2, np.log(block.resistance_scale))
+            for block in self._blocks_since(pack_swap_s)
+            if block.resistance_scale
         ]
-        if len(months) < _FEWEST_BLOCKS:
+        if len(points) < _MIN_RESISTANCE_BLOCKS:
             return None
-        time_s, level = np.array(months).T
-        along = (time_s - time_s[0]) / np.ptp(time_s)
-        slope, first = np.polyfit(along, level, 1)
-        scatter = np.sum((level - first - slope * along) ** 2) / (len(level) - 2)
-        half = Z_90 * np.sqrt(scatter / np.sum((along - along.mean()) ** 2) + _SEASONS_STD**2)
-        value, low, high = np.expm1(slope + np.array([0, -half, half])).round(4)
-        growth = Estimate(value=value, low=low, high=high)
+        time_s, log_resistance = np.array(points).T
+        # Time runs from 0 to 1, so the slope is the growth over the whole history.
+        elapsed = (time_s - time_s[0]) / np.ptp(time_s)
+        slope, intercept = np.polyfit(elapsed, log_resistance, 1)
+        residual_variance = np.sum((log_resistance - intercept - slope * elapsed) ** 2) / (len(points) - 2)
+        slope_variance = residual_variance / np.sum((elapsed - elapsed.mean()) ** 2)
+        half_width = Z_90 * np.sqrt(slope_variance + _SEASONAL_RESISTANCE_STD**2)
+        value, low, high = np.expm1([slope, slope - half_width, slope + half_width]).round(4)
         return Resistance(
-            since=datetime_from_unix(time_s[0]), growth=growth, over_type=round(np.exp(first + slope), 3)
+            since=datetime_from_unix(time_s[0]),
+            growth=Estimate(value=value, low=low, high=high),
+            over_type=round(np.exp(intercept + slope), 3),
         )
 
-    def _since(self, changed_s: float | None) -> list[_Block]:
-        return [b for b in self._blocks if changed_s is None or b.first_s >= changed_s]
+    def _blocks_with_odometer(self) -> list[BlockWear]:
+        return [block for block in self.state.blocks if math.isfinite(block.last_km)]
+
+    def _blocks_since(self, time_s: float | None) -> list[BlockWear]:
+        return [block for block in self.state.blocks if time_s is None or block.first_s >= time_s]
+
+
+def _charge_drawn_in_drives_ah(series: BlockSeries) -> float:
+    """Sum the net charge that was drawn in the drives that end in the block."""
+    counted_ah = series.cell_series.charge_ah
+    drives = [episode for episode in series.inner_episodes if episode.activity is Activity.DRIVE]
+    drawn_ah = sum(counted_ah[drive.start] - counted_ah[drive.stop - 1] for drive in drives)
+    return max(float(drawn_ah), 0.0)
