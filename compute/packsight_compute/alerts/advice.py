@@ -1,4 +1,4 @@
-"""What each kind of alert is called, what it means and what to do."""
+"""Say what each kind of alert is called, what it means and what to do about it."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,13 @@ from packsight_models.alert_rules.findings import AlertKind
 
 
 class Advice(NamedTuple):
+    """The words that go with one kind of alert. The field names are also fields of the report's alerts."""
+
     title: str
     explanation: str
+    """What was seen, and why it matters."""
     action: str
+    """What the operator should do."""
 
 
 ADVICE = {

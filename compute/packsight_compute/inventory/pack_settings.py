@@ -1,4 +1,4 @@
-"""What an operator has chosen for each pack type."""
+"""Read, check and change what an operator has chosen for each pack type."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,128 +17,171 @@ from packsight_models.protocol.errors import InputError, NotFound
 from packsight_models.protocol.nameplate import MAX_SERIES, Chemistry
 from packsight_models.soc.baselines.learned.stored import SocModel
 
+# These bounds were chosen by judgement, to catch values that were given in the wrong unit.
+_MIN_END_OF_LIFE_SOH = 0.3
+_MAX_BALANCER_A = 100
+_MAX_TREND_LIMITS = {"silent_days": math.inf, "cell_resistance": 10.0}
+"""The trend limits that may be above 1. All others are fractions."""
+
 
 class PackSettings(FrozenModel):
+    """The settings of one pack type."""
+
+    # Stored keys digest these fields by name and in order: see results/freshness.py.
     version: Literal[1] = 1
+    """The version of this record's format."""
     soc_method: str = "smoother"
+    """The name of the SoC estimator."""
     soc_model: dict[str, Any] | None = None
+    """The trained model, for an estimator that needs one."""
     end_of_life_soh: float = 0.8
+    """The SoH at which a pack needs replacing, as a fraction."""
     warranty: tuple[WarrantyTerm, ...] = GTR_22
+    """The warranty's terms."""
     limits: dict[str, float] = Field(default_factory=dict)
-    """Those that differ from the usual."""
+    """The alert limits that the operator has set in place of the defaults."""
     balancer_a: tuple[float, float] | None = None
-    """The nominal current of a flagged cell, and of each of the others meanwhile."""
+    """The nominal balancing current of a flagged cell, and of each other cell meanwhile, in amperes."""
     leader_cell: int | None = None
+    """The one cell whose SoC the balancing current ratio method filters, counting from 1; else all are."""
 
     def safety_limits(self, chemistry: Chemistry | None) -> SafetyLimits:
-        return default_limits(chemistry)._replace(
-            **{k: v for k, v in self.limits.items() if k in SafetyLimits._fields}
-        )
+        """Return the chemistry's default safety limits, with the operator's in their place."""
+        overrides = {name: value for name, value in self.limits.items() if name in SafetyLimits._fields}
+        return default_limits(chemistry)._replace(**overrides)
 
     @property
     def trend_limits(self) -> TrendLimits:
-        return TrendLimits(**{k: v for k, v in self.limits.items() if k in TrendLimits._fields})
+        """The default trend limits, with the operator's in their place."""
+        overrides = {name: value for name, value in self.limits.items() if name in TrendLimits._fields}
+        return TrendLimits(**overrides)
 
     @property
     def per_vehicle(self) -> dict[str, Any]:
-        """What a vehicle's own analysis depends on."""
+        """The settings on which a vehicle's own analysis depends. The rest affect only the forecasts."""
         return self.model_dump(exclude={"end_of_life_soh", "warranty"})
 
     @property
     def trained(self) -> SocModel | None:
+        """The trained SoC model, decoded."""
         return SocModel.from_dict(self.soc_model) if self.soc_model else None
-
-
-def read_settings(store: Store, pack_type: str) -> PackSettings:
-    return PackSettings.model_validate(store.pack_types.settings(pack_type) or {})
-
-
-def pack_type_names(store: Store) -> list[str]:
-    """Those that vehicles were imported with, and those that the analysis has named."""
-    found = {result.summary["pack_type"] for result in store.results.all().values() if result.summary}
-    stated = {v.spec.pack_type for v in store.vehicles() if v.spec.pack_type and not v.simulated}
-    live = {device.spec.pack_type for device in list_devices(store) if device.spec.pack_type}
-    return sorted(found | stated | live)
-
-
-def chemistry_of(store: Store, pack_type: str) -> Chemistry | None:
-    layouts = (
-        r.summary["layout"]
-        for r in store.results.all().values()
-        if r.summary and r.summary["pack_type"] == pack_type
-    )
-    stated = (v.spec.chemistry for v in store.vehicles() if v.spec.pack_type == pack_type)
-    return next(
-        (Chemistry(name) for name in (*(layout["chemistry"] for layout in layouts), *stated) if name), None
-    )
-
-
-def describe_settings(store: Store, pack_type: str) -> dict[str, Any]:
-    """With every limit that is in force."""
-    settings = read_settings(store, pack_type)
-    limits = (
-        settings.safety_limits(chemistry_of(store, pack_type))._asdict() | settings.trend_limits._asdict()
-    )
-    return settings.model_dump(mode="json", exclude={"version", "soc_model"}) | {"limits": limits}
 
 
 @dataclass(frozen=True)
 class SettingsChange:
-    """None leaves a setting as it is. A limit of None goes back to the usual, and a leader of 0 to none."""
+    """A change to some of a type's `PackSettings`. A field that is None leaves its setting as it is."""
 
     soc_method: str | None = None
     trained: SocModel | None = None
     end_of_life_soh: float | None = None
     warranty: Sequence[WarrantyTerm] | None = None
     limits: Mapping[str, float | None] = field(default_factory=dict)
+    """The limits to change. One that is None goes back to its default."""
     balancer_a: tuple[float, float] | None = None
+    """Two zeros remove the currents."""
     leader_cell: int | None = None
+    """Zero removes the leader."""
+
+
+def read_settings(store: Store, pack_type: str) -> PackSettings:
+    """Return the type's settings, which are the defaults if none were ever changed."""
+    return PackSettings.model_validate(store.pack_types.settings(pack_type) or {})
+
+
+def pack_type_names(store: Store) -> list[str]:
+    """List the types that the analysis has named, and those that imports and agents have stated."""
+    analysed = {result.summary["pack_type"] for result in store.results.all().values() if result.summary}
+    imported = {
+        vehicle.spec.pack_type
+        for vehicle in store.vehicles()
+        if vehicle.spec.pack_type and not vehicle.simulated
+    }
+    enrolled = {device.spec.pack_type for device in list_devices(store) if device.spec.pack_type}
+    return sorted(analysed | imported | enrolled)
+
+
+def chemistry_of(store: Store, pack_type: str) -> Chemistry | None:
+    """Return the type's chemistry as the analysis found it, or else as a nameplate states it."""
+    for result in store.results.all().values():
+        summary = result.summary
+        if summary and summary["pack_type"] == pack_type and summary["layout"]["chemistry"]:
+            return Chemistry(summary["layout"]["chemistry"])
+    for vehicle in store.vehicles():
+        if vehicle.spec.pack_type == pack_type and vehicle.spec.chemistry:
+            return Chemistry(vehicle.spec.chemistry)
+    return None
+
+
+def describe_settings(store: Store, pack_type: str) -> dict[str, Any]:
+    """Return the type's settings as JSON, with every limit that is in force, defaults included."""
+    settings = read_settings(store, pack_type)
+    safety_limits = settings.safety_limits(chemistry_of(store, pack_type))
+    limits = safety_limits._asdict() | settings.trend_limits._asdict()
+    return settings.model_dump(mode="json", exclude={"version", "soc_model"}) | {"limits": limits}
 
 
 def change_settings(store: Store, pack_type: str, change: SettingsChange) -> None:
-    from packsight_models.soc.registry import check_model
+    """Check a change and store it. The next analysis takes it in.
 
-    if pack_type not in (names := pack_type_names(store)):
-        known = f"It has {', '.join(map(repr, names))}." if names else "Run `packsight analyze` first."
-        raise NotFound(f"The fleet has no pack type {pack_type!r}. {known}")
+    Raises:
+        NotFound: The fleet has no such pack type.
+        InputError: A value is out of range, or the limits contradict each other. Nothing is stored.
+    """
+    names = pack_type_names(store)
+    if pack_type not in names:
+        hint = f"It has {', '.join(map(repr, names))}." if names else "Run `packsight analyze` first."
+        raise NotFound(f"The fleet has no pack type {pack_type!r}. {hint}")
     settings = read_settings(store, pack_type)
-    changes: dict[str, Any] = {"limits": _limits(settings.limits, change.limits)}
-    if change.trained or change.soc_method not in (None, settings.soc_method):
-        method = change.soc_method or settings.soc_method
-        check_model(method, change.trained)
-        changes |= {"soc_method": method, "soc_model": change.trained.to_dict() if change.trained else None}
-    if change.end_of_life_soh is not None:
-        if not 0.3 <= change.end_of_life_soh < 1:
-            raise InputError(f"The end of life is a SoH from 0.3 to under 1, not {change.end_of_life_soh}.")
-        changes["end_of_life_soh"] = change.end_of_life_soh
-    if change.warranty is not None:
-        changes["warranty"] = tuple(change.warranty)
-    if change.balancer_a is not None:
-        if not all(abs(current_a) < 100 for current_a in change.balancer_a):
-            raise InputError("A balancer's currents are in amperes, such as -2.376,0.324.")
-        changes["balancer_a"] = tuple(change.balancer_a) if any(change.balancer_a) else None
-    if change.leader_cell is not None:
-        if not 0 <= change.leader_cell <= MAX_SERIES:
-            raise InputError("The leader is a cell's number from 1, or 0 for none.")
-        changes["leader_cell"] = change.leader_cell or None
-    changed = settings.model_copy(update=changes)
+    changed = settings.model_copy(update=_checked_updates(settings, change))
     changed.safety_limits(chemistry_of(store, pack_type)).check()
     if changed != settings:
         store.pack_types.save_settings(pack_type, changed.model_dump(mode="json"))
 
 
-def _limits(now: Mapping[str, float], changes: Mapping[str, float | None]) -> dict[str, float]:
-    names = (*SafetyLimits._fields, *TrendLimits._fields)
+def _checked_updates(settings: PackSettings, change: SettingsChange) -> dict[str, Any]:
+    """Return the new value of each field of `PackSettings` that the change sets."""
+    updates: dict[str, Any] = {"limits": _merged_limits(settings.limits, change.limits)}
+    if change.trained or change.soc_method not in (None, settings.soc_method):
+        updates |= _soc_method_updates(change.soc_method or settings.soc_method, change.trained)
+    if change.end_of_life_soh is not None:
+        if not _MIN_END_OF_LIFE_SOH <= change.end_of_life_soh < 1:
+            allowed = f"a SoH from {_MIN_END_OF_LIFE_SOH} to under 1"
+            raise InputError(f"The end of life is {allowed}, not {change.end_of_life_soh}.")
+        updates["end_of_life_soh"] = change.end_of_life_soh
+    if change.warranty is not None:
+        updates["warranty"] = tuple(change.warranty)
+    if change.balancer_a is not None:
+        if not all(abs(current_a) < _MAX_BALANCER_A for current_a in change.balancer_a):
+            raise InputError("A balancer's currents are in amperes, such as -2.376,0.324.")
+        updates["balancer_a"] = tuple(change.balancer_a) if any(change.balancer_a) else None
+    if change.leader_cell is not None:
+        if not 0 <= change.leader_cell <= MAX_SERIES:
+            raise InputError("The leader is a cell's number from 1, or 0 for none.")
+        updates["leader_cell"] = change.leader_cell or None
+    return updates
+
+
+def _soc_method_updates(method: str, model: SocModel | None) -> dict[str, Any]:
+    # The registry imports every estimator, which reading the settings does not need.
+    from packsight_models.soc.registry import check_model
+
+    check_model(method, model)
+    return {"soc_method": method, "soc_model": model.to_dict() if model else None}
+
+
+def _merged_limits(current: Mapping[str, float], changes: Mapping[str, float | None]) -> dict[str, float]:
+    known_names = (*SafetyLimits._fields, *TrendLimits._fields)
     for name, value in changes.items():
-        if name not in names:
-            raise InputError(f"There is no limit {name!r}. Give one of {', '.join(names)}.")
-        highest = math.inf if name == "silent_days" else 10 if name == "cell_resistance" else 1
-        if (
-            value is not None
-            and name in TrendLimits._fields
-            and not (0 < value <= highest and math.isfinite(value))
-        ):
-            raise InputError(
-                f"The limit {name} cannot be {value}. All but silent_days are shares above 0, like 0.05."
-            )
-    return {name: float(value) for name, value in sorted({**now, **changes}.items()) if value is not None}
+        if name not in known_names:
+            raise InputError(f"There is no limit {name!r}. Give one of {', '.join(known_names)}.")
+        if name in TrendLimits._fields and value is not None:
+            _check_trend_limit(name, value)
+    merged = {**current, **changes}
+    return {name: float(value) for name, value in sorted(merged.items()) if value is not None}
+
+
+def _check_trend_limit(name: str, value: float) -> None:
+    if not (math.isfinite(value) and 0 < value <= _MAX_TREND_LIMITS.get(name, 1.0)):
+        raise InputError(
+            f"The limit {name} cannot be {value}. All but silent_days are shares above 0, like 0.05."
+        )

@@ -1,13 +1,12 @@
-"""What an operator tells of a vehicle: when it entered service, and its workshop capacity tests."""
+"""Keep what an operator records of a vehicle: when it entered service, and its workshop capacity tests."""
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
-
-import numpy as np
 
 from packsight_compute.results.schema import FrozenModel
 from packsight_ingest.importing import date_text
@@ -16,36 +15,57 @@ from packsight_ingest.readers import TableOptions, read_numbers
 from packsight_ingest.store import Store, Vehicle
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
 from packsight_models.protocol.errors import InputError
-from packsight_models.protocol.timestamps import datetime_from_unix, unix_seconds
+from packsight_models.protocol.timestamps import datetime_from_unix, unix_time_s
 
-_TEST_STD_SHARE = 0.01
-_PLAUSIBLE_SOH = (0.2, 1.3)
+_DEFAULT_TEST_STD_SHARE = 0.01
+"""A test's standard deviation where its table gives none, as a share of its result. Chosen by judgement."""
+
+# These bounds were chosen by judgement, to catch values that were given in the wrong unit.
+_MIN_PLAUSIBLE_SOH = 0.2
+_MAX_PLAUSIBLE_SOH = 1.3
+_MIN_TEST_STD_SHARE = 1e-4
+_MIN_TEST_TEMPERATURE_C = -50
+_MAX_TEST_TEMPERATURE_C = 80
 
 
 class WorkshopTest(FrozenModel):
+    """A capacity that was measured without the vehicle's own sensors."""
+
+    # Stored keys digest this class's repr: see results/freshness.py.
     time: datetime
+    """When the test was made."""
     capacity_ah: float
+    """The capacity that it measured."""
     std_ah: float
+    """The standard deviation of that measurement."""
     temperature_c: float | None = None
+    """The pack's temperature during the test."""
 
 
 class VehicleRecords(FrozenModel):
+    """What the operator has recorded of one vehicle."""
+
     version: Literal[1] = 1
+    """The version of this record's format."""
     in_service: datetime | None = None
+    """When the vehicle entered service, which is when its warranty began."""
     tests: tuple[WorkshopTest, ...] = ()
+    """Its workshop tests, oldest first."""
 
 
 def vehicle_records(vehicle: Vehicle) -> VehicleRecords:
+    """Return the vehicle's records, which are empty if none were ever stored."""
     return VehicleRecords.model_validate(vehicle.records or {})
 
 
 def workshop_evidence(vehicle: Vehicle) -> list[CapacityEvidence]:
+    """Return the vehicle's workshop tests as capacity evidence."""
     return [
         CapacityEvidence(
-            test.time.timestamp(),
-            test.capacity_ah,
-            test.std_ah,
-            CapacityMethod.WORKSHOP,
+            time_s=test.time.timestamp(),
+            capacity_ah=test.capacity_ah,
+            std_ah=test.std_ah,
+            method=CapacityMethod.WORKSHOP,
             temperature_c=math.nan if test.temperature_c is None else test.temperature_c,
         )
         for test in vehicle_records(vehicle).tests
@@ -53,67 +73,110 @@ def workshop_evidence(vehicle: Vehicle) -> list[CapacityEvidence]:
 
 
 def import_tests(store: Store, path: Path, options: TableOptions | None = None) -> int:
-    """Store all of a table's tests or none, and count them. One at the time of an earlier one replaces it."""
-    columns = read_numbers(
-        path, ["vehicle", "time", "capacity_ah"], ["std_ah", "temperature_c"], options, ["vehicle", "time"]
-    )
+    """Store a table of workshop tests. A test at the time of an earlier one replaces it.
+
+    Args:
+        store: The fleet.
+        path: A table with `vehicle`, `time` and `capacity_ah`, and optionally `std_ah` and `temperature_c`.
+        options: How to read the table.
+
+    Returns:
+        The number of tests in the table.
+
+    Raises:
+        InputError: A row is wrong, and the message names it. No test is stored.
+    """
+    required = ["vehicle", "time", "capacity_ah"]
+    optional = ["std_ah", "temperature_c"]
+    columns = read_numbers(path, required, optional, options, texts=["vehicle", "time"])
     columns["time"] = date_text.as_iso(columns["time"])
-    tests: dict[str, list[WorkshopTest]] = defaultdict(list)
-    for number, values in enumerate(zip(*columns.values(), strict=True), 1):
-        row = {name: value for name, value in zip(columns, values, strict=True) if value == value}
+    tests_by_vehicle: dict[str, list[WorkshopTest]] = defaultdict(list)
+    for row_number, values in enumerate(zip(*columns.values(), strict=True), 1):
+        row = {name: value for name, value in zip(columns, values, strict=True) if not _is_empty(value)}
         try:
-            tests[row["vehicle"]].append(_test(store.vehicle(row["vehicle"]), row))
+            vehicle = store.vehicle(row["vehicle"])
+            tests_by_vehicle[row["vehicle"]].append(_parse_test(vehicle, row))
         except InputError as error:
-            raise InputError(f"{path}, data row {number}: {error}") from error
-    store.amend_records({name: partial(_amended, added=own) for name, own in tests.items()})
-    return sum(map(len, tests.values()))
+            raise InputError(f"{path}, data row {row_number}: {error}") from error
+    store.amend_records(
+        {vehicle_id: partial(_amend, new_tests=tests) for vehicle_id, tests in tests_by_vehicle.items()}
+    )
+    return sum(len(tests) for tests in tests_by_vehicle.values())
 
 
 def change_records(store: Store, vehicle_id: str, in_service: str | None, forget_test: str | None) -> None:
-    since = _moment(in_service, "The in-service date") if in_service else None
-    forgotten = _moment(forget_test, "The test's time") if forget_test else None
-    if since or forgotten:
-        store.amend_records({vehicle_id: partial(_amended, added=[], in_service=since, forgotten=forgotten)})
+    """Set a vehicle's in-service date, or remove one of its workshop tests, or both.
+
+    Args:
+        store: The fleet.
+        vehicle_id: The vehicle.
+        in_service: The date in ISO 8601, or None to leave it.
+        forget_test: The time of the test to remove, or None.
+
+    Raises:
+        InputError: A time cannot be read, or there is no test at that time.
+    """
+    in_service_time = _parse_time(in_service, "The in-service date") if in_service else None
+    removed_test_time = _parse_time(forget_test, "The test's time") if forget_test else None
+    if in_service_time or removed_test_time:
+        amendment = partial(_amend, in_service=in_service_time, removed_test_time=removed_test_time)
+        store.amend_records({vehicle_id: amendment})
 
 
-def _test(vehicle: Vehicle, row: dict[str, Any]) -> WorkshopTest:
-    capacity_ah, rated_ah = row.get("capacity_ah", math.nan), vehicle.spec.rated_ah
-    if not 0 < capacity_ah < math.inf or (
-        rated_ah and not _PLAUSIBLE_SOH[0] < capacity_ah / rated_ah < _PLAUSIBLE_SOH[1]
-    ):
+def _is_empty(value: object) -> bool:
+    """Return whether a table's cell was empty, which in a column of numbers is read as NaN."""
+    return isinstance(value, float) and math.isnan(value)
+
+
+def _parse_test(vehicle: Vehicle, row: dict[str, Any]) -> WorkshopTest:
+    capacity_ah = row.get("capacity_ah", math.nan)
+    if not _is_plausible_capacity(capacity_ah, vehicle.spec.rated_ah):
         raise InputError(
             f"capacity_ah is {capacity_ah:g}, which this pack cannot hold. Give it in ampere-hours."
         )
-    std_ah = row.get("std_ah", _TEST_STD_SHARE * capacity_ah)
-    if not 1e-4 * capacity_ah <= std_ah < capacity_ah or not -50 < row.get("temperature_c", 0) < 80:
+    std_ah = row.get("std_ah", _DEFAULT_TEST_STD_SHARE * capacity_ah)
+    temperature_c = row.get("temperature_c")
+    std_is_plausible = _MIN_TEST_STD_SHARE * capacity_ah <= std_ah < capacity_ah
+    temperature_is_plausible = (
+        temperature_c is None or _MIN_TEST_TEMPERATURE_C < temperature_c < _MAX_TEST_TEMPERATURE_C
+    )
+    if not (std_is_plausible and temperature_is_plausible):
         raise InputError(
             "std_ah must be above 0 and temperature_c in degrees Celsius. Correct or empty them."
         )
-    time = _moment(row["time"], "time")
-    return WorkshopTest(
-        time=time, capacity_ah=capacity_ah, std_ah=std_ah, temperature_c=row.get("temperature_c")
-    )
+    time = _parse_time(row["time"], "time")
+    return WorkshopTest(time=time, capacity_ah=capacity_ah, std_ah=std_ah, temperature_c=temperature_c)
 
 
-def _moment(text: str, what: str) -> datetime:
-    if not EARLIEST <= (time := parse_instant(text, what)) < LATEST:
-        raise InputError(f"{what} {text!r} is not between 1990 and 2100. Correct it.")
-    return datetime_from_unix(float(unix_seconds(np.array([time]))[0]))
+def _is_plausible_capacity(capacity_ah: float, rated_ah: float | None) -> bool:
+    if rated_ah:
+        return _MIN_PLAUSIBLE_SOH < capacity_ah / rated_ah < _MAX_PLAUSIBLE_SOH
+    return 0 < capacity_ah < math.inf
 
 
-def _amended(
+def _parse_time(text: str, label: str) -> datetime:
+    time = parse_instant(text, label)
+    if not EARLIEST <= time < LATEST:
+        raise InputError(f"{label} {text!r} is not between 1990 and 2100. Correct it.")
+    return datetime_from_unix(unix_time_s(time))
+
+
+def _amend(
     stored: dict[str, Any],
-    added: list[WorkshopTest],
+    new_tests: Sequence[WorkshopTest] = (),
     in_service: datetime | None = None,
-    forgotten: datetime | None = None,
+    removed_test_time: datetime | None = None,
 ) -> dict[str, Any]:
+    """Apply changes to the stored form of a `VehicleRecords`."""
     records = VehicleRecords.model_validate(stored)
-    tests = {test.time: test for test in (*records.tests, *added)}
-    if forgotten and not tests.pop(forgotten, None):
-        raise InputError(
-            f"There is no workshop test at {forgotten.isoformat()}. `packsight vehicle ID` lists them."
-        )
+    tests_by_time = {test.time: test for test in (*records.tests, *new_tests)}
+    if removed_test_time:
+        if removed_test_time not in tests_by_time:
+            time = removed_test_time.isoformat()
+            raise InputError(f"There is no workshop test at {time}. `packsight vehicle ID` lists them.")
+        del tests_by_time[removed_test_time]
     amended = VehicleRecords(
-        in_service=in_service or records.in_service, tests=tuple(tests[t] for t in sorted(tests))
+        in_service=in_service or records.in_service,
+        tests=tuple(tests_by_time[time] for time in sorted(tests_by_time)),
     )
     return amended.model_dump(mode="json")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +22,13 @@ from packsight_models.simulator.vehicle import SimulatedPeriod, simulate_vehicle
 
 @dataclass(frozen=True)
 class Truth:
+    """The true state of a simulated pack at its last row."""
+
     capacity_ah: float
     cell_capacity_ah: Floats
     cell_resistance: Floats
     fault_began_s: float | None
+    """When its fault began, in seconds since 1970; None if it has none."""
 
 
 def simulate_to_files(
@@ -34,15 +38,25 @@ def simulate_to_files(
     folder: Path,
     progress: Callable[[float], None],
 ) -> None:
-    """`folder` gets ID.parquet for each vehicle, and truth/ with ID.parquet, vehicles.csv and cells.csv."""
-    vehicles, cells = [], []
+    """Simulate each vehicle into a native Parquet file.
+
+    Args:
+        plans: The vehicles.
+        start: The first day.
+        days: The number of days.
+        folder: Gets ID.parquet for each vehicle, and truth/ with ID.parquet, vehicles.csv and cells.csv.
+        progress: Called after each vehicle with the share that is done, from 0 to 1.
+    """
+    write_vehicle = partial(_write_vehicle_files, start=start, days=days, folder=folder)
+    vehicle_frames = []
+    cell_frames = []
     with ThreadPoolExecutor(CPU_COUNT) as pool:
-        for vehicle, its_cells in pool.map(lambda plan: _write_files(plan, start, days, folder), plans):
-            vehicles.append(vehicle)
-            cells.append(its_cells)
-            progress(len(vehicles) / len(plans))
-    write_frames(vehicles, folder / "truth" / "vehicles.csv")
-    write_frames(cells, folder / "truth" / "cells.csv")
+        for plan, last_period in zip(plans, pool.map(write_vehicle, plans), strict=True):
+            vehicle_frames.append(_vehicle_truth(plan, last_period))
+            cell_frames.append(_cell_truth(plan, last_period))
+            progress(len(vehicle_frames) / len(plans))
+    write_frames(vehicle_frames, folder / "truth" / "vehicles.csv")
+    write_frames(cell_frames, folder / "truth" / "cells.csv")
 
 
 def simulate_into(
@@ -54,19 +68,30 @@ def simulate_into(
     progress: Callable[[float], None] = lambda share: None,
     held_back: Mapping[str, tuple[int, Path]] | None = None,
 ) -> dict[str, Truth]:
-    """Store each vehicle as an import would, and return the truth at its last row.
+    """Simulate each vehicle, and store its rows as an import would.
 
-    For the vehicles in `held_back`, that many last days go into that file instead, for an agent to replay.
+    Args:
+        store: The fleet.
+        client: The Dask cluster that does the work.
+        plans: The vehicles.
+        start: The first day.
+        days: The number of days.
+        progress: Called after each vehicle with the share that is done, from 0 to 1.
+        held_back: A number of days and a file, by vehicle id. That many of the vehicle's last days are
+            written to the file and not stored, for an agent to replay.
+
+    Returns:
+        The truth at the end of the simulation, by vehicle id.
     """
-    futures = {
-        client.submit(
-            _store_vehicle, store, plan, start, days, (held_back or {}).get(plan.id), pure=False
-        ): plan.id
-        for plan in plans
-    }
+    held_back = held_back or {}
+    vehicle_ids = {}
+    for plan in plans:
+        replay_days, replay_file = held_back.get(plan.id, (0, None))
+        task = client.submit(_store_vehicle, store, plan, start, days, replay_days, replay_file, pure=False)
+        vehicle_ids[task] = plan.id
     truth = {}
-    for future in as_completed(list(futures), loop=client.loop):
-        truth[futures[future]] = future.result()
+    for task in as_completed(list(vehicle_ids), loop=client.loop):
+        truth[vehicle_ids[task]] = task.result()
         progress(len(truth) / len(plans))
     return truth
 
@@ -76,40 +101,56 @@ def _store_vehicle(
     plan: VehiclePlan,
     start: np.datetime64,
     days: int,
-    held_back: tuple[int, Path] | None = None,
+    replay_days: int,
+    replay_file: Path | None,
 ) -> Truth:
-    later, until = [], start + np.timedelta64(days - (held_back[0] if held_back else 0), "D")
+    store_until = start + np.timedelta64(days - replay_days, "D")
+    replay_frames = []
     with store.transaction() as transaction:
-        for span in simulate_vehicle(plan, start, days):
-            rows, cut = span.telemetry, int(np.searchsorted(span.telemetry.time, until))
-            transaction.add(plan.id, mask_invalid(rows.rows(slice(cut))), plan.spec, simulated=True)
-            later += [native_frame(plan.id, rows.rows(slice(cut, None)))] if cut < len(rows) else []
-        if held_back and later:
-            write_frames(later, held_back[1])
+        for period in simulate_vehicle(plan, start, days):
+            telemetry = period.telemetry
+            stored_count = int(np.searchsorted(telemetry.time, store_until))
+            stored_rows = mask_invalid(telemetry.rows(slice(stored_count)))
+            transaction.add(plan.id, stored_rows, plan.spec, simulated=True)
+            if stored_count < len(telemetry):
+                replay_frames.append(native_frame(plan.id, telemetry.rows(slice(stored_count, None))))
+        if replay_file and replay_frames:
+            write_frames(replay_frames, replay_file)
         transaction.commit()
-    return Truth(float(span.capacity_ah[-1]), span.cell_capacity_ah, span.cell_resistance, span.fault_began_s)
+    return Truth(
+        capacity_ah=float(period.capacity_ah[-1]),
+        cell_capacity_ah=period.cell_capacity_ah,
+        cell_resistance=period.cell_resistance,
+        fault_began_s=period.fault_began_s,
+    )
 
 
-def _write_files(
-    plan: VehiclePlan, start: np.datetime64, days: int, folder: Path
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    traces: list[pl.DataFrame] = []
-    last: SimulatedPeriod | None = None
+def _write_vehicle_files(plan: VehiclePlan, start: np.datetime64, days: int, folder: Path) -> SimulatedPeriod:
+    """Write the vehicle's telemetry and its true SoC and capacity, and return its last period."""
+    truth_frames: list[pl.DataFrame] = []
+    last_period: SimulatedPeriod | None = None
 
-    def frames() -> Iterator[pl.DataFrame]:
-        nonlocal last
-        for last in simulate_vehicle(plan, start, days):
-            frame = native_frame(plan.id, last.telemetry)
-            traces.append(
-                pl.DataFrame({"time": frame["time"], "soc": last.soc, "capacity_ah": last.capacity_ah})
-            )
+    # A generator lets the telemetry be written a period at a time, so it is never all in memory.
+    def telemetry_frames() -> Iterator[pl.DataFrame]:
+        nonlocal last_period
+        for period in simulate_vehicle(plan, start, days):
+            frame = native_frame(plan.id, period.telemetry)
+            truth = {"time": frame["time"], "soc": period.soc, "capacity_ah": period.capacity_ah}
+            truth_frames.append(pl.DataFrame(truth))
+            last_period = period
             yield frame
 
-    write_frames(frames(), folder / f"{plan.id}.parquet", nameplate_metadata(plan.spec, simulated=True))
-    write_frames(traces, folder / "truth" / f"{plan.id}.parquet")
-    assert last is not None
-    design, capacity_ah = plan.design, float(last.capacity_ah[-1])
-    vehicle = {
+    metadata = nameplate_metadata(plan.spec, simulated=True)
+    write_frames(telemetry_frames(), folder / f"{plan.id}.parquet", metadata)
+    write_frames(truth_frames, folder / "truth" / f"{plan.id}.parquet")
+    assert last_period is not None
+    return last_period
+
+
+def _vehicle_truth(plan: VehiclePlan, last_period: SimulatedPeriod) -> pl.DataFrame:
+    design = plan.design
+    capacity_ah = float(last_period.capacity_ah[-1])
+    row = {
         "vehicle": plan.id,
         "chemistry": design.chemistry.value,
         "series": design.series,
@@ -118,10 +159,14 @@ def _write_files(
         "soh": round(capacity_ah / design.rated_ah, 5),
         "leaky_cell": plan.leaky_cell,
     }
-    cells = {
+    return pl.DataFrame([row], schema_overrides={"leaky_cell": pl.Int64})
+
+
+def _cell_truth(plan: VehiclePlan, last_period: SimulatedPeriod) -> pl.DataFrame:
+    columns = {
         "vehicle": plan.id,
-        "cell": np.arange(1, design.series + 1),
-        "capacity_ah": last.cell_capacity_ah.round(3),
-        "soc": last.cell_soc.round(5),
+        "cell": np.arange(1, plan.design.series + 1),
+        "capacity_ah": last_period.cell_capacity_ah.round(3),
+        "soc": last_period.cell_soc.round(5),
     }
-    return pl.DataFrame([vehicle], schema_overrides={"leaky_cell": pl.Int64}), pl.DataFrame(cells)
+    return pl.DataFrame(columns)

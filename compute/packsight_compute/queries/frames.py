@@ -1,4 +1,4 @@
-"""Results as data frames, with the same columns whether or not there are rows."""
+"""Return results as data frames, with the same columns whether or not there are rows."""
 
 from typing import Any
 
@@ -8,8 +8,23 @@ from packsight_compute.queries.health import fleet_health, vehicle_detail
 from packsight_ingest.store import Store
 
 _TIME = pl.Datetime("us", "UTC")
-_INTERVAL = dict.fromkeys(("value", "low", "high"), pl.Float64)
-_DETAIL: dict[str, dict[str, Any]] = {
+_ESTIMATE = pl.Struct({"value": pl.Float64, "low": pl.Float64, "high": pl.Float64})
+
+_HEALTH_SCHEMA: dict[str, Any] = {
+    "id": str,
+    "pack_type": str,
+    "simulated": bool,
+    "rated_ah": float,
+    "capacity_ah": _ESTIMATE,
+    "soh": _ESTIMATE,
+    "why_unknown": str,
+    "weakest_cells": pl.List(int),
+    "charges_used": int,
+    "rows": int,
+    "last_time": str,
+}
+
+_DETAIL_SCHEMAS: dict[str, dict[str, Any]] = {
     "charges": {
         "time": _TIME,
         "method": str,
@@ -20,51 +35,45 @@ _DETAIL: dict[str, dict[str, Any]] = {
         "stray": bool,
         "pooled": bool,
     },
-    "history": {"time": _TIME, **_INTERVAL},
+    "history": {"time": _TIME, "value": float, "low": float, "high": float},
     "cells": {
         "number": int,
         "deviation_mv": float,
-        **dict.fromkeys(("capacity", "soc_offset", "resistance", "self_discharge"), pl.Struct(_INTERVAL)),
-        **dict.fromkeys(("bcr", "fusion_weight", "soh"), float),
+        "capacity": _ESTIMATE,
+        "soc_offset": _ESTIMATE,
+        "resistance": _ESTIMATE,
+        "self_discharge": _ESTIMATE,
+        "bcr": float,
+        "fusion_weight": float,
+        "soh": float,
     },
     "episodes": {"activity": str, "start": _TIME, "end": _TIME, "charge_ah": float},
 }
 
 
 def health_frame(store: Store) -> pl.DataFrame:
-    schema: dict[str, Any] = {
-        "id": str,
-        "pack_type": str,
-        "simulated": bool,
-        "rated_ah": float,
-        "capacity_ah": pl.Struct(_INTERVAL),
-        "soh": pl.Struct(_INTERVAL),
-        "why_unknown": str,
-        "weakest_cells": pl.List(int),
-        "charges_used": int,
-        "rows": int,
-        "last_time": str,
-    }
-    frame = pl.DataFrame([health.to_json() for health in fleet_health(store)], schema)
-    return _flat(frame).with_columns(pl.col("last_time").str.to_datetime(time_unit="us", time_zone="UTC"))
+    """Return the main fields of the report, with a row for each vehicle."""
+    frame = pl.DataFrame([health.to_json() for health in fleet_health(store)], _HEALTH_SCHEMA)
+    last_time = pl.col("last_time").str.to_datetime(time_unit="us", time_zone="UTC")
+    return _flatten_estimates(frame).with_columns(last_time)
 
 
 def detail_frame(store: Store, vehicle_id: str, part: str) -> pl.DataFrame:
-    """One of the lists in a vehicle's `Detail`."""
-    return _flat(
-        pl.DataFrame(
-            [r.model_dump() for r in getattr(vehicle_detail(store, vehicle_id), part)], _DETAIL[part]
-        )
-    )
+    """Return one list of a `VehicleDetail`: `charges`, `history`, `cells` or `episodes`."""
+    records = getattr(vehicle_detail(store, vehicle_id), part)
+    frame = pl.DataFrame([record.model_dump() for record in records], _DETAIL_SCHEMAS[part])
+    return _flatten_estimates(frame)
 
 
-def _flat(frame: pl.DataFrame) -> pl.DataFrame:
-    """Each estimate as three columns: its name, and that with _low and _high."""
+def _flatten_estimates(frame: pl.DataFrame) -> pl.DataFrame:
+    """Replace each estimate by three columns, such as `soh`, `soh_low` and `soh_high`."""
     columns = []
     for name, dtype in frame.schema.items():
-        own = [
-            pl.col(name).struct.field(part).alias(f"{name}_{part}".removesuffix("_value"))
-            for part in _INTERVAL
-        ]
-        columns += own if dtype == pl.Struct else [pl.col(name)]
+        column = pl.col(name)
+        if dtype == pl.Struct:
+            columns.append(column.struct.field("value").alias(name))
+            columns.append(column.struct.field("low").alias(f"{name}_low"))
+            columns.append(column.struct.field("high").alias(f"{name}_high"))
+        else:
+            columns.append(column)
     return frame.select(columns)

@@ -1,7 +1,7 @@
-"""Each vehicle's health, from the stored results, as reports and pages show it."""
+"""Read each vehicle's health from the stored results, as reports and pages show it."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from packsight_compute.alerts.alert import Alert, AlertState
@@ -20,11 +20,12 @@ from packsight_models.calibration.field.calibration import SocScale
 from packsight_models.capacity.evidence import COULOMB_COUNT_METHODS, LEARNED_METHODS, CapacityMethod
 from packsight_models.protocol.timestamps import iso_time
 
+NO_RATED_CAPACITY = "SoH needs the rated capacity: import again with --rated-ah."
 _NOT_ANALYSED = "Not analysed yet: run `packsight analyze`."
-_OUTDATED = "Its data or its nameplate changed since it was analysed: run `packsight analyze`."
-UNRATED = "SoH needs the rated capacity: import again with --rated-ah."
+_INVALIDATED = "Its data or its nameplate changed since it was analysed: run `packsight analyze`."
 _BEHIND = "Data or a new release has come since it was analysed; the next analysis will take it in."
-_BASIS = {
+
+_COUNTING_BASIS = {
     SocScale.BMS_AT_REST: (
         "Counted charge over SoC read from voltage; empty and full are the BMS's after rest."
     ),
@@ -34,63 +35,76 @@ _BASIS = {
     SocScale.GENERIC_CURVE: "Counted charge over SoC read from a generic curve, for want of a BMS SoC.",
     None: "Counted charge over the BMS's SoC alone, which widens the interval.",
 }
+_LEARNED_BASIS = "Short charges are read by models trained on this pack type's long ones."
+_WORKSHOP_BASIS = "Workshop tests are included."
 
 
 @dataclass(frozen=True)
 class VehicleHealth:
-    """A vehicle and its result. One that may rest on removed data, or another nameplate, is withheld."""
+    """A vehicle with its result and its alerts."""
 
     vehicle: Vehicle
     summary: VehicleSummary | None
+    """None if there is no result, or it is withheld: see `why_withheld`."""
     why_unknown: str | None
+    """Why the capacity is unknown, if it is."""
     outlook: LifeForecast = field(default_factory=LifeForecast)
+    """The forecast of its end of life and its warranty risks."""
     alerts: list[Alert] = field(default_factory=list)
     behind: bool = False
+    """Whether the result is still valid but does not cover the newest data."""
 
     @property
     def standing_alerts(self) -> list[Alert]:
+        """The alerts that are open or acknowledged."""
         return [alert for alert in self.alerts if alert.state is not AlertState.RESOLVED]
 
     @property
     def capacity_ah(self) -> Estimate | None:
+        """The capacity at the last analysed row."""
         return self.summary.capacity_ah if self.summary else None
 
     @property
     def soh(self) -> Estimate | None:
-        """Capacity over rated capacity; None if either is unknown."""
+        """The capacity over the rated capacity; None if either is unknown."""
         rated_ah = self.vehicle.spec.rated_ah
         return self.capacity_ah.over(rated_ah) if self.capacity_ah and rated_ah else None
 
     @property
     def basis(self) -> str | None:
-        """How the capacity was found, in a line."""
+        """How the capacity was found, in a sentence for each kind of evidence."""
         if not (self.summary and self.capacity_ah):
             return None
-        methods = set(self.summary.methods)
-        parts = (
-            _BASIS[self.summary.scale] if methods & set(COULOMB_COUNT_METHODS) else None,
-            "Short charges are read by models trained on this pack type's long ones."
-            if methods & set(LEARNED_METHODS)
-            else None,
-            "Workshop tests are included." if CapacityMethod.WORKSHOP in methods else None,
-        )
-        return " ".join(part for part in parts if part)
+        methods = self.summary.methods
+        sentences = []
+        if any(method in COULOMB_COUNT_METHODS for method in methods):
+            sentences.append(_COUNTING_BASIS[self.summary.scale])
+        if any(method in LEARNED_METHODS for method in methods):
+            sentences.append(_LEARNED_BASIS)
+        if CapacityMethod.WORKSHOP in methods:
+            sentences.append(_WORKSHOP_BASIS)
+        return " ".join(sentences)
 
     @property
     def notes(self) -> list[str]:
         """What is unknown or doubtful, and what would settle it."""
-        unrated = self.capacity_ah and not self.soh
-        notes = (
-            self.why_unknown,
-            _BEHIND if self.behind else None,
-            UNRATED if unrated else None,
-            self.summary.layout.doubt if self.summary else None,
-            _step_note(self.summary.steps[-1]) if self.summary and self.summary.steps else None,
-        )
-        return [note for note in notes if note]
+        notes = []
+        if self.why_unknown:
+            notes.append(self.why_unknown)
+        if self.behind:
+            notes.append(_BEHIND)
+        if self.capacity_ah and not self.soh:
+            notes.append(NO_RATED_CAPACITY)
+        if self.summary and self.summary.layout.doubt:
+            notes.append(self.summary.layout.doubt)
+        if self.summary and self.summary.steps:
+            notes.append(_describe_step(self.summary.steps[-1]))
+        return notes
 
     def to_json(self) -> dict[str, Any]:
-        vehicle, summary = self.vehicle, self.summary
+        """Return the vehicle's entry in `report --json`. See docs/reference/report-fields.md."""
+        vehicle = self.vehicle
+        summary = self.summary
         return {
             "id": vehicle.id,
             "rows": vehicle.rows,
@@ -102,89 +116,107 @@ class VehicleHealth:
             "why_unknown": self.why_unknown,
             "weakest_cells": summary.weakest_cells if summary else [],
             "alerts": [alert.to_json() for alert in self.alerts],
-            "pack_health": _dumped(summary and summary.pack),
-            "habits": _dumped(summary and summary.habits),
+            "pack_health": _as_json(summary.pack) if summary else None,
+            "habits": _as_json(summary.habits) if summary else None,
             "outlying_cells": summary.outlying_cells if summary else [],
             "rated_ah": vehicle.spec.rated_ah,
             "pack_type": summary.pack_type if summary else None,
             "simulated": vehicle.simulated,
-            "analysed_to": summary.model_dump(mode="json", include={"last_time"})["last_time"]
-            if summary
-            else None,
+            "analysed_to": _analysed_to(summary) if summary else None,
             "basis": self.basis,
             "charges_used": summary.charges_used if summary else 0,
             "model_version": summary.model_version if summary else None,
-            "bms_soc_error": _dumped(summary and summary.bms_soc_error),
-            "onboard_soc_error": _dumped(summary and summary.onboard_soc_error),
+            "bms_soc_error": _as_json(summary.bms_soc_error) if summary else None,
+            "onboard_soc_error": _as_json(summary.onboard_soc_error) if summary else None,
             "soc_method": summary.soc_method if summary else None,
             "methods": [method.value for method in summary.methods] if summary else [],
             "odometer_km": summary.odometer_km if summary else None,
-            "energy": _dumped(summary and summary.energy),
-            "resistance": _dumped(summary and summary.resistance),
-            "full_cycles": _dumped(summary and summary.cycles),
-            "capacity_steps": [_dumped(step) for step in summary.steps] if summary else [],
-            "end_of_life": _dumped(self.outlook.life),
+            "energy": _as_json(summary.energy) if summary else None,
+            "resistance": _as_json(summary.resistance) if summary else None,
+            "full_cycles": _as_json(summary.cycles) if summary else None,
+            "capacity_steps": [_as_json(step) for step in summary.steps] if summary else [],
+            "end_of_life": _as_json(self.outlook.life),
             "why_no_forecast": self.outlook.why_unknown,
-            "warranty": [_dumped(risk) for risk in self.outlook.warranty],
+            "warranty": [_as_json(risk) for risk in self.outlook.warranty],
             "notes": self.notes,
         }
 
 
 def fleet_health(store: Store) -> list[VehicleHealth]:
-    results, alerts = store.results.all(), defaultdict(list)
+    """Return the health of every vehicle."""
+    results = store.results.all()
+    alerts_by_vehicle = defaultdict(list)
     for alert in list_alerts(store):
-        alerts[alert.vehicle].append(alert)
-    return [replace(_health(v, results.get(v.id)), alerts=alerts[v.id]) for v in store.vehicles()]
+        alerts_by_vehicle[alert.vehicle].append(alert)
+    return [
+        _build_health(vehicle, results.get(vehicle.id), alerts_by_vehicle[vehicle.id])
+        for vehicle in store.vehicles()
+    ]
 
 
 def fleet_report(store: Store) -> dict[str, Any]:
+    """Return what `report --json` prints."""
     return {"vehicles": [health.to_json() for health in fleet_health(store)]}
 
 
 def vehicle_health(store: Store, vehicle_id: str) -> VehicleHealth:
-    health = _health(store.vehicle(vehicle_id), store.results.get(vehicle_id))
-    return replace(health, alerts=list_alerts(store, vehicle_id))
+    """Return the health of one vehicle. Raise `NotFound` if the fleet has no such vehicle."""
+    vehicle = store.vehicle(vehicle_id)
+    return _build_health(vehicle, store.results.get(vehicle_id), list_alerts(store, vehicle_id))
 
 
 def vehicle_detail(store: Store, vehicle_id: str) -> VehicleDetail:
-    """The evidence behind the vehicle's figures; empty while they are withheld."""
+    """Return the evidence behind a vehicle's figures. It is empty while they are withheld."""
     if why_withheld(store.vehicle(vehicle_id), store.results.get(vehicle_id)):
         return VehicleDetail()
     return VehicleDetail.model_validate(store.results.detail(vehicle_id) or {})
 
 
 def why_withheld(vehicle: Vehicle, result: StoredResult | None) -> str | None:
+    """Say why the stored result must not be shown, or return None if it may be.
+
+    A result is withheld if it may rest on rows that were removed or overwritten, or on another nameplate.
+    """
     if result is None:
         return _NOT_ANALYSED
     if result.error:
         return f"The analysis failed. {result.error}"
-    return None if is_still_valid(vehicle, result) else _OUTDATED
+    if not is_still_valid(vehicle, result):
+        return _INVALIDATED
+    return None
 
 
-def _health(vehicle: Vehicle, result: StoredResult | None) -> VehicleHealth:
-    if (why := why_withheld(vehicle, result)) or result is None:
-        return VehicleHealth(vehicle, None, why)
+def _build_health(vehicle: Vehicle, result: StoredResult | None, alerts: list[Alert]) -> VehicleHealth:
+    reason = why_withheld(vehicle, result)
+    if reason or result is None:
+        return VehicleHealth(vehicle=vehicle, summary=None, why_unknown=reason, alerts=alerts)
     summary = VehicleSummary.model_validate(result.summary)
     return VehicleHealth(
-        vehicle,
-        summary,
-        summary.why_unknown,
-        LifeForecast.model_validate(result.outlook or {}),
+        vehicle=vehicle,
+        summary=summary,
+        why_unknown=summary.why_unknown,
+        outlook=LifeForecast.model_validate(result.outlook or {}),
+        alerts=alerts,
         behind=not is_current(vehicle, result),
     )
 
 
-def _step_note(step: CapacityStep) -> str:
-    moved, cause = ("rose", ", as with a new pack") if step.share > 0 else ("fell", "")
-    return (
-        f"Its capacity {moved} by {abs(step.share):.0%} around {step.time:%Y-%m-%d}{cause}. "
-        "The figures rest on the time since."
-    )
+def _describe_step(step: CapacityStep) -> str:
+    change = f"by {abs(step.share):.0%} around {step.time:%Y-%m-%d}"
+    if step.share > 0:
+        return f"Its capacity rose {change}, as with a new pack. The figures rest on the time since."
+    return f"Its capacity fell {change}. The figures rest on the time since."
 
 
-def _dumped(record: FrozenModel | None) -> dict[str, Any] | None:
+def _analysed_to(summary: VehicleSummary) -> str:
+    return summary.last_time.isoformat().replace("+00:00", "Z")
+
+
+def _as_json(record: FrozenModel | None) -> dict[str, Any] | None:
     return record.model_dump(mode="json") if record else None
 
 
 def _rounded(estimate: Estimate | None, digits: int) -> dict[str, float] | None:
-    return {name: round(value, digits) for name, value in estimate} if estimate else None
+    if estimate is None:
+        return None
+    return {name: round(number, digits) for name, number in estimate.model_dump().items()}

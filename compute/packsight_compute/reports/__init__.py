@@ -1,1 +1,1 @@
-"""What leaves Packsight as a file: health reports, passports and the fleet's table."""
+"""Write what leaves Packsight as a file: health reports, passports and the fleet's table."""

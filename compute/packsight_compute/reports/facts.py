@@ -1,92 +1,138 @@
-"""A vehicle's figures in words, the same on its page and in its report."""
+"""Put a vehicle's figures into words, the same on its page and in its health report."""
 
-from datetime import datetime
 from typing import NamedTuple
 
 from packsight_compute.queries.health import VehicleHealth
 from packsight_compute.reports.formatting import UNKNOWN
-from packsight_compute.results.schema import EndOfLife, Estimate, WarrantyRisk
+from packsight_compute.results.schema import Estimate, VehicleSummary, WarrantyRisk
 
-_SOH = "The charge that the pack holds now, over its rated capacity."
-_LIFE = "When the SoH reaches the pack type's end of life, from its own history and that of packs like it."
-_ENERGY = "Capacity times the open-circuit voltage, from full to empty."
-_RESISTANCE = "The voltage's answer to load, at like temperature and SoC, by a line through the months."
-_CYCLES = "The charge drawn in driving over the rated capacity. The odometer fills in what was not logged."
+_SOH_METHOD = "The charge that the pack holds now, over its rated capacity."
+_CAPACITY_METHOD = "Counted charge over the change in SoC."
+_LIFE_METHOD = (
+    "When the SoH reaches the pack type's end of life, from its own history and that of packs like it."
+)
+_ENERGY_METHOD = "Capacity times the open-circuit voltage, from full to empty."
+_RESISTANCE_METHOD = (
+    "The voltage's answer to load, at like temperature and SoC, by a line through the months."
+)
+_CYCLES_METHOD = (
+    "The charge drawn in driving over the rated capacity. The odometer fills in what was not logged."
+)
 
 
 class Fact(NamedTuple):
-    """`detail` is the interval, or why the value is unknown."""
+    """One figure, ready to be shown."""
 
     label: str
     value: str
     detail: str
+    """The figure's interval, or why it is unknown."""
     method: str
+    """How it is worked out."""
 
 
 def estimate_fact(
-    label: str, found: Estimate | None, spelling: str, method: str, why: str, more: str = ""
+    label: str,
+    estimate: Estimate | None,
+    template: str,
+    method: str,
+    why_unknown: str,
+    detail_suffix: str = "",
 ) -> Fact:
-    if found is None:
-        return Fact(label, UNKNOWN, why, method)
-    value, low, high = (spelling.format(number) for number in (found.value, found.low, found.high))
-    return Fact(label, value, f"90% interval {low.split()[0].rstrip('%')} to {high}{more}", method)
+    """Describe an estimate with its interval.
+
+    Args:
+        label: What the figure is called.
+        estimate: The figure, or None if it is unknown.
+        template: The format of one number, such as "{:.1f} Ah".
+        method: How the figure is worked out.
+        why_unknown: The detail that is shown if there is no estimate.
+        detail_suffix: Text that follows the interval.
+    """
+    if estimate is None:
+        return Fact(label, UNKNOWN, why_unknown, method)
+    low_without_unit = template.format(estimate.low).split()[0].rstrip("%")
+    detail = f"90% interval {low_without_unit} to {template.format(estimate.high)}{detail_suffix}"
+    return Fact(label, template.format(estimate.value), detail, method)
 
 
 def health_facts(health: VehicleHealth) -> list[Fact]:
-    summary, rated_ah, life = health.summary, health.vehicle.spec.rated_ah, health.outlook.life
-    why = "Its capacity is unknown." if summary else "It has no current analysis."
-    basis = health.basis or "Counted charge over the change in SoC."
-    rated, no_life = f"; rated {rated_ah:g} Ah" if rated_ah else "", health.outlook.why_unknown or why
-    no_soh = "It has no rated capacity." if health.capacity_ah else why
-    return [
-        estimate_fact("State of health", health.soh, "{:.1%}", _SOH, no_soh),
-        estimate_fact("Capacity", health.capacity_ah, "{:.1f} Ah", basis, "The note above says why.", rated),
-        _end_of_life(life, summary.last_time)
-        if life and summary
-        else Fact("End of life", UNKNOWN, no_life, _LIFE),
-        estimate_fact(
-            "Usable energy",
-            summary.energy.usable_kwh if summary and summary.energy else None,
-            "{:.1f} kWh",
-            _ENERGY,
-            "Its cell's voltage curve is unknown." if health.capacity_ah else why,
-        ),
-    ]
-
-
-def _end_of_life(life: EndOfLife, now: datetime) -> Fact:
-    if life.latest <= now:
-        return Fact("End of life", "reached", f"It is below {life.soh:.0%} SoH.", _LIFE)
-    interval = f"90% interval {life.earliest:%b %Y} to {life.latest:%b %Y}"
-    return Fact(f"Reaches {life.soh:.0%} SoH", f"{life.date:%b %Y}", interval, _LIFE)
+    """Describe the SoH, the capacity, the end of life and the usable energy, in that order."""
+    return [_soh_fact(health), _capacity_fact(health), _end_of_life_fact(health), _energy_fact(health)]
 
 
 def wear_facts(health: VehicleHealth) -> list[Fact]:
-    if not (summary := health.summary):
+    """Describe the resistance growth and the full cycles. There is nothing to say without an analysis."""
+    if health.summary is None:
         return []
-    resistance, cycles = summary.resistance, summary.cycles
-    since = f"; since {resistance.since:%b %Y}" if resistance else ""
-    growth = resistance.growth if resistance else None
-    facts = [
-        estimate_fact(
-            "Resistance growth", growth, "{:+.0%}", _RESISTANCE, "It needs three months of driving.", since
-        )
-    ]
-    if cycles and cycles.lifetime is not None:
-        detail = f"over {summary.odometer_km:,.0f} km; {cycles.logged:,.0f} were logged"
-        return [*facts, Fact("Full cycles", f"about {cycles.lifetime:,.0f}", detail, _CYCLES)]
-    if cycles:
-        return [
-            *facts,
-            Fact("Full cycles", f"{cycles.logged:,.0f}", f"logged since {cycles.since:%b %Y}", _CYCLES),
-        ]
-    return [*facts, Fact("Full cycles", UNKNOWN, "No driving could be counted.", _CYCLES)]
+    return [_resistance_fact(health.summary), _cycles_fact(health.summary)]
 
 
 def warranty_line(risk: WarrantyRisk) -> str:
-    term, chance = risk.term, "under 1%" if risk.chance < 0.01 else f"{risk.chance:.0%}"
-    return (
+    """Describe one warranty term, and the chance of breaking it."""
+    term = risk.term
+    chance = "under 1%" if risk.chance < 0.01 else f"{risk.chance:.0%}"
+    line = (
         f"{term.soh:.0%} SoH to {term.years:g} years or {term.km:,.0f} km, "
         f"which ends about {risk.ends:%b %Y}: the chance of falling below it is {chance}"
-        + ("." if risk.age_known else ", or less if the term ends sooner. Its in-service date would tell.")
     )
+    if risk.age_known:
+        return f"{line}."
+    return f"{line}, or less if the term ends sooner. Its in-service date would tell."
+
+
+def _why_no_capacity(health: VehicleHealth) -> str:
+    return "Its capacity is unknown." if health.summary else "It has no current analysis."
+
+
+def _soh_fact(health: VehicleHealth) -> Fact:
+    why_unknown = "It has no rated capacity." if health.capacity_ah else _why_no_capacity(health)
+    return estimate_fact("State of health", health.soh, "{:.1%}", _SOH_METHOD, why_unknown)
+
+
+def _capacity_fact(health: VehicleHealth) -> Fact:
+    rated_ah = health.vehicle.spec.rated_ah
+    rating = f"; rated {rated_ah:g} Ah" if rated_ah else ""
+    method = health.basis or _CAPACITY_METHOD
+    why_unknown = "The note above says why."
+    return estimate_fact("Capacity", health.capacity_ah, "{:.1f} Ah", method, why_unknown, rating)
+
+
+def _end_of_life_fact(health: VehicleHealth) -> Fact:
+    life = health.outlook.life
+    if not (life and health.summary):
+        why_unknown = health.outlook.why_unknown or _why_no_capacity(health)
+        return Fact("End of life", UNKNOWN, why_unknown, _LIFE_METHOD)
+    if life.latest <= health.summary.last_time:
+        return Fact("End of life", "reached", f"It is below {life.soh:.0%} SoH.", _LIFE_METHOD)
+    interval = f"90% interval {life.earliest:%b %Y} to {life.latest:%b %Y}"
+    return Fact(f"Reaches {life.soh:.0%} SoH", f"{life.date:%b %Y}", interval, _LIFE_METHOD)
+
+
+def _energy_fact(health: VehicleHealth) -> Fact:
+    energy = health.summary.energy if health.summary else None
+    usable_kwh = energy.usable_kwh if energy else None
+    why_unknown = "Its cell's voltage curve is unknown." if health.capacity_ah else _why_no_capacity(health)
+    return estimate_fact("Usable energy", usable_kwh, "{:.1f} kWh", _ENERGY_METHOD, why_unknown)
+
+
+def _resistance_fact(summary: VehicleSummary) -> Fact:
+    resistance = summary.resistance
+    growth = resistance.growth if resistance else None
+    since = f"; since {resistance.since:%b %Y}" if resistance else ""
+    why_unknown = "It needs three months of driving."
+    return estimate_fact("Resistance growth", growth, "{:+.0%}", _RESISTANCE_METHOD, why_unknown, since)
+
+
+def _cycles_fact(summary: VehicleSummary) -> Fact:
+    cycles = summary.cycles
+    if cycles is None:
+        value = UNKNOWN
+        detail = "No driving could be counted."
+    elif cycles.lifetime is None:
+        value = f"{cycles.logged:,.0f}"
+        detail = f"logged since {cycles.since:%b %Y}"
+    else:
+        value = f"about {cycles.lifetime:,.0f}"
+        detail = f"over {summary.odometer_km:,.0f} km; {cycles.logged:,.0f} were logged"
+    return Fact("Full cycles", value, detail, _CYCLES_METHOD)

@@ -1,4 +1,4 @@
-"""The fleet's table, for a spreadsheet."""
+"""Write the fleet's table for a spreadsheet."""
 
 from collections import Counter
 from pathlib import Path
@@ -13,10 +13,19 @@ from packsight_ingest.exporting.table_files import write_frames
 from packsight_ingest.store import Store
 
 _COLUMNS: dict[str, Any] = {
-    **dict.fromkeys(("vehicle", "group", "pack_type"), str),
-    **dict.fromkeys(("soh_percent", "soh_low", "soh_high"), float),
-    **dict.fromkeys(("capacity_ah", "capacity_low", "capacity_high", "rated_ah"), float),
-    **dict.fromkeys(("end_of_life", "end_of_life_earliest", "end_of_life_latest"), str),
+    "vehicle": str,
+    "group": str,
+    "pack_type": str,
+    "soh_percent": float,
+    "soh_low": float,
+    "soh_high": float,
+    "capacity_ah": float,
+    "capacity_low": float,
+    "capacity_high": float,
+    "rated_ah": float,
+    "end_of_life": str,
+    "end_of_life_earliest": str,
+    "end_of_life_latest": str,
     "odometer_km": float,
     "outlying_cells": str,
     "standing_alerts": int,
@@ -27,25 +36,39 @@ _COLUMNS: dict[str, Any] = {
 
 
 def write_table(store: Store, path: Path, group: str | None = None) -> None:
-    alerts = Counter(alert.vehicle for alert in list_alerts(store) if alert.state is not AlertState.RESOLVED)
-    rows = [_row(brief, alerts[brief.id]) for brief in fleet_overview(store) if group in (None, brief.group)]
-    write_frames([pl.DataFrame(rows, _COLUMNS, orient="row")], path)
-
-
-def _row(brief: VehicleOverview, alerts: int) -> tuple[Any, ...]:
-    unknown = (None,) * 3
-    return (
-        brief.id,
-        brief.group,
-        brief.pack_type,
-        *([round(100 * share, 1) for share in brief.soh] if brief.soh else unknown),
-        *([round(ah, 1) for ah in brief.capacity_ah] if brief.capacity_ah else unknown),
-        brief.rated_ah,
-        *(brief.end_of_life or unknown),
-        brief.odometer_km,
-        " ".join(map(str, brief.outlying_cells)) or None,
-        alerts,
-        f"{brief.data_to:%Y-%m-%d}",
-        brief.simulated,
-        brief.why_unknown,
+    """Write a row for each vehicle, or each of one group, in the format that the path's suffix names."""
+    standing_alerts = Counter(
+        alert.vehicle for alert in list_alerts(store) if alert.state is not AlertState.RESOLVED
     )
+    rows = [
+        _row(overview, standing_alerts[overview.id])
+        for overview in fleet_overview(store)
+        if group is None or overview.group == group
+    ]
+    write_frames([pl.DataFrame(rows, _COLUMNS)], path)
+
+
+def _row(overview: VehicleOverview, standing_alerts: int) -> dict[str, Any]:
+    """Return the vehicle's cells by column. Those that are left out are written empty."""
+    row: dict[str, Any] = {
+        "vehicle": overview.id,
+        "group": overview.group,
+        "pack_type": overview.pack_type,
+        "rated_ah": overview.rated_ah,
+        "odometer_km": overview.odometer_km,
+        "outlying_cells": " ".join(str(cell) for cell in overview.outlying_cells) or None,
+        "standing_alerts": standing_alerts,
+        "data_to": f"{overview.data_to:%Y-%m-%d}",
+        "simulated": overview.simulated,
+        "why_unknown": overview.why_unknown,
+    }
+    if overview.soh:
+        value, low, high = (round(100 * soh, 1) for soh in overview.soh)
+        row |= {"soh_percent": value, "soh_low": low, "soh_high": high}
+    if overview.capacity_ah:
+        value, low, high = (round(capacity_ah, 1) for capacity_ah in overview.capacity_ah)
+        row |= {"capacity_ah": value, "capacity_low": low, "capacity_high": high}
+    if overview.end_of_life:
+        date, earliest, latest = overview.end_of_life
+        row |= {"end_of_life": date, "end_of_life_earliest": earliest, "end_of_life_latest": latest}
+    return row

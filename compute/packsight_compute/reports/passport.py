@@ -1,5 +1,6 @@
-"""The `batteryCondition` of the Battery Pass data model 1.2, as far as telemetry can estimate it."""
+"""Fill in `batteryCondition` of the Battery Pass data model 1.2, as far as telemetry can estimate it."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,104 +11,160 @@ from packsight_compute.results.schema import Estimate
 from packsight_ingest.store import Store
 from packsight_models.alert_rules.findings import Severity
 from packsight_models.preprocessing.gaps import gap_threshold_s
-from packsight_models.protocol.timestamps import iso_time, unix_seconds
+from packsight_models.protocol.signals import Telemetry
+from packsight_models.protocol.timestamps import HOUR_S, iso_time, unix_seconds
 
-_HIGH_C, _LOW_C = 45.0, 0.0
-_CHARGING_A = 1.0
-_TIMES = (
-    "timeExtremeHighTemp",
-    "timeExtremeLowTemp",
-    "timeExtremeHighTempCharging",
-    "timeExtremeLowTempCharging",
-)
-_READ = (
-    "current_a",
-    "voltage_v",
-    "temperature_c",
-    "temperature_min_c",
-    "temperature_max_c",
-    "probe_temperature_c",
-)
+# The values below were chosen by judgement.
+_EXTREME_HIGH_C = 45.0
+_EXTREME_LOW_C = 0.0
+_MIN_CHARGING_A = 1.0
+_MAX_SOC_AGE = np.timedelta64(7, "D")
+"""A SoC is given only if it is from within this time of the vehicle's last row."""
+
+_JOULES_PER_KWH = 3.6e6
+_TEMPERATURE_SIGNALS = ("temperature_c", "temperature_min_c", "temperature_max_c", "probe_temperature_c")
+
 _NOTES = (
     "Estimates from telemetry, not certified figures. stateOfCertifiedEnergy is over the rated energy.",
     "remainingCapacity and capacityThroughput are in Ah, energies in kWh, times in minutes, shares in %.",
     "Throughputs are the discharge that was logged. They and the times leave out gaps, so are lower bounds.",
-    f"Extreme temperatures are those above {_HIGH_C:g} and below {_LOW_C:g} degrees Celsius.",
+    f"Extreme temperatures are those above {_EXTREME_HIGH_C:g} and below {_EXTREME_LOW_C:g} degrees Celsius.",
     "internalResistanceIncrease counts from the first month of data, and not from new.",
 )
+_LOGGED_CYCLES_NOTE = "numberOfFullCycles counts only those that were logged."
+
+
+@dataclass
+class _LoggedTotals:
+    """Sums over a vehicle's whole log, without its gaps."""
+
+    discharge_coulombs: float = 0.0
+    discharge_joules: float = 0.0
+    has_temperature: bool = False
+    hot_s: float = 0.0
+    cold_s: float = 0.0
+    hot_charging_s: float = 0.0
+    cold_charging_s: float = 0.0
+
+    def add(self, rows: Telemetry) -> None:
+        time_s = unix_seconds(rows.time)
+        step_s = np.diff(time_s, prepend=time_s[0])
+        step_s[step_s > gap_threshold_s(time_s)] = 0.0
+        current_a = rows.column("current_a")
+        discharge_coulombs = np.maximum(-current_a, 0) * step_s
+        self.discharge_coulombs += float(np.nansum(discharge_coulombs))
+        self.discharge_joules += float(np.nansum(discharge_coulombs * rows.column("voltage_v")))
+
+        temperatures_c = np.column_stack([rows.column(name) for name in _TEMPERATURE_SIGNALS])
+        hot = (temperatures_c > _EXTREME_HIGH_C).any(axis=1)
+        cold = (temperatures_c < _EXTREME_LOW_C).any(axis=1)
+        charging = current_a > _MIN_CHARGING_A
+        self.has_temperature |= bool(np.isfinite(temperatures_c).any())
+        self.hot_s += float(step_s[hot].sum())
+        self.cold_s += float(step_s[cold].sum())
+        self.hot_charging_s += float(step_s[hot & charging].sum())
+        self.cold_charging_s += float(step_s[cold & charging].sum())
 
 
 def passport(store: Store, vehicle_id: str) -> dict[str, Any]:
-    """What is unknown is null. `intervals` holds the 90% interval of each figure that has one."""
+    """Return the vehicle's passport document. See docs/operators/reports.md.
+
+    What is unknown is None. `intervals` holds the 90% interval of each figure that has one.
+    """
     health = vehicle_health(store, vehicle_id)
-    summary, now = health.summary, iso_time(health.vehicle.last_time)
-    analysed = summary.last_time.strftime("%Y-%m-%dT%H:%M:%SZ") if summary else now
-    estimates, cycles = _estimates(health), summary.cycles if summary else None
-    charge_ah, energy_kwh, minutes = _logged(store, vehicle_id)
+    estimates = _estimates(health)
+    notes = list(_NOTES)
+    cycles = health.summary.cycles if health.summary else None
+    if cycles and not cycles.lifetime:
+        notes.append(_LOGGED_CYCLES_NOTE)
+    return {
+        "version": 1,
+        "vehicle": vehicle_id,
+        "simulated": health.vehicle.simulated,
+        "batteryCondition": _battery_condition(store, health, estimates),
+        "intervals": {
+            name: [round(estimate.low, 2), round(estimate.high, 2)]
+            for name, estimate in estimates.items()
+            if estimate
+        },
+        "notes": notes + health.notes,
+    }
 
-    def field(name: str, value: float | None, time: str) -> dict[str, Any]:
-        return {name: None if value is None else {f"{name}Value": round(value, 2), "lastUpdate": time}}
 
-    condition = field("capacityThroughput", charge_ah, now) | field("energyThroughput", energy_kwh, now)
-    for name, found in estimates.items():
-        condition |= field(name, found.value if found else None, analysed)
-    growth = condition["internalResistanceIncrease"]
-    condition["internalResistanceIncrease"] = growth and [growth | {"batteryComponent": "pack"}]
-    condition |= field(
-        "numberOfFullCycles", round(cycles.lifetime or cycles.logged) if cycles else None, analysed
-    )
-    condition |= field("stateOfCharge", *_last_soc(store, health))
-    condition["temperatureInformation"] = minutes and minutes | {"lastUpdate": now}
+def _estimates(health: VehicleHealth) -> dict[str, Estimate | None]:
+    """Return the figures that have an interval, by their names and in their units in the passport."""
+    soh = health.soh
+    energy = health.summary.energy if health.summary else None
+    resistance = health.summary.resistance if health.summary else None
+    fade = Estimate(value=1 - soh.value, low=1 - soh.high, high=1 - soh.low) if soh else None
+    energy_percent = energy.usable_kwh.over(energy.rated_kwh / 100) if energy and energy.rated_kwh else None
+    return {
+        "remainingCapacity": health.capacity_ah,
+        "capacityFade": fade.over(0.01) if fade else None,
+        "remainingEnergy": energy.usable_kwh if energy else None,
+        "stateOfCertifiedEnergy": energy_percent,
+        "internalResistanceIncrease": resistance.growth.over(0.01) if resistance else None,
+    }
+
+
+def _battery_condition(
+    store: Store, health: VehicleHealth, estimates: dict[str, Estimate | None]
+) -> dict[str, Any]:
+    summary = health.summary
+    logged_to = iso_time(health.vehicle.last_time)
+    analysed_to = summary.last_time.strftime("%Y-%m-%dT%H:%M:%SZ") if summary else logged_to
+    totals = _LoggedTotals()
+    for rows in store.scan(health.vehicle.id, signals=("current_a", "voltage_v", *_TEMPERATURE_SIGNALS)):
+        totals.add(rows)
+
+    condition = _attribute("capacityThroughput", totals.discharge_coulombs / HOUR_S, logged_to)
+    condition |= _attribute("energyThroughput", totals.discharge_joules / _JOULES_PER_KWH, logged_to)
+    for name, estimate in estimates.items():
+        condition |= _attribute(name, estimate.value if estimate else None, analysed_to)
+    # The data model lists the resistance increase by component.
+    if resistance := condition["internalResistanceIncrease"]:
+        condition["internalResistanceIncrease"] = [resistance | {"batteryComponent": "pack"}]
+    cycles = summary.cycles if summary else None
+    cycle_count = round(cycles.lifetime or cycles.logged) if cycles else None
+    condition |= _attribute("numberOfFullCycles", cycle_count, analysed_to)
+    condition |= _state_of_charge(store, health)
+    condition["temperatureInformation"] = _temperature_information(totals, logged_to)
     condition["negativeEvents"] = [
         {"negativeEvent": f"{alert.title}. {alert.message}", "lastUpdate": alert.to_json()["time"]}
         for alert in health.alerts
         if alert.severity is Severity.CRITICAL
     ]
-    partial = (
-        ["numberOfFullCycles counts only those that were logged."] if cycles and not cycles.lifetime else []
-    )
+    return condition
+
+
+def _attribute(name: str, value: float | None, last_update: str) -> dict[str, Any]:
+    """Wrap a figure as the data model does, with the time at which it held."""
+    if value is None:
+        return {name: None}
+    return {name: {f"{name}Value": round(value, 2), "lastUpdate": last_update}}
+
+
+def _state_of_charge(store: Store, health: VehicleHealth) -> dict[str, Any]:
+    series = soc_series(store, health.vehicle.id, health.vehicle.last_time - _MAX_SOC_AGE)
+    soc = series.column("soc")
+    known_rows = np.flatnonzero(np.isfinite(soc))
+    if not len(known_rows):
+        return {"stateOfCharge": None}
+    last_row = known_rows[-1]
+    return _attribute("stateOfCharge", 100 * float(soc[last_row]), iso_time(series.time[last_row]))
+
+
+def _temperature_information(totals: _LoggedTotals, last_update: str) -> dict[str, Any] | None:
+    if not totals.has_temperature:
+        return None
     return {
-        "version": 1,
-        "vehicle": vehicle_id,
-        "simulated": health.vehicle.simulated,
-        "batteryCondition": condition,
-        "intervals": {name: [round(e.low, 2), round(e.high, 2)] for name, e in estimates.items() if e},
-        "notes": [*_NOTES, *partial, *health.notes],
+        "timeExtremeHighTemp": _whole_minutes(totals.hot_s),
+        "timeExtremeLowTemp": _whole_minutes(totals.cold_s),
+        "timeExtremeHighTempCharging": _whole_minutes(totals.hot_charging_s),
+        "timeExtremeLowTempCharging": _whole_minutes(totals.cold_charging_s),
+        "lastUpdate": last_update,
     }
 
 
-def _estimates(health: VehicleHealth) -> dict[str, Estimate | None]:
-    summary, soh = health.summary, health.soh
-    energy, resistance = (summary.energy, summary.resistance) if summary else (None, None)
-    return {
-        "remainingCapacity": health.capacity_ah,
-        "capacityFade": soh and Estimate(value=1 - soh.value, low=1 - soh.high, high=1 - soh.low).over(0.01),
-        "remainingEnergy": energy.usable_kwh if energy else None,
-        "stateOfCertifiedEnergy": energy.usable_kwh.over(energy.rated_kwh / 100)
-        if energy and energy.rated_kwh
-        else None,
-        "internalResistanceIncrease": resistance.growth.over(0.01) if resistance else None,
-    }
-
-
-def _last_soc(store: Store, health: VehicleHealth) -> tuple[float | None, str]:
-    series = soc_series(store, health.vehicle.id, health.vehicle.last_time - np.timedelta64(7, "D"))
-    known = np.flatnonzero(np.isfinite(soc := series.column("soc")))
-    return (100 * float(soc[known[-1]]), iso_time(series.time[known[-1]])) if len(known) else (None, "")
-
-
-def _logged(store: Store, vehicle_id: str) -> tuple[float, float, dict[str, Any] | None]:
-    charge_as, energy_ws, extreme_s, measured = 0.0, 0.0, np.zeros(len(_TIMES)), False
-    for rows in store.scan(vehicle_id, signals=_READ):
-        step_s = np.diff(time_s := unix_seconds(rows.time), prepend=time_s[0])
-        step_s *= step_s <= gap_threshold_s(time_s)
-        drawn_as = np.maximum(-rows.column("current_a"), 0) * step_s
-        charge_as += float(np.nansum(drawn_as))
-        energy_ws += float(np.nansum(drawn_as * rows.column("voltage_v")))
-        heat_c = np.column_stack([rows.column(name) for name in _READ[2:]])
-        measured |= bool(np.isfinite(heat_c).any())
-        hot, cold = (heat_c > _HIGH_C).any(axis=1), (heat_c < _LOW_C).any(axis=1)
-        charging = rows.column("current_a") > _CHARGING_A
-        extreme_s += [step_s[when].sum() for when in (hot, cold, hot & charging, cold & charging)]
-    minutes = dict(zip(_TIMES, (extreme_s / 60).round().tolist(), strict=True))
-    return charge_as / 3600, energy_ws / 3.6e6, minutes if measured else None
+def _whole_minutes(duration_s: float) -> float:
+    return float(round(duration_s / 60))

@@ -1,4 +1,4 @@
-"""Connect to a Dask scheduler, or start one on this machine."""
+"""Connect to a Dask scheduler, or start a cluster on this machine."""
 
 import json
 import logging
@@ -15,12 +15,21 @@ from packsight_compute.runtime.private_folder import runtime_folder
 from packsight_ingest.files.whole_files import write_json
 from packsight_models.protocol.errors import InputError, StorageError
 
-_CONNECT_TIMEOUT_S, _STARTING_S = 10, 30
-_CARD = "dask.json"
-# By default Dask has workers hand every freed array back to the system, and fault its pages in again.
-_CONFIG = {
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+# The times below were chosen by judgement.
+_CONNECT_TIMEOUT_S = 10
+_STARTUP_TIMEOUT_S = 30
+_STARTUP_POLL_S = 0.2
+
+_CONNECTION_FILE = "dask.json"
+"""The file, in the private runtime folder, that holds the address and keys of the service's cluster."""
+
+_CLIENT_KEY_NAMES = ("tls_ca_file", "tls_client_cert", "tls_client_key")
+_MIB = 1024 * 1024
+
+_DASK_CONFIG = {
+    # By default Dask has workers hand every freed array back to the system, and fault its pages in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 * _MIB,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * _MIB,
     # These feed Dask's own dashboard, which we do not serve.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.interval": "5s",
@@ -33,56 +42,58 @@ _CONFIG = {
 def dask_client(
     scheduler: str | None = None, *, processes: bool = False, cores: int = CPU_COUNT
 ) -> Iterator[Client]:
-    """A client of `scheduler`, or of a cluster on loopback with a thread or a process for each core.
+    """Open a client of a scheduler, or of a cluster on loopback that lasts as long as the client.
 
-    Processes are quicker, but each imports the main module again, which a user's script may not bear.
+    Args:
+        scheduler: The address of a running scheduler, or None to start a cluster here.
+        processes: Whether that cluster uses processes rather than threads. They are quicker, but each
+            imports the main module again, so a user's script needs a `__main__` guard.
+        cores: The number of threads or processes.
+
+    Raises:
+        InputError: No scheduler answers at the address.
     """
-    if scheduler:
-        try:
-            client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"No Dask scheduler answers at {scheduler} ({error}). "
-                "Give its address as tcp://HOST:PORT, or leave it out to work on this machine."
-            ) from error
-        with client:
+    if not scheduler:
+        with _local_cluster(processes, cores) as cluster, Client(cluster, set_as_default=False) as client:
             yield client
         return
-    with _local_cluster(processes, cores) as cluster, Client(cluster, set_as_default=False) as client:
+    try:
+        client = _connect(scheduler)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler} ({error}). "
+            "Give its address as tcp://HOST:PORT, or leave it out to work on this machine."
+        ) from error
+    with client:
         yield client
 
 
 @contextmanager
 def serve_cluster(root: Path) -> Iterator[None]:
-    """The service's cluster. It runs whatever it is sent, so it takes only those who can read its key."""
-    security, card = Security.temporary(), runtime_folder(root) / _CARD
-    with _local_cluster(True, CPU_COUNT, security) as cluster:
-        keys = {
-            name: getattr(security, name) for name in ("tls_ca_file", "tls_client_cert", "tls_client_key")
-        }
-        write_json(card, {"address": cluster.scheduler_address, "keys": keys})
+    """Run the service's cluster for the fleet in the folder `root`.
+
+    A cluster runs whatever code it is sent, so this one accepts only clients that can read its keys.
+    """
+    security = Security.temporary()
+    connection_file = runtime_folder(root) / _CONNECTION_FILE
+    with _local_cluster(processes=True, cores=CPU_COUNT, security=security) as cluster:
+        keys = {name: getattr(security, name) for name in _CLIENT_KEY_NAMES}
+        write_json(connection_file, {"address": cluster.scheduler_address, "keys": keys})
         try:
             yield
         finally:
-            card.unlink(missing_ok=True)
+            connection_file.unlink(missing_ok=True)
 
 
 @contextmanager
 def service_client(root: Path, scheduler: str | None) -> Iterator[Client]:
-    """A client of `scheduler`, or else of the cluster that `serve_cluster` runs."""
+    """Open a client of `scheduler`, or else of the cluster that `serve_cluster` runs for this fleet.
+
+    Raises:
+        StorageError: No cluster answers.
+    """
     try:
-        if scheduler:
-            client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-        else:
-            # The service's parts start together, and the cluster is the slowest.
-            path, deadline = runtime_folder(root) / _CARD, time.monotonic() + _STARTING_S
-            while not path.exists() and time.monotonic() < deadline:
-                time.sleep(0.2)
-            card = json.loads(path.read_text())
-            security = Security(require_encryption=True, **card["keys"])
-            client = Client(
-                card["address"], security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False
-            )
+        client = _connect(scheduler) if scheduler else _connect_to_served_cluster(root)
     except OSError as error:
         raise StorageError(
             "No Dask cluster answers. Start `packsight run dask`, or check the scheduler."
@@ -91,17 +102,31 @@ def service_client(root: Path, scheduler: str | None) -> Iterator[Client]:
         yield client
 
 
+def _connect(address: str, security: Security | None = None) -> Client:
+    return Client(address, security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+
+
+def _connect_to_served_cluster(root: Path) -> Client:
+    connection_file = runtime_folder(root) / _CONNECTION_FILE
+    # The service's processes start together, and the cluster is the slowest.
+    deadline = time.monotonic() + _STARTUP_TIMEOUT_S
+    while not connection_file.exists() and time.monotonic() < deadline:
+        time.sleep(_STARTUP_POLL_S)
+    connection = json.loads(connection_file.read_text())
+    return _connect(connection["address"], Security(require_encryption=True, **connection["keys"]))
+
+
 @contextmanager
 def _local_cluster(processes: bool, cores: int, security: Security | None = None) -> Iterator[LocalCluster]:
     with (
-        dask.config.set(_CONFIG),
+        dask.config.set(_DASK_CONFIG),
         LocalCluster(
             n_workers=cores if processes else 1,
             threads_per_worker=1 if processes else cores,
             processes=processes,
             protocol="tls://" if security else "tcp://",
             security=security,
-            preload=["packsight_compute.runtime.dask_worker"] * processes,
+            preload=["packsight_compute.runtime.dask_worker"] if processes else [],
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
