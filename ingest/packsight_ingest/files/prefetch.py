@@ -1,4 +1,4 @@
-"""Make the next item of a sequence on a second core, while the caller works on this one."""
+"""Make the next item of a sequence on a second thread, while the caller works on the present one."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -8,9 +8,9 @@ T = TypeVar("T")
 
 
 def prefetch_one(items: Iterator[T]) -> Iterator[T]:
-    """No item may be None."""
+    """Yield the items, computing one ahead. No item may be None, which marks the end."""
     with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
+        next_item = pool.submit(next, items, None)
+        while (item := next_item.result()) is not None:
+            next_item = pool.submit(next, items, None)
             yield item

@@ -1,4 +1,8 @@
-"""Formats: declarative mappings from a source's columns to the native signals."""
+"""Describe each source's files by a TOML mapping from its columns to the native signals.
+
+`mapping` defines what such a file may say, `loading` reads it, and `matching` finds its columns in a table.
+Every file in the folder `builtin` is a built-in format.
+"""
 
 from packsight_ingest.formats.loading import builtin_formats, load_format
 from packsight_ingest.formats.mapping import CurrentSign, DateOrder, Format, Source

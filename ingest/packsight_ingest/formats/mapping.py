@@ -1,4 +1,4 @@
-"""What a mapping file may say. docs/reference/formats.md explains each key."""
+"""Define what a mapping file may say. Each field is a key of the file; docs/reference/formats.md has more."""
 
 import re
 from typing import Annotated, Literal, Self, TypeAlias
@@ -13,22 +13,29 @@ from pydantic import (
     model_validator,
 )
 
-from packsight_ingest.formats.units import unit_name, units_of
+from packsight_ingest.formats.units import plausible_range, unit_name, units_of
 from packsight_ingest.formats.zones import parse_zone
 from packsight_models.protocol.signals import SIGNALS
 
 CurrentSign: TypeAlias = Literal["charge-positive", "discharge-positive"]
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 
+NATIVE_FORMAT = "native"
+"""The name of the format whose columns are the native signals themselves."""
 REQUIRED_SIGNALS = ("current_a", "voltage_v")
 TIME_SPELLINGS = ("auto", "unix_s", "unix_ms", "elapsed_s", "spreadsheet", "YYYYMMDDhhmmss", "MDDhhmmss")
+
+_DAY_DIRECTIVE = re.compile("%[dejF]")
+"""A strftime pattern must give the day, in one of these ways."""
+_NUMBER_RANGE = re.compile(r"(?P<prefix>.*)\{(?P<first>\d{1,4})\.\.(?P<last>\d{1,4})\}(?P<suffix>.*)")
+"""Shorthand for many columns, such as `CP{1..96}`."""
 
 
 def _as_list(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
 
-def _regular_expression(pattern: str) -> str:
+def _check_regular_expression(pattern: str) -> str:
     try:
         re.compile(pattern)
     except re.error as error:
@@ -37,7 +44,8 @@ def _regular_expression(pattern: str) -> str:
 
 
 Names: TypeAlias = Annotated[tuple[Annotated[str, Field(min_length=1)], ...], BeforeValidator(_as_list)]
-Pattern: TypeAlias = Annotated[str, AfterValidator(_regular_expression)]
+"""One name, or a list of alternatives in order of preference."""
+Pattern: TypeAlias = Annotated[str, AfterValidator(_check_regular_expression)]
 
 
 class _Section(BaseModel):
@@ -45,69 +53,70 @@ class _Section(BaseModel):
 
 
 class Time(_Section):
-    """Where the time is, and how it is spelt."""
+    """The `[time]` table of a mapping: where the time is, and how it is written."""
 
     column: Names = Field(min_length=1)
     spelling: str = "auto"
+    """One of `TIME_SPELLINGS`, or a strftime pattern."""
     date_column: Names = ()
+    """The date, where `column` holds only the time of day."""
     elapsed_column: Names = ()
+    """Seconds since a start that the user gives, for a file that lacks `column`."""
     date_order: DateOrder | None = None
     zone: str | None = None
 
     @field_validator("spelling")
     @classmethod
-    def _known_spelling(cls, spelling: str) -> str:
-        if spelling not in TIME_SPELLINGS and not re.search("%[dejF]", spelling):
+    def _check_spelling(cls, spelling: str) -> str:
+        if spelling not in TIME_SPELLINGS and not _DAY_DIRECTIVE.search(spelling):
             raise ValueError(f"use one of {', '.join(TIME_SPELLINGS)}, or a pattern like %d/%m/%Y %H:%M:%S")
         return spelling
 
     @field_validator("zone")
     @classmethod
-    def _known_zone(cls, zone: str) -> str:
+    def _check_zone(cls, zone: str) -> str:
         parse_zone(zone)
         return zone
 
 
 class Source(_Section):
-    """Where one signal is, and what its values mean."""
+    """One entry under `[signals]`: where a signal is, and what its values mean."""
 
     column: Names = ()
+    """For a signal with one value a row."""
     numbered: str | None = None
+    """The name of each cell's or probe's column, with {n} for its number."""
     first_number: Literal[0, 1] = 1
     run_from: str | None = None
+    """The first cell's column, which the others follow without names of their own."""
     run_continues: Pattern | None = None
+    """Names that also continue such a run."""
     list_column: Names = ()
+    """A column that holds all cells as a list."""
 
     unit: Names = ()
+    """With several, the values decide."""
     unit_at_most: dict[str, float] = {}
+    """Units that are chosen outright if no raw value exceeds their bound."""
     scale: float = 1.0
     offset: float = 0.0
+    """The raw value × `scale` + `offset` is in `unit`."""
     sign: CurrentSign | None = None
     minus_means_balancing: bool = False
 
     invalid: tuple[float, ...] = ()
+    """Raw values that mean no reading."""
     doubtful: tuple[float, ...] = ()
+    """Raw values that mean no reading, unless a neighbouring reading is close to them."""
     validity_column: Names = ()
     valid_value: float | None = None
+    """What `validity_column` holds in the rows where the reading is valid."""
 
     def check(self, signal: str) -> None:
-        """Raise ValueError if this cannot describe `signal`."""
-        is_array = SIGNALS[signal].dimension is not None
-        if is_array and (self.column or not (self.numbered or self.run_from or self.list_column)):
-            raise ValueError("it has many values a row: give numbered, run_from or list_column, not column")
-        if not is_array and (not self.column or self.numbered or self.run_from or self.list_column):
-            raise ValueError('it has one value a row: give column = "NAME"')
-        if self.numbered and self.numbered.count("{n}") != 1:
-            raise ValueError('numbered needs {n} where the number goes, as in "Cell {n}"')
-        if not self.unit and signal != "balancing":
-            raise ValueError(f"give its unit, one of {', '.join(units_of(signal))}")
-        for unit in (*self.unit, *self.unit_at_most):
-            if unit not in units_of(signal):
-                hint = unit_name(signal, unit) or f"one of {', '.join(units_of(signal))}"
-                raise ValueError(f"the unit {unit!r} is unknown; use {hint}")
-        if len(self.unit) > 1 and not signal.startswith(("cell_voltage", "voltage", "bms_soc", "insulation")):
-            raise ValueError("its values cannot tell one unit from another; give one unit")
-        if (self.sign is None) == (signal == "current_a"):
+        """Raise ValueError if this entry cannot describe `signal`."""
+        self._check_columns(signal)
+        self._check_units(signal)
+        if (self.sign is not None) != (signal == "current_a"):
             raise ValueError(
                 'current_a, and nothing else, needs sign = "charge-positive" or "discharge-positive"'
             )
@@ -118,46 +127,73 @@ class Source(_Section):
         if bool(self.validity_column) != (self.valid_value is not None):
             raise ValueError("give validity_column and valid_value together")
 
+    def _check_columns(self, signal: str) -> None:
+        is_array = SIGNALS[signal].dimension is not None
+        names_an_array = bool(self.numbered or self.run_from or self.list_column)
+        if is_array and (self.column or not names_an_array):
+            raise ValueError("it has many values a row: give numbered, run_from or list_column, not column")
+        if not is_array and (names_an_array or not self.column):
+            raise ValueError('it has one value a row: give column = "NAME"')
+        if self.numbered and self.numbered.count("{n}") != 1:
+            raise ValueError('numbered needs {n} where the number goes, as in "Cell {n}"')
+
+    def _check_units(self, signal: str) -> None:
+        choices = f"one of {', '.join(units_of(signal))}"
+        if not self.unit and signal != "balancing":
+            raise ValueError(f"give its unit, {choices}")
+        for unit in (*self.unit, *self.unit_at_most):
+            if unit not in units_of(signal):
+                raise ValueError(f"the unit {unit!r} is unknown; use {unit_name(signal, unit) or choices}")
+        if len(self.unit) > 1 and plausible_range(signal) is None:
+            raise ValueError("its values cannot tell one unit from another; give one unit")
+
 
 class Headerless(_Section):
-    """The columns of a file that lacks its header, and the values by which such a file is known."""
+    """The `[headerless]` table: the columns of a file with no header, and how to recognise such a file."""
 
     columns: tuple[str, ...]
     looks_like: dict[str, Pattern] = Field(min_length=1)
+    """For some of the columns, the pattern that their value must match."""
 
     @field_validator("columns")
     @classmethod
     def _expand_ranges(cls, columns: tuple[str, ...]) -> tuple[str, ...]:
         names: list[str] = []
         for name in columns:
-            if run := re.fullmatch(r"(.*)\{(\d{1,4})\.\.(\d{1,4})\}(.*)", name):
-                names += [f"{run[1]}{n}{run[4]}" for n in range(int(run[2]), int(run[3]) + 1)]
+            match = _NUMBER_RANGE.fullmatch(name)
+            if match:
+                numbers = range(int(match["first"]), int(match["last"]) + 1)
+                names += [f"{match['prefix']}{number}{match['suffix']}" for number in numbers]
             else:
                 names.append(name)
         return tuple(names)
 
     @model_validator(mode="after")
-    def _patterns_name_columns(self) -> Self:
-        if unknown := set(self.looks_like) - set(self.columns):
+    def _check_patterns_name_columns(self) -> Self:
+        unknown = set(self.looks_like) - set(self.columns)
+        if unknown:
             raise ValueError(f"looks_like names {min(unknown)!r}, which is not in columns")
         return self
 
 
 class Format(_Section):
-    """One source's files."""
+    """A whole mapping, which describes the files of one source."""
 
     version: Literal[1]
     name: str
+    """By default, the name of the mapping's file."""
     description: str = ""
     vehicle_column: Names = ()
     dbc: str | None = None
+    """The path of a DBC. With it, the files are CAN logs and the columns are its signals."""
     spare_fields: int = Field(0, ge=0, le=100)
+    """How many more or fewer fields than the header a row may have."""
     time: Time
     signals: dict[str, Source]
     headerless: Headerless | None = None
 
     @model_validator(mode="after")
-    def _signals_are_native(self) -> Self:
+    def _check_signals(self) -> Self:
         for signal, source in self.signals.items():
             if signal not in SIGNALS:
                 raise ValueError(f"signals.{signal}: no such signal; use {', '.join(SIGNALS)}")

@@ -1,8 +1,10 @@
-"""Recognise a file's format by its content, and find each signal's columns."""
+"""Recognise a file's format by its header, and find each signal's columns."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
+from typing import NamedTuple
 
 from packsight_ingest.formats.mapping import REQUIRED_SIGNALS, Format, Source
 from packsight_ingest.readers import Header, NotTelemetry, Sheet, Table, TableOptions, find_table, name_key
@@ -10,152 +12,221 @@ from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import MAX_SERIES
 
 _MAX_CELL_NUMBER = 2 * MAX_SERIES
-# What pandas and polars call a column that had no name.
-_UNNAMED = r"|unnamed_\d+|duplicated_\d+|column_?\d+"
+"""The highest number in a column's name, which sets the width of the array. Chosen by judgement."""
+_UNNAMED_COLUMN = r"|unnamed_\d+|duplicated_\d+|column_?\d+"
+"""An empty name, or what pandas and polars call a column that had none."""
+_MAX_NAMES_SHOWN = 12
+_MAX_NAME_CHARACTERS_SHOWN = 30
 
 
 @dataclass(frozen=True)
 class SignalColumns:
-    """Where a signal is in one table. A cell whose number the header skips has None."""
+    """Where one signal is in a table. Columns are given by their position, counted from 0."""
 
     source: Source
     columns: Sequence[int | None]
+    """One column, or one for each cell or probe. A cell whose number the header skips has None."""
     is_list: bool
-    validity: int | None
+    """Whether the one column holds all cells or probes as a list."""
+    validity_column: int | None
 
     @property
-    def present(self) -> list[int]:
+    def present_columns(self) -> list[int]:
         return [column for column in self.columns if column is not None]
+
+    @property
+    def first_column(self) -> int:
+        return self.present_columns[0]
 
 
 @dataclass(frozen=True)
 class ColumnLayout:
-    """A table, and the positions of what a format reads from it."""
+    """A table, and the positions of the columns that a format reads from it."""
 
     table: Table
     format: Format
-    time: int
-    spelling: str
-    date: int | None
-    vehicle: int | None
+    time_column: int
+    time_spelling: str
+    """The format's spelling, or "elapsed_s" if the table has only its column of elapsed time."""
+    date_column: int | None
+    vehicle_column: int | None
     signals: Mapping[str, SignalColumns]
+    """The format's signals that the table has."""
 
-    def unread(self) -> list[str]:
-        read = {self.time, self.date, self.vehicle}
-        read.update(column for found in self.signals.values() for column in (*found.columns, found.validity))
-        return [name for column, name in enumerate(self.table.header.names) if column not in read and name]
+    def unused_names(self) -> list[str]:
+        """List the names of the columns that the format does not read."""
+        used = {self.time_column, self.date_column, self.vehicle_column}
+        for signal in self.signals.values():
+            used.update(signal.columns, [signal.validity_column])
+        return [name for column, name in enumerate(self.table.header.names) if name and column not in used]
+
+
+class _RequiredColumns:
+    """The columns of time, current and voltage, by which a format is recognised."""
+
+    def __init__(self, format: Format) -> None:
+        self.format = format
+        alternatives = [format.time.column + format.time.elapsed_column]
+        alternatives += [format.signals[signal].column for signal in REQUIRED_SIGNALS]
+        self._keys_by_label = {" or ".join(names): set(map(name_key, names)) for names in alternatives}
+
+    def missing_from(self, header: Header) -> list[str]:
+        """List the columns that a header lacks, as they are shown to the user."""
+        return [label for label, keys in self._keys_by_label.items() if keys.isdisjoint(header.keys)]
+
+
+class _NearMiss(NamedTuple):
+    row: Header
+    format: Format
+    missing: list[str]
 
 
 def recognise(sheets: Sequence[Sheet], formats: Sequence[Format], options: TableOptions) -> ColumnLayout:
-    """The layout under the first of `formats` whose time, current and voltage columns the file has."""
-    needs = [_needs(format) for format in formats]
+    """Find the first of `formats` whose time, current and voltage the file has, and locate its columns.
 
-    def match(row: Header) -> tuple[Header, Format] | None:
-        for format, needed in zip(formats, needs, strict=True):
-            if not _lacking(needed, row):
-                return Header(row.names, row.data_from, format.spare_fields), format
-        for format in formats:
-            if names := _assumed_names(format, row.names):
-                return Header(names, 0, format.spare_fields), format
+    Raises:
+        NotTelemetry: No format fits. The message says what the closest one lacks.
+        InputError: The header is ambiguous, or several worksheets fit.
+    """
+    requirements = [_RequiredColumns(format) for format in formats]
+
+    def match_header(row: Header) -> tuple[Header, Format] | None:
+        for required in requirements:
+            if not required.missing_from(row):
+                return Header(row.names, row.data_start, required.format.spare_fields), required.format
+        for required in requirements:
+            header = _header_for_headerless_file(required.format, row.names)
+            if header is not None and not required.missing_from(header):
+                return header, required.format
         return None
 
-    if found := find_table(sheets, match, options):
-        return _lay_out(*found)
+    match = find_table(sheets, match_header, options)
+    if match is None:
+        raise _not_recognised(sheets, requirements)
+    table, format = match
+    return _locate_columns(table, format)
 
-    rows = [Header(row, 0) for sheet in sheets for row in sheet.head if any(row)] or [Header((), 0)]
-    row, format, lacking = min(
-        (
-            (row, format, _lacking(needed, row))
-            for row in rows
-            for format, needed in zip(formats, needs, strict=True)
-        ),
-        key=lambda miss: len(miss[2]),
+
+def _header_for_headerless_file(format: Format, row: Sequence[str]) -> Header | None:
+    """Return the header that the format assumes, if this row looks like its data."""
+    headerless = format.headerless
+    if headerless is None or abs(len(row) - len(headerless.columns)) > format.spare_fields:
+        return None
+    names = list(headerless.columns[: len(row)])
+    names += [""] * (len(row) - len(names))
+    values = dict(zip(names, row, strict=True))
+    for name, pattern in headerless.looks_like.items():
+        if not re.fullmatch(pattern, values.get(name, "").strip()):
+            return None
+    return Header(names, data_start=0, spare_fields=format.spare_fields)
+
+
+def _not_recognised(sheets: Sequence[Sheet], requirements: Sequence[_RequiredColumns]) -> NotTelemetry:
+    """Build the error for a file of no known format, from the row and format that come closest."""
+    rows = [Header(row, data_start=0) for sheet in sheets for row in sheet.head if any(row)]
+    misses = (
+        _NearMiss(row, required.format, required.missing_from(row))
+        for row in rows or [Header((), data_start=0)]
+        for required in requirements
     )
-    shown = ", ".join(repr(name[:30]) for name in row.names[:12]) + ", ..." * (len(row.names) > 12)
-    raise NotTelemetry(
+    closest = min(misses, key=lambda miss: len(miss.missing))
+
+    names = [repr(name[:_MAX_NAME_CHARACTERS_SHOWN]) for name in closest.row.names[:_MAX_NAMES_SHOWN]]
+    if len(closest.row.names) > _MAX_NAMES_SHOWN:
+        names.append("...")
+    noun = "columns" if len(closest.missing) > 1 else "column"
+    return NotTelemetry(
         sheets[0].path,
-        f"not recognised: for the {format.name} format it lacks the column{'s' * (len(lacking) > 1)} "
-        + ", ".join(lacking),
-        f"Its header seems to be {shown or 'empty'}. Rename the columns, or describe them in a TOML mapping "
-        "and give --format MAP.toml. `packsight draft FILE` drafts one, "
+        f"not recognised: for the {closest.format.name} format it lacks the {noun} "
+        + ", ".join(closest.missing),
+        f"Its header seems to be {', '.join(names) or 'empty'}. Rename the columns, or describe them in a "
+        "TOML mapping and give --format MAP.toml. `packsight draft FILE` drafts one, "
         "and docs/reference/formats.md explains it.",
     )
 
 
-def _needs(format: Format) -> dict[str, set[str]]:
-    """Each column that a file must have, as it is shown to users and as the keys it may go by."""
-    choices = [format.time.column + format.time.elapsed_column]
-    choices += [format.signals[signal].column for signal in REQUIRED_SIGNALS]
-    return {" or ".join(names): set(map(name_key, names)) for names in choices}
-
-
-def _lacking(needs: Mapping[str, set[str]], row: Header) -> list[str]:
-    return [shown for shown, keys in needs.items() if keys.isdisjoint(row.keys)]
-
-
-def _assumed_names(format: Format, row: Sequence[str]) -> list[str] | None:
-    """The header that the format gives a file with this row and none of its own."""
-    known = format.headerless
-    if known is None or abs(len(row) - len(known.columns)) > format.spare_fields:
-        return None
-    names = [*known.columns, *[""] * len(row)][: len(row)]
-    values = dict(zip(names, row, strict=True))
-    fits = all(
-        re.fullmatch(pattern, values.get(name, "").strip()) for name, pattern in known.looks_like.items()
-    )
-    return names if fits and not _lacking(_needs(format), Header(names, 0)) else None
-
-
-def _lay_out(table: Table, format: Format) -> ColumnLayout:
-    def first(names: Sequence[str]) -> int | None:
-        return next((column for name in names if (column := table.find(name)) is not None), None)
-
+def _locate_columns(table: Table, format: Format) -> ColumnLayout:
     signals = {}
-    for signal, source in format.signals.items():
-        columns = _numbered(table, source) or _run(table, source)
-        whole = None if columns else first(source.column + source.list_column)
-        if columns or whole is not None:
-            is_list = not columns and bool(source.list_column)
-            signals[signal] = SignalColumns(
-                source, columns or [whole], is_list, first(source.validity_column)
-            )
-    time, spelling = first(format.time.column), format.time.spelling
-    if time is None:
-        time, spelling = first(format.time.elapsed_column), "elapsed_s"
-    assert time is not None
-    date, vehicle = first(format.time.date_column), first(format.vehicle_column)
-    return ColumnLayout(table, format, time, spelling, date, vehicle, signals)
+    for name, source in format.signals.items():
+        signal_columns = _locate_signal(table, source)
+        if signal_columns is not None:
+            signals[name] = signal_columns
+
+    time_column = _find_any(table, format.time.column)
+    time_spelling = format.time.spelling
+    if time_column is None:
+        time_column = _find_any(table, format.time.elapsed_column)
+        time_spelling = "elapsed_s"
+    assert time_column is not None, "the format was recognised by one of these two columns"
+    return ColumnLayout(
+        table=table,
+        format=format,
+        time_column=time_column,
+        time_spelling=time_spelling,
+        date_column=_find_any(table, format.time.date_column),
+        vehicle_column=_find_any(table, format.vehicle_column),
+        signals=signals,
+    )
 
 
-def _numbered(table: Table, source: Source) -> list[int | None]:
+def _locate_signal(table: Table, source: Source) -> SignalColumns | None:
+    columns = _numbered_columns(table, source) or _run_of_columns(table, source)
+    is_list = False
+    if not columns:
+        column = _find_any(table, source.column + source.list_column)
+        if column is None:
+            return None
+        columns = [column]
+        is_list = bool(source.list_column)
+    return SignalColumns(source, columns, is_list, validity_column=_find_any(table, source.validity_column))
+
+
+def _find_any(table: Table, names: Sequence[str]) -> int | None:
+    """Return the column of the first of these names that the table has."""
+    for name in names:
+        column = table.find(name)
+        if column is not None:
+            return column
+    return None
+
+
+def _numbered_columns(table: Table, source: Source) -> list[int | None]:
+    """List the columns named like `Cell {n}` by their number, with None for a number that is skipped."""
     if source.numbered is None:
         return []
-    before, after = (re.escape(name_key(part)) for part in source.numbered.split("{n}"))
-    pattern = re.compile(rf"{before}_?([0-9]{{1,9}})_?{after}")
-    found: dict[int, int] = {}
+    prefix, suffix = (re.escape(name_key(part)) for part in source.numbered.split("{n}"))
+    pattern = re.compile(rf"{prefix}_?([0-9]{{1,9}})_?{suffix}")
+    column_by_index: dict[int, int] = {}
     for column, key in enumerate(table.header.keys):
-        if match := pattern.fullmatch(key):
-            place = int(match[1]) - source.first_number
-            if not 0 <= place < _MAX_CELL_NUMBER or place in found:
-                raise InputError(
-                    f"{table.path}: column {table.name(column)!r} must have a number of its own, from "
-                    f"{source.first_number} to {_MAX_CELL_NUMBER}. Renumber the columns, or set first_number "
-                    "in a mapping (docs/reference/formats.md)."
-                )
-            found[place] = column
-    return [found.get(place) for place in range(max(found, default=-1) + 1)]
+        match = pattern.fullmatch(key)
+        if not match:
+            continue
+        index = int(match[1]) - source.first_number
+        if not 0 <= index < _MAX_CELL_NUMBER or index in column_by_index:
+            raise InputError(
+                f"{table.path}: column {table.name(column)!r} must have a number of its own, from "
+                f"{source.first_number} to {_MAX_CELL_NUMBER}. Renumber the columns, or set first_number "
+                "in a mapping (docs/reference/formats.md)."
+            )
+        column_by_index[index] = column
+    width = max(column_by_index, default=-1) + 1
+    return [column_by_index.get(index) for index in range(width)]
 
 
-def _run(table: Table, source: Source) -> list[int | None]:
-    """A named column, and those after it that are unnamed or repeat its name."""
-    keys, name = table.header.keys, name_key(source.run_from or "")
-    if not name or name not in keys:
+def _run_of_columns(table: Table, source: Source) -> list[int | None]:
+    """List the column `run_from`, and those after it that are unnamed, repeat its name or continue it."""
+    keys = table.header.keys
+    first_key = name_key(source.run_from or "")
+    if not first_key or first_key not in keys:
         return []
-    goes_on = re.compile(rf"{_UNNAMED}|{re.escape(name)}(_duplicated)?(_\d+)?")
-    first = end = keys.index(name)
-    while end < len(keys) and (
-        goes_on.fullmatch(keys[end])
-        or (source.run_continues and re.fullmatch(source.run_continues, table.name(end), re.IGNORECASE))
-    ):
-        end += 1
-    return list(range(first, end))
+    unnamed_or_repeated = re.compile(rf"{_UNNAMED_COLUMN}|{re.escape(first_key)}(_duplicated)?(_\d+)?")
+
+    def is_in_run(column: int) -> bool:
+        if unnamed_or_repeated.fullmatch(keys[column]):
+            return True
+        if not source.run_continues:
+            return False
+        return re.fullmatch(source.run_continues, table.name(column), re.IGNORECASE) is not None
+
+    run = takewhile(is_in_run, range(keys.index(first_key), len(keys)))
+    return list(run)

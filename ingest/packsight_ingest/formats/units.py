@@ -1,4 +1,4 @@
-"""The units that a mapping may declare, and exact conversion from them."""
+"""List the units that a mapping may declare, and convert from them to the native ones."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,29 +10,30 @@ from packsight_ingest.readers import name_key
 from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.signals import SIGNALS
 
-# Rounding here removes the binary noise of a conversion, and no digit that a sensor gives.
-_DECIMALS = 9
+_DECIMALS_KEPT = 9
+"""Rounding here removes the binary noise of a conversion, and no digit that a sensor gives."""
 
 
 @dataclass(frozen=True)
 class Unit:
-    """native = (value + offset) × factor"""
+    """A unit's conversion: native value = (value + offset) × factor."""
 
     factor: float = 1.0
     offset: float = 0.0
 
 
-_BY_NATIVE_UNIT: Final[Mapping[str, Mapping[str, Unit]]] = {
+_UNITS_BY_NATIVE_UNIT: Final[Mapping[str, Mapping[str, Unit]]] = {
     "A": {"A": Unit(), "mA": Unit(1e-3), "kA": Unit(1e3)},
     "V": {"V": Unit(), "mV": Unit(1e-3), "kV": Unit(1e3)},
     "1": {"fraction": Unit(), "percent": Unit(1e-2)},
-    "degC": {"degC": Unit(), "degF": Unit(5 / 9, -32.0), "K": Unit(1.0, -273.15)},
+    "degC": {"degC": Unit(), "degF": Unit(5 / 9, offset=-32.0), "K": Unit(offset=-273.15)},
     "cell": {"cell": Unit()},
     "km": {"km": Unit(), "m": Unit(1e-3), "mi": Unit(1.609344)},
     "kohm": {"kohm": Unit(), "ohm": Unit(1e-3), "Mohm": Unit(1e3)},
     "1e-6": {"microstrain": Unit(), "strain": Unit(1e6)},
 }
-_SPELLINGS = {
+
+_OTHER_SPELLINGS = {
     "%": "percent",
     "1": "fraction",
     "c": "degc",
@@ -42,22 +43,55 @@ _SPELLINGS = {
     "mω": "mohm",
     "ω": "ohm",
 }
+"""How files write some units, and our names for them, both in lower case."""
+
+_PLAUSIBLE_RANGE_BY_SIGNAL_PREFIX = {
+    "cell_voltage": (1.0, 5.0),
+    "voltage": (2.0, 1500.0),
+    "bms_soc": (0.0, 1.05),
+    "insulation": (0.0, np.inf),
+}
+"""In native units. Chosen by judgement, to take in anything from a single cell to a heavy vehicle."""
 
 
 def units_of(signal: str) -> Mapping[str, Unit]:
-    """The units in which a signal may come, its native one first."""
-    return _BY_NATIVE_UNIT[SIGNALS[signal].unit]
+    """Return the units in which a signal may come, by name. The native unit is first."""
+    return _UNITS_BY_NATIVE_UNIT[SIGNALS[signal].unit]
+
+
+def native_unit(signal: str) -> str:
+    """Return the name that mappings use for a signal's native unit."""
+    return next(iter(units_of(signal)))
 
 
 def unit_name(signal: str, spelling: str) -> str | None:
-    """The name of the signal's unit that is spelt so, if any."""
-    key = _SPELLINGS.get(name_key(spelling), name_key(spelling))
+    """Return the name of a unit as people write it, such as `°C`, or None if the signal has no such unit."""
+    key = name_key(spelling)
+    key = _OTHER_SPELLINGS.get(key, key)
     return next((name for name in units_of(signal) if name.lower() == key), None)
 
 
+def unit_in_column_name(signal: str, column_name: str) -> str | None:
+    """Return the signal's unit with which a name such as `Current [mA]` ends, if it does."""
+    last_word = name_key(column_name).rpartition("_")[2]
+    return unit_name(signal, last_word)
+
+
+def plausible_range(signal: str) -> tuple[float, float] | None:
+    """Return the range of native values by which a signal's unit can be inferred, or None if it cannot."""
+    for prefix, bounds in _PLAUSIBLE_RANGE_BY_SIGNAL_PREFIX.items():
+        if signal.startswith(prefix):
+            return bounds
+    return None
+
+
 def convert(values: Floats, unit: Unit, scale: float = 1.0, offset: float = 0.0) -> Floats:
-    """Native values from those where `values` × `scale` + `offset` is in `unit`. 3712 mV is exactly 3.712."""
-    if (unit, scale, offset) == (Unit(), 1.0, 0.0):
+    """Convert raw values, of which `values` × `scale` + `offset` is in `unit`, to the native unit.
+
+    The result is rounded, so that 3712 mV is exactly 3.712 V.
+    """
+    if unit == Unit() and scale == 1.0 and offset == 0.0:
         return values
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.round((values.astype(np.float64) * scale + (offset + unit.offset)) * unit.factor, _DECIMALS)
+        native = (values.astype(np.float64) * scale + (offset + unit.offset)) * unit.factor
+        return np.round(native, _DECIMALS_KEPT)

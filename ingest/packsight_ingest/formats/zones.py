@@ -1,19 +1,25 @@
-"""Time zones as users name them."""
+"""Parse time zones as users name them."""
 
 import re
 from datetime import timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
-_OFFSET = re.compile(r"(?:UTC|GMT|Z)?(?:([+-])(0?\d|1[0-4])(?::?([0-5]\d))?)?", re.IGNORECASE)
+_FIXED_OFFSET = re.compile(r"(?:UTC|GMT|Z)?(?:([+-])(0?\d|1[0-4])(?::?([0-5]\d))?)?", re.IGNORECASE)
+"""Such as `UTC`, `+08:00`, `GMT-5` or `+0530`."""
 
 
 def parse_zone(name: str) -> tzinfo:
-    """An IANA zone, or a fixed offset east of Greenwich. Raises ValueError for anything else."""
-    if name and (offset := _OFFSET.fullmatch(name)):
-        sign, hours, minutes = offset.groups()
-        east = timedelta(hours=int(hours or 0), minutes=int(minutes or 0))
-        return timezone(-east if sign == "-" else east)
-    for known in available_timezones():
-        if known.lower() == name.lower():
-            return ZoneInfo(known)
+    """Parse an IANA zone in any letter case, or a fixed offset east of Greenwich.
+
+    Raises:
+        ValueError: The name is neither.
+    """
+    match = _FIXED_OFFSET.fullmatch(name)
+    if name and match:
+        sign, hours, minutes = match.groups()
+        offset = timedelta(hours=int(hours or 0), minutes=int(minutes or 0))
+        return timezone(-offset if sign == "-" else offset)
+    for iana_name in available_timezones():
+        if iana_name.lower() == name.lower():
+            return ZoneInfo(iana_name)
     raise ValueError(f"{name!r} is not a time zone; give one such as Europe/Berlin, Asia/Shanghai or +08:00")

@@ -3,46 +3,83 @@
 import json
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from packsight_ingest.formats import Format
 from packsight_ingest.formats.drafting import ColumnChoice
-from packsight_ingest.formats.units import unit_name
+from packsight_ingest.formats.units import unit_in_column_name
 from packsight_ingest.importing.options import ImportOptions
-from packsight_ingest.importing.preview import preview_file
-from packsight_ingest.readers import name_key
+from packsight_ingest.importing.preview import PATH_PLACEHOLDER, Preview, preview_file
 from packsight_models.protocol.errors import InputError
+
+_MAX_NAMES_SHOWN = 30
+_MAX_NAME_CHARACTERS_SHOWN = 30
 
 
 def draft_mapping(path: Path, options: ImportOptions, columns: dict[str, ColumnChoice]) -> str:
-    """TOML that reads the file. What neither the names nor the values tell is asked for in a comment."""
-    found = preview_file(path, options, columns)
-    if found.recognised and not columns:
-        raise InputError(f"{path} needs no mapping: it is recognised as {found.recognised}.")
-    if found.mapping is None:
-        names = ", ".join(repr(name[:30]) for name in found.names[:30])
-        hint = f" Give it as --column NAME=HEADER; the headers are {names}." if names else ""
-        raise InputError(f"{path}: {(found.problem or '').removeprefix('The file: ')}{hint}")
-    if found.sign_holds is False:
-        found = preview_file(path, replace(options, current_sign="discharge-positive"), columns)
-    assert found.mapping
-    document = found.mapping.model_dump(exclude_defaults=True)
-    doubts = [found.problem] if found.problem else []
-    doubts += [] if found.sign_holds else ["The values do not show the current's sign. Check it."]
-    signals = []
-    for name, source in document["signals"].items():
-        column = source.get("numbered") or next(iter(source.get("column", ())), "")
-        if len(source.get("unit", ())) == 1 and not unit_name(name, name_key(column).rpartition("_")[2]):
-            doubts.append(f"Nothing tells the unit of {name}. Check it.")
-        source |= {"sign": found.sign} if name == "current_a" else {}
-        source |= {"unit": found.units[name]} if name in found.units else {}
-        signals.append(f"{name} = {{ {', '.join(_pairs(source))} }}")
-    top: dict[str, object] = {key: document[key] for key in ("version", "vehicle_column") if key in document}
-    comments = [f"# {' '.join(doubt.split())}" for doubt in doubts]
-    return "\n".join(
-        [*comments, *_pairs(top), "\n[time]", *_pairs(document["time"]), "\n[signals]", *signals, ""]
-    )
+    """Write the TOML of a mapping for a file. Comments ask for what neither its names nor its values tell.
+
+    Args:
+        path: The file.
+        options: What the user stated about it.
+        columns: The columns that the user named, by role.
+
+    Raises:
+        InputError: The file needs no mapping, cannot be read, or has a required column that was not found.
+    """
+    preview = preview_file(path, options, columns)
+    if preview.recognised and not columns:
+        raise InputError(f"{path} needs no mapping: it is recognised as {preview.recognised}.")
+    if preview.mapping is None:
+        raise _no_mapping_error(path, preview)
+    mapping = preview.mapping
+    if preview.sign_holds is False:
+        preview = preview_file(path, replace(options, current_sign="discharge-positive"), columns)
+    comments = [f"# {' '.join(question.split())}" for question in _open_questions(mapping, preview)]
+    return "\n".join([*comments, *_toml_lines(mapping, preview), ""])
 
 
-def _pairs(table: dict[str, object]) -> list[str]:
-    """JSON's strings, numbers and lists are TOML's too."""
-    single = {key: own[0] if isinstance(own, tuple) and len(own) == 1 else own for key, own in table.items()}
-    return [f"{key} = {json.dumps(own, ensure_ascii=False)}" for key, own in single.items()]
+def _no_mapping_error(path: Path, preview: Preview) -> InputError:
+    problem = (preview.problem or "").removeprefix(f"{PATH_PLACEHOLDER}: ")
+    names = ", ".join(repr(name[:_MAX_NAME_CHARACTERS_SHOWN]) for name in preview.names[:_MAX_NAMES_SHOWN])
+    hint = f" Give it as --column NAME=HEADER; the headers are {names}." if names else ""
+    return InputError(f"{path}: {problem}{hint}")
+
+
+def _open_questions(mapping: Format, preview: Preview) -> list[str]:
+    """List what the user must check in the draft."""
+    questions = []
+    if preview.problem:
+        questions.append(preview.problem)
+    if not preview.sign_holds:
+        questions.append("The values do not show the current's sign. Check it.")
+    for name, source in mapping.signals.items():
+        column = source.numbered or next(iter(source.column), "")
+        # Where the mapping lists several units, the values have chosen among them.
+        if len(source.unit) == 1 and not unit_in_column_name(name, column):
+            questions.append(f"Nothing tells the unit of {name}. Check it.")
+    return questions
+
+
+def _toml_lines(mapping: Format, preview: Preview) -> list[str]:
+    """Write the mapping, with the sign and the units that the preview settled."""
+    document = mapping.model_dump(exclude_defaults=True)
+    top_level = {key: value for key, value in document.items() if key in ("version", "vehicle_column")}
+    lines = [*_toml_pairs(top_level), "", "[time]", *_toml_pairs(document["time"]), "", "[signals]"]
+    for name, entry in document["signals"].items():
+        if name == "current_a":
+            entry["sign"] = preview.sign
+        if name in preview.units:
+            entry["unit"] = preview.units[name]
+        lines.append(f"{name} = {{ {', '.join(_toml_pairs(entry))} }}")
+    return lines
+
+
+def _toml_pairs(table: dict[str, Any]) -> list[str]:
+    pairs = []
+    for key, value in table.items():
+        if isinstance(value, tuple) and len(value) == 1:
+            value = value[0]
+        # JSON's strings, numbers and lists are also valid TOML.
+        pairs.append(f"{key} = {json.dumps(value, ensure_ascii=False)}")
+    return pairs

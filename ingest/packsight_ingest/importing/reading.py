@@ -1,4 +1,4 @@
-"""Read one file as each vehicle's rows in the native signals."""
+"""Read one file as each vehicle's rows in the native signals, and judge whether it can be trusted."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
@@ -7,183 +7,229 @@ import numpy as np
 import polars as pl
 
 from packsight_ingest.formats import ColumnLayout
-from packsight_ingest.importing.current_sign import SignCheck
+from packsight_ingest.formats.mapping import NATIVE_FORMAT, REQUIRED_SIGNALS
+from packsight_ingest.importing.current_sign import SignCheck, unanimous_verdict
 from packsight_ingest.importing.options import ImportOptions
-from packsight_ingest.importing.report import FileReport
-from packsight_ingest.importing.times import TimeReader
+from packsight_ingest.importing.report import MAX_FAULTS_KEPT, FileReport
+from packsight_ingest.importing.times.column import TimeReader
 from packsight_ingest.importing.values import ValueReader
+from packsight_ingest.importing.vehicle_ids import read_vehicle_ids, rows_by_vehicle
 from packsight_ingest.readers import Fault, NotTelemetry, RowBatch
+from packsight_ingest.readers.sheet import MAX_QUOTED_CHARACTERS
 from packsight_ingest.store import check_vehicle_id
 from packsight_models.numerics.arrays import Mask
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.signals import SIGNALS, Telemetry
 
-# More than this is no longer a few torn rows: the file is not what its format says.
-_MOST_UNREADABLE_SHARE, _ALWAYS_BORNE = 0.2, 3
-_FAULTS_A_BATCH = 10
-_UNREAD_NAMED = 8
+_MAX_FAULTY_FRACTION = 0.2
+"""With more faulty rows than this, the file is not what its format says. Chosen by judgement."""
+_FAULTY_ROWS_ALWAYS_ALLOWED = 3
+"""So that a cut-off last line does not refuse a short file. Chosen by judgement."""
+_MAX_UNUSED_COLUMNS_NAMED = 8
 
 
 class FileReader:
+    """Reads one file whose format has been recognised.
+
+    Attributes:
+        report: The counts and faults so far. It is complete once `rows` has ended.
+        warnings: Sentences about data that can be stored but may be wrong.
+        times: The reader of the time column.
+        values: The reader of the signals, which knows the units and the sign in use.
+    """
+
     def __init__(self, layout: ColumnLayout, options: ImportOptions) -> None:
-        self._layout, self._options, self._path = layout, options, layout.table.path
-        self._times, self.values = (
-            TimeReader(layout, options),
-            ValueReader(layout, options.current_sign, options.units),
-        )
-        self._signs: dict[str, SignCheck] = defaultdict(SignCheck)
-        self._named: set[str] = set()
-        self._junk: Counter[int] = Counter()
-        self._has_values: set[str] = set()
+        self._layout = layout
+        self._options = options
+        self._path = layout.table.path
+        self.times = TimeReader(layout, options)
+        self.values = ValueReader(layout, options.current_sign, options.units)
         self.report = FileReport(self._path, layout.format.name, layout.table.sheet.row_word)
         self.warnings: list[str] = []
-        if options.vehicle is None and layout.vehicle is None:
+        self._sign_checks: dict[str, SignCheck] = defaultdict(SignCheck)
+        self._vehicle_ids_in_file: set[str] = set()
+        self._non_numeric_rows_by_column: Counter[int] = Counter()
+        self._required_signals_seen: set[str] = set()
+        if options.vehicle is None and layout.vehicle_column is None:
             raise InputError(f"{self._path}: it has no vehicle column. Say whose it is with --vehicle ID.")
 
     @property
-    def counts_from_start(self) -> bool:
-        return self._times.spelling == "elapsed_s"
-
-    @property
     def sign_holds(self) -> bool | None:
-        """By the rows read so far; None where they do not tell, or disagree."""
-        verdicts = {votes.verdict for check in self._signs.values() for votes in vars(check).values()} - {0}
-        return verdicts == {1} if len(verdicts) == 1 else None
+        """Whether the rows so far confirm the current's sign; None if they do not tell, or disagree."""
+        return unanimous_verdict(self._sign_checks.values())
 
     def rows(self, progress: Callable[[float], None]) -> Iterator[tuple[str, Telemetry]]:
-        """Raises at the end if the file as a whole cannot be trusted, so commit only after it."""
-        layout = self._layout
-        found = layout.signals.values()
-        numbers = [column for signal in found if not signal.is_list for column in signal.present]
-        numbers += [signal.validity for signal in found if signal.validity is not None]
-        lists = [signal.present[0] for signal in found if signal.is_list]
-        others = [column for column in (layout.time, layout.date, layout.vehicle) if column is not None]
-        single = {c for name, own in layout.signals.items() if SIGNALS[name].dimension for c in own.present}
-        for batch in layout.table.batches(list(dict.fromkeys(numbers)), lists, others, single):
-            self.report.unreadable += len(batch.torn)
-            self.report.add_faults(batch.torn)
-            if len(batch.rows):
-                for vehicle_id, rows in self._split(batch):
-                    self._signs[vehicle_id].add(rows)
+        """Yield each vehicle's id and readable rows, batch by batch.
+
+        Args:
+            progress: Is called after each batch with the fraction of the file that has been read.
+
+        Raises:
+            InputError: The file cannot be trusted. Some checks need the whole file, so this may come after
+                the last rows: commit nothing until the iteration has ended.
+        """
+        for batch in self._batches():
+            self.report.unreadable += len(batch.malformed_rows)
+            self.report.add_faults(batch.malformed_rows)
+            if len(batch.row_numbers):
+                for vehicle_id, rows in self._read_batch(batch):
+                    self._sign_checks[vehicle_id].add(rows)
                     self.report.rows += len(rows)
                     yield vehicle_id, rows
-            progress(batch.share_read)
-        self._finish()
+            progress(batch.fraction_read)
 
-    def _split(self, batch: RowBatch) -> Iterator[tuple[str, Telemetry]]:
-        vehicles = self._vehicles(batch)
-        time = self._times.read(batch, vehicles)
-        rows = Telemetry(time, self.values.read(batch, ~np.isnat(time)))
-        self._has_values |= {n for n in ("current_a", "voltage_v") if np.isfinite(rows.column(n)).any()}
-        for column, junk in batch.junk.items():
-            self._junk[column] += len(np.unique(junk.at))
-            self.report.add_faults(junk.faults(batch.rows, self._layout.table.name(column)))
-            signal = next(
-                (name for name, found in self._layout.signals.items() if column in found.columns), None
-            )
-            self.report.masked.update({signal: len(junk.at)} if signal else {})
-        readable = ~self._reject(batch, np.isnat(rows.time), self._layout.time, "a time")
-        if vehicles is None:
+        self._check_enough_is_readable()
+        self._check_units()
+        self._complete_report()
+        for vehicle_id, sign_check in self._sign_checks.items():
+            self._check_sign(vehicle_id, sign_check)
+
+    def _batches(self) -> Iterator[RowBatch]:
+        """Ask the table for the columns that the format reads."""
+        layout = self._layout
+        value_columns: list[int] = []
+        validity_columns = []
+        list_columns = []
+        float32_columns: set[int] = set()
+        for name, signal in layout.signals.items():
+            if signal.is_list:
+                list_columns.append(signal.first_column)
+            else:
+                value_columns += signal.present_columns
+            if signal.validity_column is not None:
+                validity_columns.append(signal.validity_column)
+            if SIGNALS[name].dimension:
+                float32_columns.update(signal.present_columns)
+        raw_columns = (layout.time_column, layout.date_column, layout.vehicle_column)
+        return layout.table.batches(
+            number_columns=list(dict.fromkeys(value_columns + validity_columns)),
+            list_columns=list_columns,
+            raw_columns=[column for column in raw_columns if column is not None],
+            float32_columns=float32_columns,
+        )
+
+    def _read_batch(self, batch: RowBatch) -> Iterator[tuple[str, Telemetry]]:
+        vehicle_ids = self._vehicle_ids(batch)
+        time = self.times.read(batch, vehicle_ids)
+        has_time = ~np.isnat(time)
+        rows = Telemetry(time, self.values.read(batch, has_time))
+
+        for name in REQUIRED_SIGNALS:
+            if np.isfinite(rows.column(name)).any():
+                self._required_signals_seen.add(name)
+        self._report_non_numeric(batch)
+        self._report_unreadable(batch, ~has_time, self._layout.time_column, expected="a time")
+
+        if vehicle_ids is not None:
+            yield from self._split_by_vehicle(batch, rows, vehicle_ids, has_time)
+        elif has_time.any():
             assert self._options.vehicle is not None
-            if readable.any():
-                yield self._options.vehicle, rows if readable.all() else rows.rows(readable)
-            return
-        assert self._layout.vehicle is not None
-        readable &= ~self._reject(
-            batch, readable & vehicles.is_null().to_numpy(), self._layout.vehicle, "a vehicle"
-        )
-        groups = (
-            vehicles.to_frame("id")
-            .with_row_index()
-            .filter(readable)
-            .group_by("id", maintain_order=True)
-            .all()
-        )
-        for vehicle_id, own in zip(groups["id"], groups["index"], strict=True):
-            try:
-                check_vehicle_id(vehicle_id)
-            except InputError as error:
-                raise InputError(
-                    f"{self._path}, {self.report.row_word} {batch.rows[own[0]]}: {error}"
-                ) from None
-            yield vehicle_id, rows if len(own) == len(rows) else rows.rows(own.to_numpy())
+            yield self._options.vehicle, rows if has_time.all() else rows.rows(has_time)
 
-    def _vehicles(self, batch: RowBatch) -> pl.Series | None:
-        """Each row's vehicle, or None if --vehicle names them all."""
-        if self._layout.vehicle is None:
+    def _vehicle_ids(self, batch: RowBatch) -> pl.Series | None:
+        """Return each row's vehicle, or None if `--vehicle` names them all."""
+        if self._layout.vehicle_column is None:
             return None
-        column = batch.others[self._layout.vehicle]
-        if column.dtype.is_nested() or column.dtype == pl.Binary:
-            raise InputError(f"{self._path}: the vehicle column holds {column.dtype}. Save it as text.")
-        runs = column.cast(pl.String).rle().struct.unnest()
-        ids = runs["value"].str.strip_chars().str.replace_all("\u00a0", " ", literal=True)
-        # An apostrophe is what keeps a spreadsheet from running such an id as a formula.
-        ids = (
-            ids.str.strip_suffix(".0") if column.dtype.is_float() else ids.str.replace(r"^'('*[=+@-])", "$1")
-        )
-        # A broken character would else make its row another vehicle's.
-        ids = ids.set(ids.str.contains("^$|\ufffd").fill_null(False), None)
-        ids = ids.gather(np.repeat(np.arange(len(runs)), runs["len"].to_numpy()))
+        vehicle_ids = read_vehicle_ids(batch.raw[self._layout.vehicle_column], self._path)
         if self._options.vehicle is None:
-            return ids
-        self._named.update(ids.drop_nulls().unique())
-        if len(self._named) > 1:
+            return vehicle_ids
+        self._vehicle_ids_in_file.update(vehicle_ids.drop_nulls().unique())
+        if len(self._vehicle_ids_in_file) > 1:
+            examples = sorted(self._vehicle_ids_in_file)[:2]
             raise InputError(
-                f"{self._path}: it holds several vehicles, such as {sorted(self._named)[:2]}, which "
+                f"{self._path}: it holds several vehicles, such as {examples}, which "
                 "--vehicle would mix into one. Leave --vehicle out."
             )
         return None
 
-    def _reject(self, batch: RowBatch, rejected: Mask, column: int, meant: str) -> Mask:
-        self.report.unreadable += int(rejected.sum())
-        name, values = self._layout.table.name(column), batch.others[column]
-        for at in np.flatnonzero(rejected)[:_FAULTS_A_BATCH]:
-            text = values.slice(int(at), 1).cast(pl.String, strict=False)[0]
-            reason = (
-                f"{text[:40]!r} in column {name!r} is not {meant}" if text else f"column {name!r} is empty"
-            )
-            self.report.add_faults([Fault(int(batch.rows[at]), reason)])
-        return rejected
+    def _split_by_vehicle(
+        self, batch: RowBatch, rows: Telemetry, vehicle_ids: pl.Series, has_time: Mask
+    ) -> Iterator[tuple[str, Telemetry]]:
+        assert self._layout.vehicle_column is not None
+        has_id = vehicle_ids.is_not_null().to_numpy()
+        self._report_unreadable(batch, has_time & ~has_id, self._layout.vehicle_column, expected="a vehicle")
+        for vehicle_id, indices in rows_by_vehicle(vehicle_ids, has_time & has_id):
+            try:
+                check_vehicle_id(vehicle_id)
+            except InputError as error:
+                fault = Fault(int(batch.row_numbers[indices[0]]), str(error))
+                raise InputError(self.report.where(fault)) from None
+            yield vehicle_id, rows if len(indices) == len(rows) else rows.rows(indices)
 
-    def _finish(self) -> None:
-        report, table = self.report, self._layout.table
-        total = report.rows + report.unreadable
-        if not total:
+    def _report_non_numeric(self, batch: RowBatch) -> None:
+        """Note the values that are no numbers. They count as masked, and their rows are kept."""
+        for column, non_numeric in batch.non_numeric.items():
+            self._non_numeric_rows_by_column[column] += len(np.unique(non_numeric.indices))
+            self.report.add_faults(non_numeric.faults(batch.row_numbers, self._layout.table.name(column)))
+            for name, signal in self._layout.signals.items():
+                if column in signal.columns:
+                    self.report.masked[name] += len(non_numeric.indices)
+                    break
+
+    def _report_unreadable(self, batch: RowBatch, is_unreadable: Mask, column: int, expected: str) -> None:
+        """Note the rows that are left out because `column` does not hold what is `expected`."""
+        self.report.unreadable += int(is_unreadable.sum())
+        name = self._layout.table.name(column)
+        for index in np.flatnonzero(is_unreadable)[:MAX_FAULTS_KEPT]:
+            text = batch.raw[column].slice(int(index), 1).cast(pl.String, strict=False)[0]
+            if text:
+                reason = f"{text[:MAX_QUOTED_CHARACTERS]!r} in column {name!r} is not {expected}"
+            else:
+                reason = f"column {name!r} is empty"
+            self.report.add_faults([Fault(int(batch.row_numbers[index]), reason)])
+
+    def _check_enough_is_readable(self) -> None:
+        report = self.report
+        total_rows = report.rows + report.unreadable
+        if not total_rows:
             raise NotTelemetry(self._path, "there are no rows below the header", "Export it again.")
-        bad = max(report.unreadable, *self._junk.values(), 0)
-        if bad == total or bad > max(_ALWAYS_BORNE, _MOST_UNREADABLE_SHARE * total):
+        faulty_rows = max([report.unreadable, *self._non_numeric_rows_by_column.values()])
+        allowed_rows = max(_FAULTY_ROWS_ALWAYS_ALLOWED, _MAX_FAULTY_FRACTION * total_rows)
+        if faulty_rows == total_rows or faulty_rows > allowed_rows:
             raise InputError(
-                f"{report.where(report.faults[0])}, and {bad:,} of its {total:,} rows have such a fault. "
-                "Correct them, or describe the file in a mapping (docs/reference/formats.md). "
+                f"{report.where(report.faults[0])}, and {faulty_rows:,} of its {total_rows:,} rows have such "
+                "a fault. Correct them, or describe the file in a mapping (docs/reference/formats.md). "
                 "Nothing was stored."
             )
-        # People fill the native columns themselves; a device's format has its own units.
-        if self._layout.format.name == "native" and (doubt := self.values.doubt()):
-            raise InputError(f"{self._path}: {doubt} Nothing was stored.")
-        report.masked += self.values.masked
-        report.notes = [*table.sheet.notes(), *self._times.notes(), *self.values.notes()]
-        if self._layout.format.name == "native" and (unread := self._layout.unread()):
-            more = ", ..." * (len(unread) > _UNREAD_NAMED)
-            report.notes.append(
-                f"Left out, as not native: {', '.join(map(repr, unread[:_UNREAD_NAMED]))}{more}."
-            )
-        for name in sorted({"current_a", "voltage_v"} - self._has_values):
-            self.warnings.append(
-                f"{self._path}: {name} has no valid value. Check its unit: --unit states it."
-            )
-        for vehicle_id, check in self._signs.items():
-            self._judge_sign(vehicle_id, check)
 
-    def _judge_sign(self, vehicle_id: str, check: SignCheck) -> None:
-        if not (against := check.against()):
+    def _check_units(self) -> None:
+        # People fill the native columns themselves, whereas a device always writes the units of its format.
+        if self._layout.format.name == NATIVE_FORMAT:
+            problem = self.values.unit_problem()
+            if problem:
+                raise InputError(f"{self._path}: {problem} Nothing was stored.")
+        for name in REQUIRED_SIGNALS:
+            if name not in self._required_signals_seen:
+                self.warnings.append(
+                    f"{self._path}: {name} has no valid value. Check its unit: --unit states it."
+                )
+
+    def _complete_report(self) -> None:
+        self.report.masked += self.values.masked
+        self.report.notes = [*self._layout.table.sheet.notes(), *self.times.notes(), *self.values.notes()]
+        unused_names = self._layout.unused_names()
+        # A device's file always has other columns, but in a native file one may be a misspelt signal.
+        if unused_names and self._layout.format.name == NATIVE_FORMAT:
+            shown = [repr(name) for name in unused_names[:_MAX_UNUSED_COLUMNS_NAMED]]
+            if len(unused_names) > len(shown):
+                shown.append("...")
+            self.report.notes.append(f"Left out, as not native: {', '.join(shown)}.")
+
+    def _check_sign(self, vehicle_id: str, sign_check: SignCheck) -> None:
+        """Refuse a sign that all the evidence contradicts, unless the user stated it; else only warn."""
+        objections = sign_check.objections()
+        if not objections:
             return
         sign = self.values.sign
-        other = "charge-positive" if sign == "discharge-positive" else "discharge-positive"
-        seen = " and ".join(against)
-        finding = f"{self._path}: the current's sign is declared {sign}, but for {vehicle_id} {seen}."
-        if check.is_reversed() and self._options.current_sign is None:
+        opposite = "charge-positive" if sign == "discharge-positive" else "discharge-positive"
+        finding = (
+            f"{self._path}: the current's sign is declared {sign}, "
+            f"but for {vehicle_id} {' and '.join(objections)}."
+        )
+        is_reversed = unanimous_verdict([sign_check]) is False
+        if is_reversed and self._options.current_sign is None:
             raise InputError(
-                f"{finding} Import it with --current-sign {other}, or insist with --current-sign {sign}. "
+                f"{finding} Import it with --current-sign {opposite}, or insist with --current-sign {sign}. "
                 "Nothing was stored."
             )
-        self.warnings.append(f"{finding} If that is wrong, import it again with --current-sign {other}.")
+        self.warnings.append(f"{finding} If that is wrong, import it again with --current-sign {opposite}.")

@@ -1,182 +1,170 @@
-"""Turn a table's numbers into native signals: units, sign, and invalid codes masked."""
+"""Turn a table's numbers into native signals: convert the units and the sign, and mask invalid values."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from packsight_ingest.formats import ColumnLayout, CurrentSign, SignalColumns
-from packsight_ingest.formats.units import convert, unit_name, units_of
+from packsight_ingest.formats.units import convert, native_unit, unit_name, units_of
+from packsight_ingest.importing.unit_inference import UnitCheck, infer_unit
 from packsight_ingest.readers import RowBatch
-from packsight_ingest.readers.columns import widened
+from packsight_ingest.readers.numbers import widen_to_float64
 from packsight_models.numerics.arrays import Floats, Mask
 from packsight_models.protocol.invalid_codes import invalid_values
 from packsight_models.protocol.signals import SIGNALS
 
-# Where a mapping allows several units, the values' unit is the one that puts them in this range.
-_USUAL = {
-    "cell_voltage": (1.0, 5.0),
-    "voltage": (2.0, 1500.0),
-    "bms_soc": (0.0, 1.05),
-    "insulation": (0.0, np.inf),
-}
-_DOUBTFUL_WITHIN = 5.0
-# Much that is below these would be fractions among percentages, or volts among millivolts.
-_LEAST_IN = {"percent": 0.0105, "mV": 0.0055}
-_MOST_CODES, _MOST_ODD_SHARE = 4, 0.1
-_ROWS_IN_CACHE = 2000
-
-
-@dataclass
-class _Doubt:
-    """A sensor's invalid codes are few. Many different invalid values are readings in another unit."""
-
-    count: int = 0
-    odd: int = 0
-    kinds: set[float] = field(default_factory=set)
-
-    def add(self, values: Floats, odd: Mask | None) -> None:
-        self.count += values.size
-        if odd is not None and len(found := values[odd & (values != 0)]):
-            self.odd += len(found)
-            self.kinds.update(np.unique(found)[: _MOST_CODES + 1].tolist())
-
-    @property
-    def is_strong(self) -> bool:
-        return len(self.kinds) > _MOST_CODES and self.odd > _MOST_ODD_SHARE * self.count
+_DOUBTFUL_CODE_TOLERANCE = 5.0
+"""A `doubtful` code is a real reading if a neighbour is this close, in raw units. Chosen by judgement."""
+_TRANSPOSE_ROWS = 2000
+"""Cells' columns are stacked this many rows at a time, so that the work stays within the CPU's cache."""
 
 
 class ValueReader:
+    """Reads the signals of one file, batch by batch.
+
+    Attributes:
+        units: The unit of each signal, once it is settled. It then holds for the rest of the file.
+        sign: The sign convention that the file's current is read with.
+        masked: The number of invalid values so far, by signal.
+    """
+
     def __init__(
-        self, layout: ColumnLayout, current_sign: CurrentSign | None, stated: Mapping[str, str]
+        self, layout: ColumnLayout, stated_sign: CurrentSign | None, stated_units: Mapping[str, str]
     ) -> None:
-        self._layout, self._stated = layout, stated
-        self._doubts: dict[str, _Doubt] = defaultdict(_Doubt)
+        self._layout = layout
+        self._stated_units = stated_units
+        self._unit_checks: dict[str, UnitCheck] = defaultdict(UnitCheck)
         self.units: dict[str, str] = {}
-        self.sign = current_sign or layout.signals["current_a"].source.sign
+        self.sign = stated_sign or layout.signals["current_a"].source.sign
         self.masked: Counter[str] = Counter()
 
-    def read(self, batch: RowBatch, timed: Mask) -> dict[str, Floats]:
-        """Only the rows that are `timed` have a say in the units: a row of totals has none."""
+    def read(self, batch: RowBatch, has_time: Mask) -> dict[str, Floats]:
+        """Return a batch's signals in native units, with NaN for invalid values.
+
+        Args:
+            batch: The next rows of the file.
+            has_time: Marks the rows with a readable time. Only they have a say in the units, so that a row
+                of totals has none.
+        """
         signals: dict[str, Floats] = {}
-        for name, found in self._layout.signals.items():
-            raw = _gather(name, found, batch)
+        for name, columns in self._layout.signals.items():
+            raw = _raw_values(name, columns, batch)
             if not raw.size:
                 continue
-            if found.source.minus_means_balancing:
+            if columns.source.minus_means_balancing:
                 signals["balancing"] = np.where(np.isnan(raw), np.float32(np.nan), raw < 0)
                 raw = np.abs(raw)
-            raw = self._masked(name, raw, _declared_invalid(found, raw, batch))
-            values = convert(
-                raw,
-                units_of(name)[self._unit(name, raw if timed.all() else raw[timed])],
-                found.source.scale,
-                found.source.offset,
-            )
-            with np.errstate(over="ignore"):
-                signals[name] = values.astype(SIGNALS[name].dtype, copy=False)
+            raw = self._mask(name, raw, _declared_invalid(columns, raw, batch))
+            signals[name] = self._to_native_unit(name, raw, has_time)
         if self.sign == "discharge-positive" and "current_a" in signals:
+            # Subtracting, unlike negating, leaves a zero as +0.0.
             signals["current_a"] = 0.0 - signals["current_a"]
-        invalids = invalid_values(signals)
-        for name, values in signals.items():
-            odd, least = invalids.get(name), _LEAST_IN.get(self.units.get(name, ""))
-            if least:
-                odd = values <= least if odd is None else odd | (values <= least)
-            self._doubts[name].add(values, odd)
-        for name, invalid in invalids.items():
-            signals[name] = self._masked(name, signals[name], invalid)
-        return signals
+        return self._mask_beyond_sensor_limits(signals)
 
-    def doubt(self) -> str | None:
-        """Why a signal seems to be in another unit than it was read in, or in two."""
-        for name, doubt in self._doubts.items():
-            unit, choices = self.units.get(name), units_of(name)
-            if doubt.is_strong and len(choices) > 1 and name not in self._stated:
+    def unit_problem(self) -> str | None:
+        """Explain why a signal seems to be in another unit than it was read in, or in two, if one does."""
+        for name, check in self._unit_checks.items():
+            choices = units_of(name)
+            if check.unit_seems_wrong and len(choices) > 1 and name not in self._stated_units:
                 return (
-                    f"{doubt.odd:,} of the {doubt.count:,} values of {name} make no sense in {unit}. "
-                    f"Say which unit they are in with --unit {name}={'|'.join(choices)}, "
-                    "or split the file if it mixes two."
+                    f"{check.implausible_count:,} of the {check.value_count:,} values of {name} make no "
+                    f"sense in {self.units.get(name)}. Say which unit they are in with "
+                    f"--unit {name}={'|'.join(choices)}, or split the file if it mixes two."
                 )
         return None
 
     def notes(self) -> list[str]:
-        """Units that were not the mapping's first choice."""
-        return [
-            f"{name} was read in {unit}."
-            for name, unit in self.units.items()
-            if self._layout.signals[name].source.unit[:1] not in ((), (unit,))
-        ]
+        """Return a sentence for each unit that was not the mapping's first choice."""
+        notes = []
+        for name, unit in self.units.items():
+            declared_units = self._layout.signals[name].source.unit
+            if declared_units and unit != declared_units[0]:
+                notes.append(f"{name} was read in {unit}.")
+        return notes
 
-    def _masked(self, name: str, values: Floats, invalid: Mask | None) -> Floats:
-        if invalid is None or not invalid.any():
-            return values
-        self.masked[name] += int(np.count_nonzero(invalid & ~np.isnan(values)))
-        return np.where(invalid, np.nan, values)
-
-    def _unit(self, name: str, raw: Floats) -> str:
+    def _to_native_unit(self, name: str, raw: Floats, has_time: Mask) -> Floats:
+        source = self._layout.signals[name].source
         if name not in self.units:
-            found = self._layout.signals[name]
-            choices = found.source.unit or tuple(units_of(name))[:1]
-            if stated := unit_name(name, self._stated.get(name) or self._layout.table.unit(found.present[0])):
-                self.units[name] = stated
-            elif len(choices) == 1:
-                self.units[name] = choices[0]
-            elif len(sample := raw[raw > 0]):
-                self.units[name] = _likeliest_unit(name, found, sample[:: 1 + len(sample) // 10_000])
-            else:
-                return choices[0]
-        return self.units[name]
-
-
-def _gather(name: str, found: SignalColumns, batch: RowBatch) -> Floats:
-    if found.is_list:
-        return batch.numbers[found.present[0]]
-    if SIGNALS[name].dimension is None:
-        return widened(batch.numbers[found.present[0]])
-    absent = np.full(len(batch.rows), np.nan, np.float32)
-    columns = [absent if column is None else batch.numbers[column] for column in found.columns]
-    grid = np.empty((len(absent), len(columns)), np.float32)
-    for first in range(0, len(grid), _ROWS_IN_CACHE):
-        rows = slice(first, first + _ROWS_IN_CACHE)
+            settled_unit = self._settle_unit(name, raw if has_time.all() else raw[has_time])
+            if settled_unit is not None:
+                self.units[name] = settled_unit
+        # While no value is above zero, the mapping's first choice serves.
+        unit = self.units.get(name) or source.unit[0]
+        values = convert(raw, units_of(name)[unit], source.scale, source.offset)
         with np.errstate(over="ignore"):
-            grid[rows] = np.array([column[rows] for column in columns], np.float32).T
+            return values.astype(SIGNALS[name].dtype, copy=False)
+
+    def _settle_unit(self, name: str, raw: Floats) -> str | None:
+        """Take the unit from the user, the row of units, the mapping or the values, in that order."""
+        columns = self._layout.signals[name]
+        stated_spelling = self._stated_units.get(name) or self._layout.table.unit(columns.first_column)
+        stated_unit = unit_name(name, stated_spelling)
+        if stated_unit:
+            return stated_unit
+        declared_units = columns.source.unit or (native_unit(name),)
+        if len(declared_units) == 1:
+            return declared_units[0]
+        return infer_unit(name, columns.source, raw)
+
+    def _mask_beyond_sensor_limits(self, signals: dict[str, Floats]) -> dict[str, Floats]:
+        invalid = invalid_values(signals)
+        for name, values in signals.items():
+            self._unit_checks[name].add(values, invalid.get(name), self.units.get(name))
+        masked = {name: self._mask(name, signals[name], is_invalid) for name, is_invalid in invalid.items()}
+        return signals | masked
+
+    def _mask(self, name: str, values: Floats, is_invalid: Mask | None) -> Floats:
+        """Replace invalid values by NaN, and count them."""
+        if is_invalid is None or not is_invalid.any():
+            return values
+        self.masked[name] += int(np.count_nonzero(is_invalid & ~np.isnan(values)))
+        return np.where(is_invalid, np.nan, values)
+
+
+def _raw_values(name: str, columns: SignalColumns, batch: RowBatch) -> Floats:
+    """Collect a signal's values as the file has them, with a column for each cell or probe if it has many."""
+    if columns.is_list:
+        return batch.numbers[columns.first_column]
+    if SIGNALS[name].dimension is None:
+        return widen_to_float64(batch.numbers[columns.first_column])
+
+    row_count = len(batch.row_numbers)
+    absent = np.full(row_count, np.nan, np.float32)
+    cells = [absent if column is None else batch.numbers[column] for column in columns.columns]
+    grid = np.empty((row_count, len(cells)), np.float32)
+    for start in range(0, row_count, _TRANSPOSE_ROWS):
+        rows = slice(start, start + _TRANSPOSE_ROWS)
+        with np.errstate(over="ignore"):
+            grid[rows] = np.array([cell[rows] for cell in cells], np.float32).T
     return grid
 
 
-def _declared_invalid(found: SignalColumns, raw: Floats, batch: RowBatch) -> Mask | None:
-    source = found.source
-    if not (source.invalid or source.doubtful or found.validity is not None):
+def _declared_invalid(columns: SignalColumns, raw: Floats, batch: RowBatch) -> Mask | None:
+    """Mark the values that the mapping's codes and validity flag rule out, or return None if it has none."""
+    source = columns.source
+    if not source.invalid and not source.doubtful and columns.validity_column is None:
         return None
-    invalid = np.isin(raw, np.array(source.invalid, raw.dtype))
-    if found.validity is not None:
-        flag = batch.numbers[found.validity]
-        invalid[(flag != source.valid_value) & ~np.isnan(flag)] = True
+    is_invalid = np.isin(raw, np.array(source.invalid, raw.dtype))
+    if columns.validity_column is not None:
+        flag = batch.numbers[columns.validity_column]
+        is_invalid[(flag != source.valid_value) & ~np.isnan(flag)] = True
     for code in source.doubtful:
-        invalid |= np.apply_along_axis(_out_of_place, 0, raw, code)
-    return invalid
+        is_invalid |= np.apply_along_axis(_is_isolated_code, 0, raw, code)
+    return is_invalid
 
 
-def _out_of_place(raw: Floats, code: float) -> Mask:
-    """The values equal to `code` whose nearest other readings, before and after, are both far from it."""
-    doubtful = raw == code
-    others = np.flatnonzero(~doubtful & ~np.isnan(raw))
-    if not len(others):
-        return np.zeros(len(raw), bool)
-    after = np.searchsorted(others, np.flatnonzero(doubtful))
-    neighbours = raw[others[np.clip([after - 1, after], 0, len(others) - 1)]]
-    doubtful[doubtful] = (np.abs(neighbours - code) > _DOUBTFUL_WITHIN).all(axis=0)
-    return np.asarray(doubtful)
-
-
-def _likeliest_unit(name: str, found: SignalColumns, sample: Floats) -> str:
-    source = found.source
-    for unit, most in source.unit_at_most.items():
-        if sample.max() <= most:
-            return unit
-    low, high = next(bounds for prefix, bounds in _USUAL.items() if name.startswith(prefix))
-    usual = {}
-    for unit in source.unit:
-        values = convert(sample, units_of(name)[unit], source.scale, source.offset)
-        usual[unit] = np.count_nonzero((values >= low) & (values <= high))
-    return next(unit for unit, count in usual.items() if count >= 0.9 * max(usual.values()))
+def _is_isolated_code(raw: Floats, code: float) -> Mask:
+    """Mark the values equal to `code` whose nearest other readings on both sides are far from it."""
+    is_isolated = np.zeros(len(raw), bool)
+    is_code = raw == code
+    reading_rows = np.flatnonzero(~is_code & ~np.isnan(raw))
+    if not len(reading_rows):
+        return is_isolated
+    next_reading = np.searchsorted(reading_rows, np.flatnonzero(is_code))
+    # At either end of the batch, the one neighbour stands for both.
+    before = raw[reading_rows[np.maximum(next_reading - 1, 0)]]
+    after = raw[reading_rows[np.minimum(next_reading, len(reading_rows) - 1)]]
+    distance = np.minimum(np.abs(before - code), np.abs(after - code))
+    is_isolated[is_code] = distance > _DOUBTFUL_CODE_TOLERANCE
+    return is_isolated

@@ -1,29 +1,44 @@
-"""One cell's recording from a table, for the commands that need no fleet."""
+"""Read one cell's recording from a table, such as a cycler's export."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from packsight_ingest.lab.checks import CELL_COLUMNS, check_cell_signals, check_temperature, finite_median
 from packsight_ingest.readers import TableOptions, read_numbers
 from packsight_models.calibration.lab.recording import Recording
 from packsight_models.cell.generic_ocv import generic_ocv
-from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.arrays import Floats, Mask
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import Chemistry
+from packsight_models.protocol.timestamps import HOUR_S
 
-_CELL_V = (1.5, 5.0)
-_HIGHEST_C_RATE = 60.0
-_HOTTEST_C = 120.0
-_SAME_CAPACITY = (0.7, 1.4)
-# As the Battery Data Format and the cyclers of Arbin, Basytec, Bitrode, Digatron and Maccor name them.
-_ALIASES = {
+_COLUMN_ALIASES = {
     "time_s": ("test_time_s", "test_time_second", "test_time_sec", "prog_time"),
     "current_a": ("current_ampere", "i_a", "current"),
     "voltage_v": ("voltage_volt", "u_v", "voltage"),
     "temperature_c": ("temperature_t1_degc", "temperature_t1_celsius", "t1_c", "temp_1", "temperature"),
     "ambient_c": ("ambient_temperature_degc", "ambient_temperature_celsius", "chambert"),
 }
+"""The names in the Battery Data Format and in exports of Arbin, Basytec, Bitrode, Digatron and Maccor."""
+
+# All limits below were chosen by judgement.
+_MIN_CAPACITY_RATIO = 0.7
+_MAX_CAPACITY_RATIO = 1.4
+"""The capacity that a file implies must lie between these multiples of the stated one."""
+_REFERENCE_SOC_MARGIN = 0.1
+"""How far `soc_ref` may go below 0 or above 1."""
+_EMPTY_SOC = 0.02
+_FULL_SOC = 0.98
+"""A cell is seen empty or full where its voltage passes its chemistry's OCV at these states of charge."""
+_MAX_NEAR_REST_C_RATE = 0.15
+"""Below this current, the voltage stands in for the OCV."""
+_EXTREME_SOC_BAND = 0.01
+"""The rows this close to a recording's highest or lowest count of charge are its fullest or emptiest."""
+_MIN_SOC_SPAN_FOR_SIGN = 0.05
+"""Over a smaller span, the voltage says too little about the current's sign."""
 
 
 def read_recording(
@@ -35,107 +50,132 @@ def read_recording(
     chemistry: Chemistry | None = None,
     options: TableOptions | None = None,
 ) -> Recording:
-    """With `reference`, `soc_ref` is read and checked; without, it is never looked at and the SoC is NaN.
+    """Read and check a recording.
 
-    `temperature_c` stands in where the file has none. With `chemistry`, charge is counted where it has no
-    `soc_ref`.
+    Args:
+        path: A table with `time_s`, `current_a` and `voltage_v`, or with a cycler's names for them.
+        capacity_ah: The cell's capacity.
+        reference: Whether the true SoC is needed, as it is for fitting. It comes from the column `soc_ref`,
+            and rows that lack it, the time or the current are dropped. Otherwise that column is never
+            read, and the recording's SoC is NaN.
+        temperature_c: The temperature to assume if the file has none.
+        chemistry: With this, a file that has no `soc_ref` gets its reference SoC by counting charge.
+        options: What the user stated about the file.
+
+    Raises:
+        InputError: A column is missing, or its values cannot be this cell's.
     """
-    names = ["time_s", "current_a", "voltage_v", *["soc_ref"] * (reference and not chemistry)]
-    others = ["temperature_c", "ambient_c", "strain_ue", *["soc_ref"] * (reference and bool(chemistry))]
-    columns = read_numbers(path, names, others, options, aliases=_ALIASES)
+    required = list(CELL_COLUMNS)
+    optional = ["temperature_c", "ambient_c", "strain_ue"]
+    if reference and chemistry:
+        optional.append("soc_ref")
+    elif reference:
+        required.append("soc_ref")
+    columns = read_numbers(path, required, optional, options, aliases=_COLUMN_ALIASES)
+
     missing = np.full(len(columns["time_s"]), np.nan)
-    choices = (columns.get("temperature_c", missing), columns.get("ambient_c", missing))
-    stand_in = missing if temperature_c is None else np.full(len(missing), temperature_c)
-    heat_c = next((choice for choice in choices if np.isfinite(choice).any()), stand_in)
+    recording = Recording(
+        name=path.name,
+        time_s=columns["time_s"],
+        current_a=columns["current_a"],
+        voltage_v=columns["voltage_v"],
+        temperature_c=_cell_temperature_c(columns, temperature_c),
+        soc=columns.get("soc_ref", missing),
+        strain_ue=columns.get("strain_ue", missing),
+    )
     check_cell_signals(path, columns, capacity_ah)
-    check_temperature(path, heat_c)
-    timed = np.flatnonzero(np.isfinite(columns["time_s"]))
-    if len(back := np.flatnonzero(np.diff(columns["time_s"][timed]) < 0)):
-        raise InputError(
-            f"{path}: time_s goes backwards at data row {timed[back[0] + 1] + 1}. "
-            "Sort the rows by time, or give each run a file of its own."
-        )
-    signals = [
-        *(columns[name] for name in names[:3]),
-        heat_c,
-        *(columns.get(name, missing) for name in ("soc_ref", "strain_ue")),
-    ]
+    check_temperature(path, recording.temperature_c)
+    _check_time_rises(path, recording.time_s)
     if not reference:
-        return Recording(path.name, *signals)
+        return recording
+
+    is_countable = np.isfinite(recording.time_s) & np.isfinite(recording.current_a)
     if chemistry and "soc_ref" not in columns:
-        counted = np.isfinite(signals[0] + signals[1])
-        recording = Recording(path.name, *(signal[counted] for signal in signals))
-        return replace(recording, soc=_counted_soc(path, recording, capacity_ah, chemistry))
-    whole = np.isfinite(signals[0] + signals[1] + signals[4])
-    if not whole.any():
+        recording = _select_rows(recording, is_countable)
+        return replace(recording, soc=_coulomb_counted_soc(path, recording, capacity_ah, chemistry))
+    is_complete = is_countable & np.isfinite(recording.soc)
+    if not is_complete.any():
         raise InputError(f"{path}: no row has all of time_s, current_a and soc_ref. Fill them in.")
-    recording = Recording(path.name, *(signal[whole] for signal in signals))
-    _check_reference(path, recording, capacity_ah)
+    recording = _select_rows(recording, is_complete)
+    _check_reference_soc(path, recording, capacity_ah)
     return recording
 
 
-def check_cell_signals(path: Path, columns: dict[str, np.ndarray], capacity_ah: float) -> None:
-    """Refuse an empty column, and units or a pack that would be misread as one cell's."""
-    for name in ("time_s", "current_a", "voltage_v"):
-        if not np.isfinite(columns[name]).any():
-            raise InputError(f"{path}: the column {name} holds no numbers. Fill it in.")
-    if not _CELL_V[0] < (typical_v := _median(columns["voltage_v"])) < _CELL_V[1]:
+def _cell_temperature_c(columns: Mapping[str, Floats], assumed_c: float | None) -> Floats:
+    """Take the cell's own temperature, else the chamber's, else the assumed one, else NaN."""
+    for name in ("temperature_c", "ambient_c"):
+        if name in columns and np.isfinite(columns[name]).any():
+            return columns[name]
+    return np.full(len(columns["time_s"]), np.nan if assumed_c is None else assumed_c)
+
+
+def _check_time_rises(path: Path, time_s: Floats) -> None:
+    rows_with_time = np.flatnonzero(np.isfinite(time_s))
+    backward_rows = rows_with_time[1:][np.diff(time_s[rows_with_time]) < 0]
+    if len(backward_rows):
         raise InputError(
-            f"{path}: voltage_v is about {typical_v:g}, which is not one cell's voltage in volts. "
-            "Convert millivolts, or divide a pack's voltage by its cells in series."
-        )
-    current_a = np.abs(columns["current_a"][np.isfinite(columns["current_a"])])
-    if (high_a := np.percentile(current_a, 90)) > _HIGHEST_C_RATE * capacity_ah:
-        raise InputError(
-            f"{path}: current_a reaches {high_a:g}, too much for a cell of {capacity_ah:g} Ah. "
-            "Convert milliamperes, or check the capacity."
+            f"{path}: time_s goes backwards at data row {backward_rows[0] + 1}. "
+            "Sort the rows by time, or give each run a file of its own."
         )
 
 
-def check_temperature(path: Path, heat_c: Floats) -> None:
-    if _median(heat_c) > _HOTTEST_C:
-        raise InputError(f"{path}: temperature_c is about {_median(heat_c):.0f}. Give it in degrees Celsius.")
+def _select_rows(recording: Recording, selected: Mask) -> Recording:
+    return Recording(
+        name=recording.name,
+        time_s=recording.time_s[selected],
+        current_a=recording.current_a[selected],
+        voltage_v=recording.voltage_v[selected],
+        temperature_c=recording.temperature_c[selected],
+        soc=recording.soc[selected],
+        strain_ue=recording.strain_ue[selected],
+    )
 
 
-def _counted_soc(path: Path, recording: Recording, capacity_ah: float, chemistry: Chemistry) -> Floats:
-    """From where the cell was full; or else from where it was empty."""
-    counted = np.cumsum(recording.current_a * recording.step_s * recording.logged) / 3600 / capacity_ah
-    volts, ocv_v = recording.voltage_v, generic_ocv(chemistry)
-    empty_v, full_v = np.interp([0.02, 0.98], np.linspace(0, 1, len(ocv_v)), ocv_v)
-    calm = np.abs(recording.current_a) < 0.15 * capacity_ah
-    fullest, emptiest = counted > counted.max() - 0.01, counted < counted.min() + 0.01
-    if np.ptp(counted) > 0.05 and _median(volts[fullest]) < _median(volts[emptiest]):
+def _coulomb_counted_soc(
+    path: Path, recording: Recording, capacity_ah: float, chemistry: Chemistry
+) -> Floats:
+    """Count charge from where the cell was full or, failing that, from where it was empty."""
+    charge_as = np.where(recording.logged, recording.current_a * recording.step_s, 0.0)
+    relative_soc = np.cumsum(charge_as) / HOUR_S / capacity_ah
+    soc_span = np.ptp(relative_soc)
+    is_fullest = relative_soc > relative_soc.max() - _EXTREME_SOC_BAND
+    is_emptiest = relative_soc < relative_soc.min() + _EXTREME_SOC_BAND
+
+    voltage_v = recording.voltage_v
+    voltage_falls = finite_median(voltage_v[is_fullest]) < finite_median(voltage_v[is_emptiest])
+    if soc_span > _MIN_SOC_SPAN_FOR_SIGN and voltage_falls:
         raise InputError(
             f"{path}: the voltage falls as charge goes in. Make the current positive when charging."
         )
-    if np.ptp(counted) > _SAME_CAPACITY[1]:
+    if soc_span > _MAX_CAPACITY_RATIO:
         raise InputError(
-            f"{path}: its current adds up to {np.ptp(counted) * capacity_ah:.3g} Ah, too much for this cell. "
+            f"{path}: its current adds up to {soc_span * capacity_ah:.3g} Ah, too much for this cell. "
             "Check --capacity-ah and the current's sign, or add soc_ref."
         )
-    if (volts[fullest & calm] >= full_v).any():
-        return np.asarray(counted - counted.max() + 1)
-    if (volts[emptiest & calm] <= empty_v).any():
-        return np.asarray(counted - counted.min())
+
+    ocv_v = generic_ocv(chemistry)
+    empty_v, full_v = np.interp([_EMPTY_SOC, _FULL_SOC], np.linspace(0, 1, len(ocv_v)), ocv_v)
+    is_near_rest = np.abs(recording.current_a) < _MAX_NEAR_REST_C_RATE * capacity_ah
+    if (voltage_v[is_fullest & is_near_rest] >= full_v).any():
+        return np.asarray(relative_soc - relative_soc.max() + 1)
+    if (voltage_v[is_emptiest & is_near_rest] <= empty_v).any():
+        return np.asarray(relative_soc - relative_soc.min())
     raise InputError(f"{path}: the cell is never seen full or empty, so its SoC is unknown. Add soc_ref.")
 
 
-def _check_reference(path: Path, recording: Recording, capacity_ah: float) -> None:
-    if recording.soc.min() < -0.1 or recording.soc.max() > 1.1:
+def _check_reference_soc(path: Path, recording: Recording, capacity_ah: float) -> None:
+    """Refuse a `soc_ref` that is no fraction, or that disagrees with the current and the capacity."""
+    lowest_soc = recording.soc.min()
+    highest_soc = recording.soc.max()
+    if lowest_soc < -_REFERENCE_SOC_MARGIN or highest_soc > 1 + _REFERENCE_SOC_MARGIN:
         raise InputError(
-            f"{path}: soc_ref runs from {recording.soc.min():g} to {recording.soc.max():g}. "
-            "Give it as a fraction from 0 to 1."
+            f"{path}: soc_ref runs from {lowest_soc:g} to {highest_soc:g}. Give it as a fraction from 0 to 1."
         )
     counted_ah = recording.counted_capacity_ah()
     if counted_ah < 0:
         raise InputError(f"{path}: soc_ref falls while current_a is positive. Make charging positive.")
-    if np.isfinite(counted_ah) and not _SAME_CAPACITY[0] < counted_ah / capacity_ah < _SAME_CAPACITY[1]:
+    if np.isfinite(counted_ah) and not _MIN_CAPACITY_RATIO < counted_ah / capacity_ah < _MAX_CAPACITY_RATIO:
         raise InputError(
             f"{path}: its current and soc_ref make a cell of {counted_ah:.3g} Ah, not {capacity_ah:g} Ah. "
             "Check --capacity-ah, and that time_s is in seconds and current_a in amperes."
         )
-
-
-def _median(values: Floats) -> float:
-    known = values[np.isfinite(values)]
-    return float(np.median(known)) if len(known) else np.nan

@@ -1,4 +1,11 @@
-"""Files as tables: the one place where input is unpacked, decoded and split into rows and columns."""
+"""Read files as tables. This is the one place where input is unpacked, decoded and split into columns.
+
+A file passes through three steps, none of which knows about batteries:
+
+1. `open_sheets` tells the kind of file from its content, and gives one or more `Sheet`s: plain grids.
+2. `find_table` looks for the header among a sheet's first rows, and gives the `Table` below it.
+3. `Table.batches` yields `RowBatch`es, in which the chosen columns are parsed as numbers.
+"""
 
 from packsight_ingest.readers.columns import read_numbers
 from packsight_ingest.readers.detection import find_table, open_sheets

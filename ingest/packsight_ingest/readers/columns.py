@@ -1,7 +1,7 @@
-"""Named numeric columns from any table, for commands that work on one file."""
+"""Read named columns from any table into memory, for the commands that work on one file."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,20 +11,28 @@ import polars as pl
 from numpy.typing import NDArray
 
 from packsight_ingest.readers.detection import find_table, open_sheets
-from packsight_ingest.readers.sheet import Header, TableOptions, name_key
-from packsight_ingest.readers.table import Table
-from packsight_models.numerics.arrays import Floats
+from packsight_ingest.readers.numbers import widen_to_float64
+from packsight_ingest.readers.sheet import (
+    MAX_QUOTED_CHARACTERS,
+    Header,
+    Sheet,
+    TableOptions,
+    is_nested_or_binary,
+    name_key,
+)
+from packsight_ingest.readers.table import RowBatch, Table
 from packsight_models.protocol.errors import InputError
 
-# For the unit that ends a column's name, the units in a units row that contradict it.
-_RIVALS = {
+_CONFLICTING_UNITS = {
     "a": ("ma", "ka"),
     "ah": ("mah",),
     "c": ("f", "degf", "k"),
     "s": ("ms", "min", "h"),
     "v": ("mv", "kv"),
 }
-_CLOCK = r"^\s*([0-9]+):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)\s*$"
+"""For the unit that ends a column's name, the entries in a row of units that contradict it."""
+
+_HOURS_MINUTES_SECONDS = r"^\s*([0-9]+):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)\s*$"
 
 
 def read_numbers(
@@ -35,90 +43,145 @@ def read_numbers(
     texts: Sequence[str] = (),
     aliases: Mapping[str, Sequence[str]] | None = None,
 ) -> dict[str, NDArray[Any]]:
-    """The `required` columns and those `optional` ones that exist, with NaN for missing values.
+    """Read whole columns by name. A column whose name ends in `_s` may be written as h:mm:ss.
 
-    Those that are also in `texts` come as stripped strings, empty where missing. A column that is absent
-    may go by one of its `aliases`. One named as seconds may be spelt h:mm:ss.
-    A torn row or a value that is no number is an error, since the caller could not report it.
+    Args:
+        path: A table of any kind that `open_sheets` reads.
+        required: The columns that the file must have.
+        optional: The columns that are read if the file has them.
+        options: What the user stated about the file.
+        texts: Those of the columns to give as stripped strings, which are empty where a value is missing.
+        aliases: For a column's name, the other names (as `name_key` gives them) that a file may use instead.
+
+    Returns:
+        The columns by name. Numbers are float64, with NaN for a missing value.
+
+    Raises:
+        InputError: A required column is missing, a row is malformed, or a value is no number. Unlike an
+            import, the callers have no report in which to list bad rows.
     """
-    path, options = Path(path), options or TableOptions()
-    wanted = {name_key(name) for name in required}
-    any_of = wanted or {name_key(name) for name in optional}
+    path = Path(path)
+    options = options or TableOptions()
 
-    def recognise(header: Header) -> tuple[Header, None] | None:
-        names = list(header.names)
-        for name, others in (aliases or {}).items():
-            found = next((key for key in (name, *others) if key in header.keys), name)
-            names = [name if key == found else own for own, key in zip(names, header.keys, strict=True)]
-        header = replace(header, names=names)
-        return (header, None) if wanted <= set(header.keys) and any_of & set(header.keys) else None
+    def match_header(header: Header) -> tuple[Header, None] | None:
+        header = _resolve_aliases(header, aliases or {})
+        has_required = all(name_key(name) in header.keys for name in required)
+        has_any = any(name_key(name) in header.keys for name in required or optional)
+        return (header, None) if has_required and has_any else None
 
     with open_sheets(path, options) as sheets:
-        found = find_table(sheets, recognise, options)
-        if found is None:
-            rows = [{name_key(name) for name in row} for sheet in sheets for row in sheet.head]
-            nearest = max(rows, key=lambda keys: len(wanted & keys), default=set())
-            missing = ", ".join(name for name in required or optional if name_key(name) not in nearest)
+        match = find_table(sheets, match_header, options)
+        if match is None:
+            missing = ", ".join(_missing_names(sheets, required, optional))
             raise InputError(f"{path}: no column is named {missing}. Add or rename it in the header.")
-        return _read(found[0], [*required, *optional], texts)
+        table, _ = match
+        return _read_columns(table, [*required, *optional], texts)
 
 
-def widened(values: Floats) -> NDArray[np.float64]:
-    """As float64, by the shortest decimal: a float32 3.712 becomes 3.712 and not 3.7119998931884766."""
-    if values.dtype == np.float32:
-        values = pl.Series(values).cast(pl.String).cast(pl.Float64).to_numpy()
-    return np.asarray(values, np.float64)
+def _resolve_aliases(header: Header, aliases: Mapping[str, Sequence[str]]) -> Header:
+    """Give each standard name to the column that has it or, failing that, its first alias."""
+    names = list(header.names)
+    for standard_name, alternatives in aliases.items():
+        key_in_file = next((key for key in (standard_name, *alternatives) if key in header.keys), None)
+        for column, key in enumerate(header.keys):
+            if key == key_in_file:
+                names[column] = standard_name
+    return replace(header, names=names)
 
 
-def _text(table: Table, column: pl.Series) -> NDArray[Any]:
-    if column.dtype.is_nested() or column.dtype == pl.Binary:
-        raise InputError(f"{table.path}: a column holds {column.dtype}. Save it as text.")
-    text = column.cast(pl.String).str.strip_chars().fill_null("")
-    # A spreadsheet keeps the id 7 as 7.0.
-    return (text.str.strip_suffix(".0") if column.dtype.is_float() else text).to_numpy()
+def _missing_names(sheets: Sequence[Sheet], required: Sequence[str], optional: Sequence[str]) -> list[str]:
+    """List the names that are missing from the row that comes closest to being the header."""
+    required_keys = {name_key(name) for name in required}
+    rows = [{name_key(field) for field in row} for sheet in sheets for row in sheet.head]
+    closest_row = max(rows, key=lambda keys: len(required_keys & keys), default=set())
+    return [name for name in required or optional if name_key(name) not in closest_row]
 
 
-def _read(table: Table, names: Sequence[str], texts: Sequence[str]) -> dict[str, NDArray[Any]]:
-    columns = {name: column for name in names if (column := table.find(name)) is not None}
+def _read_columns(table: Table, names: Sequence[str], texts: Sequence[str]) -> dict[str, NDArray[Any]]:
+    columns = {}
+    for name in names:
+        column = table.find(name)
+        if column is not None:
+            columns[name] = column
+    _check_units(table, columns)
+    duration_names = _names_written_as_durations(table, columns)
+    arrays = _read_all_rows(table, columns, text_names={*texts, *duration_names})
+    for name in duration_names:
+        arrays[name] = _durations_s(table, arrays[name])
+    return arrays
+
+
+def _check_units(table: Table, columns: Mapping[str, int]) -> None:
     for name, column in columns.items():
-        if name_key(table.unit(column)) in _RIVALS.get(name.rpartition("_")[2], ()):
+        unit_in_name = name.rpartition("_")[2]
+        if name_key(table.unit(column)) in _CONFLICTING_UNITS.get(unit_in_name, ()):
             raise InputError(
                 f"{table.path}: the units row gives {table.unit(column)} for column {name!r}. "
                 "Convert it to the unit in its name."
             )
-    parts: dict[str, list[NDArray[Any]]] = {name: [] for name in columns}
-    rows = 0
-    first = next((row for row in table.sheet.head[table.header.data_from :] if any(row)), ())
-    clocks = [
-        n for n, k in columns.items() if n.endswith("_s") and k < len(first) and re.match(_CLOCK, first[k])
+
+
+def _names_written_as_durations(table: Table, columns: Mapping[str, int]) -> list[str]:
+    """List the columns of seconds whose first value is written as h:mm:ss."""
+    first_row = next((row for row in table.sheet.head[table.header.data_start :] if any(row)), ())
+    return [
+        name
+        for name, column in columns.items()
+        if name.endswith("_s") and column < len(first_row)
+        if re.match(_HOURS_MINUTES_SECONDS, first_row[column])
     ]
-    texts = [*texts, *clocks]
-    worded = [column for name, column in columns.items() if name in texts]
-    for batch in table.batches([column for column in columns.values() if column not in worded], (), worded):
-        faults = [*batch.torn]
-        for column, junk in batch.junk.items():
-            faults += junk.faults(batch.rows, table.name(column))
-        if faults:
-            fault = min(faults, key=lambda fault: fault.row)
-            raise InputError(
-                f"{table.path}, {table.sheet.row_word} {fault.row}: {fault.reason}. Correct or remove it."
-            )
-        rows += len(batch.rows)
+
+
+def _read_all_rows(
+    table: Table, columns: Mapping[str, int], text_names: Collection[str]
+) -> dict[str, NDArray[Any]]:
+    text_columns = [column for name, column in columns.items() if name in text_names]
+    number_columns = [column for column in columns.values() if column not in text_columns]
+    parts: dict[str, list[NDArray[Any]]] = {name: [] for name in columns}
+    row_count = 0
+    for batch in table.batches(number_columns=number_columns, raw_columns=text_columns):
+        _raise_first_fault(table, batch)
+        row_count += len(batch.row_numbers)
         for name, column in columns.items():
-            parts[name].append(
-                _text(table, batch.others[column]) if name in texts else widened(batch.numbers[column])
-            )
-    if not rows:
+            if name in text_names:
+                parts[name].append(_as_strings(table, batch.raw[column]))
+            else:
+                parts[name].append(widen_to_float64(batch.numbers[column]))
+    if not row_count:
         raise InputError(f"{table.path}: there are no rows below the header. Export it again.")
-    found = {name: np.concatenate(values) for name, values in parts.items()}
-    return found | {name: _seconds(table, found[name]) for name in clocks}
+    return {name: np.concatenate(arrays) for name, arrays in parts.items()}
 
 
-def _seconds(table: Table, clock: NDArray[Any]) -> NDArray[np.float64]:
-    parts = pl.Series(clock, dtype=pl.String).str.extract_groups(_CLOCK).struct.unnest().cast(pl.Float64)
-    seconds = np.asarray(parts.to_numpy() @ [3600, 60, 1])
-    if len(odd := np.flatnonzero(np.isnan(seconds) & (clock != ""))):
+def _raise_first_fault(table: Table, batch: RowBatch) -> None:
+    faults = list(batch.malformed_rows)
+    for column, non_numeric in batch.non_numeric.items():
+        faults += non_numeric.faults(batch.row_numbers, table.name(column))
+    if faults:
+        first = min(faults, key=lambda fault: fault.row)
         raise InputError(
-            f"{table.path}, data row {odd[0] + 1}: {clock[odd[0]][:40]!r} is not h:mm:ss. Correct it."
+            f"{table.path}, {table.sheet.row_word} {first.row}: {first.reason}. Correct or remove it."
+        )
+
+
+def _as_strings(table: Table, column: pl.Series) -> NDArray[Any]:
+    if is_nested_or_binary(column):
+        raise InputError(f"{table.path}: a column holds {column.dtype}. Save it as text.")
+    text = column.cast(pl.String).str.strip_chars().fill_null("")
+    if column.dtype.is_float():
+        # A spreadsheet keeps the id 7 as 7.0.
+        text = text.str.strip_suffix(".0")
+    return text.to_numpy()
+
+
+def _durations_s(table: Table, texts: NDArray[Any]) -> NDArray[np.float64]:
+    """Convert h:mm:ss to seconds, with NaN for an empty text."""
+    parts = pl.Series(texts, dtype=pl.String).str.extract_groups(_HOURS_MINUTES_SECONDS).struct.unnest()
+    seconds = np.asarray(parts.cast(pl.Float64).to_numpy() @ [3600, 60, 1])
+    unreadable = np.flatnonzero(np.isnan(seconds) & (texts != ""))
+    if len(unreadable):
+        index = unreadable[0]
+        raise InputError(
+            f"{table.path}, data row {index + 1}: {texts[index][:MAX_QUOTED_CHARACTERS]!r} is not h:mm:ss. "
+            "Correct it."
         )
     return seconds

@@ -1,88 +1,118 @@
-"""Numbers as people write them: decimal commas, grouped digits, and words for a missing value."""
+"""Parse numbers as people write them: decimal commas, grouped digits, and words for a missing value."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from packsight_ingest.readers.sheet import DecimalMark
+from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.errors import InputError
 
-MISSING_WORDS = (
-    "",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "<na>",
-    "nan",
-    "none",
-    "null",
-    "\\n",
-)
+_MISSING_MARKS = ("", "-", "--", "–", "—", "?", "\\n")
+MISSING_WORDS = (*_MISSING_MARKS, "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "none", "null")
+"""The fields, in lower case, that mean that there is no value."""
 
-_FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-.,:/"}
-_CHARACTER: dict[DecimalMark, str] = {"point": r"\.", "comma": ","}
-_OTHER: dict[DecimalMark, DecimalMark] = {"point": "comma", "comma": "point"}
-# 1,234 and 1.234 could each be one or a thousand.
-_EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_FULL_WIDTH_OFFSET = 0xFEE0
+"""The distance in Unicode from an ASCII character to the full-width form that East Asian keyboards type."""
+_ASCII_BY_FULL_WIDTH = {chr(ord(plain) + _FULL_WIDTH_OFFSET): plain for plain in "0123456789+-.,:/"}
+_PADDING = " \t\u00a0\u200b\u3000\ufeff\"'="
+"""Spaces of every kind, and the quotes and equals sign with which spreadsheets protect a field."""
+
+_DECIMAL_CHARACTER: dict[DecimalMark, str] = {"point": r"\.", "comma": ","}
+_THOUSANDS_SEPARATOR: dict[DecimalMark, str] = {"point": r"[,\s'\u2019]", "comma": r"[\.\s'\u2019]"}
+_AMBIGUOUS_NUMBER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+"""1,234 and 1.234 could each be about one or about a thousand."""
 
 
-def _spelling(mark: DecimalMark) -> str:
-    """A number with this decimal mark, whose digits may be grouped by the other mark or by spaces."""
-    group = rf"[{_CHARACTER[_OTHER[mark]]}\s'\u2019]"
-    return (
-        rf"^[+-]?([0-9]*|[1-9][0-9]{{0,2}}({group}[0-9]{{3}})+)({_CHARACTER[mark]}[0-9]*)?([eE][+-]?[0-9]+)?$"
-    )
+def clean_text(text: pl.Series) -> pl.Series:
+    """Strip the padding from a column of text, and make it null where a word says the value is missing."""
+    has_non_ascii = (text.str.len_bytes() != text.str.len_chars()).any()
+    if has_non_ascii:
+        text = text.str.replace_many(list(_ASCII_BY_FULL_WIDTH), list(_ASCII_BY_FULL_WIDTH.values()))
+    text = text.str.strip_chars(_PADDING).str.replace("−", "-", literal=True)
+    is_missing = text.str.to_lowercase().is_in(MISSING_WORDS).fill_null(False)
+    return text.set(is_missing, None)
 
 
-def tidy(text: pl.Series) -> pl.Series:
-    """Without padding or a spreadsheet's guards, and null where a word says the value is missing."""
-    if (text.str.len_bytes() != text.str.len_chars()).any():
-        text = text.str.replace_many(list(_FULL_WIDTH), list(_FULL_WIDTH.values()))
-    text = text.str.strip_chars(" \t\u00a0\u200b\u3000\ufeff\"'=").str.replace("−", "-", literal=True)
-    return text.set(text.str.to_lowercase().is_in(MISSING_WORDS).fill_null(False), None)
+def infer_decimal_mark(text: pl.Series) -> DecimalMark | None:
+    """Return the decimal mark that most of the unambiguous values use, or None if neither leads."""
+    unambiguous = text.filter(text.str.contains("[.,]") & ~text.str.contains(_AMBIGUOUS_NUMBER))
+    point_count = int(unambiguous.str.contains(_number_pattern("point")).sum())
+    comma_count = int(unambiguous.str.contains(_number_pattern("comma")).sum())
+    if point_count == comma_count:
+        return None
+    return "point" if point_count > comma_count else "comma"
 
 
-def decimal_mark(columns: Iterable[pl.Series]) -> DecimalMark | None:
-    """The mark that most of the values prove; None if they prove neither."""
-    text = pl.concat([pl.Series(dtype=pl.String), *columns])
-    text = text.filter(text.str.contains("[.,]") & ~text.str.contains(_EITHER))
-    points, commas = (int(text.str.contains(_spelling(mark)).sum()) for mark in ("point", "comma"))
-    return None if points == commas else "point" if points > commas else "comma"
+def widen_to_float64(values: Floats) -> NDArray[np.float64]:
+    """Convert by way of the shortest decimal, so that a float32 3.712 does not become 3.7119998931884766."""
+    if values.dtype == np.float32:
+        values = pl.Series(values).cast(pl.String).cast(pl.Float64).to_numpy()
+    return np.asarray(values, np.float64)
 
 
-class NumberReader:
-    """Parses one file's columns. A column's own values settle its decimal mark, or else the file's do."""
+class NumberParser:
+    """Parses the numbers of one file, and remembers each column's decimal mark from batch to batch.
 
-    def __init__(self, path: Path, stated: DecimalMark | None, sampled: DecimalMark | None) -> None:
-        self._path, self._stated, self._file_mark = path, stated, sampled
-        self._marks: dict[str, DecimalMark | None] = {}
+    The mark is the one that the user stated, else the one that the column's values show, else the file's.
+    """
 
-    def parse(self, text: pl.Series, name: str) -> pl.Series:
-        """Tidy text as floats: null where it is missing or is no number."""
-        mark = self._stated or self._marks.get(name)
-        has_commas = text.str.contains(",", literal=True).any()
-        if mark is None and (has_commas or self._file_mark == "comma"):
-            mark = self._marks[name] = decimal_mark([text]) or self._file_mark
-            self._file_mark = self._file_mark or mark
-            if mark is None and len(doubtful := text.filter(text.str.contains(_EITHER))):
-                raise InputError(
-                    f"{self._path}: {doubtful[0]!r} in column {name!r} may have a decimal comma or a "
-                    "thousands separator. Say which is the decimal mark: --decimal comma or --decimal point."
-                )
-        mark = mark or "point"
+    def __init__(self, path: Path, stated_mark: DecimalMark | None, file_mark: DecimalMark | None) -> None:
+        self._path = path
+        self._stated_mark = stated_mark
+        self._file_mark = file_mark
+        self._column_marks: dict[str, DecimalMark | None] = {}
+
+    def parse(self, text: pl.Series, column_name: str) -> pl.Series:
+        """Parse the result of `clean_text` as floats, with null where it is missing or is no number.
+
+        Raises:
+            InputError: A value is ambiguous, and nothing in the file shows the decimal mark.
+        """
+        mark = self._decimal_mark(text, column_name)
         if mark == "point":
             values = text.cast(pl.Float64, strict=False)
             if values.null_count() == text.null_count():
                 return values
-        value = pl.first()
-        digits = value.str.replace_all(rf"[{_CHARACTER[_OTHER[mark]]}\s'\u2019]", "").str.replace(",", ".")
-        word = value.str.to_lowercase().replace({"true": "1", "false": "0"})
-        plain = pl.when(value.str.contains(_spelling(mark))).then(digits).when(~value.str.contains(r"\d"))
-        return text.to_frame().select(plain.then(word).cast(pl.Float64, strict=False)).to_series()
+        return _parse_formatted(text, mark)
+
+    def _decimal_mark(self, text: pl.Series, column_name: str) -> DecimalMark:
+        mark = self._stated_mark or self._column_marks.get(column_name)
+        if mark is not None:
+            return mark
+        if self._file_mark != "comma" and not text.str.contains(",", literal=True).any():
+            return "point"
+
+        mark = infer_decimal_mark(text) or self._file_mark
+        self._column_marks[column_name] = mark
+        self._file_mark = self._file_mark or mark
+        if mark is not None:
+            return mark
+        ambiguous = text.filter(text.str.contains(_AMBIGUOUS_NUMBER))
+        if len(ambiguous):
+            raise InputError(
+                f"{self._path}: {ambiguous[0]!r} in column {column_name!r} may have a decimal comma or a "
+                "thousands separator. Say which is the decimal mark: --decimal comma or --decimal point."
+            )
+        return "point"
+
+
+def _number_pattern(mark: DecimalMark) -> str:
+    """Build the pattern of a number with this decimal mark, whose digits may be grouped in threes."""
+    grouped_digits = rf"[1-9][0-9]{{0,2}}({_THOUSANDS_SEPARATOR[mark]}[0-9]{{3}})+"
+    decimals = rf"{_DECIMAL_CHARACTER[mark]}[0-9]*"
+    exponent = r"[eE][+-]?[0-9]+"
+    return rf"^[+-]?([0-9]*|{grouped_digits})({decimals})?({exponent})?$"
+
+
+def _parse_formatted(text: pl.Series, mark: DecimalMark) -> pl.Series:
+    """Parse numbers with grouped digits or a decimal comma, and the words true, false and inf."""
+    field = pl.first()
+    is_number = field.str.contains(_number_pattern(mark))
+    plain_number = field.str.replace_all(_THOUSANDS_SEPARATOR[mark], "").str.replace(",", ".")
+    is_word = ~field.str.contains(r"\d")
+    plain_word = field.str.to_lowercase().replace({"true": "1", "false": "0"})
+    plain = pl.when(is_number).then(plain_number).when(is_word).then(plain_word)
+    return text.to_frame().select(plain.cast(pl.Float64, strict=False)).to_series()

@@ -1,10 +1,10 @@
-"""What every kind of file offers: a grid of fields, before anything is known of their meaning."""
+"""The interface of every reader: a grid of fields, before anything is known of their meaning."""
 
 import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, TypeAlias
@@ -16,27 +16,15 @@ from packsight_models.protocol.errors import InputError
 
 DecimalMark: TypeAlias = Literal["point", "comma"]
 
-
-@dataclass(frozen=True)
-class Limits:
-    """Bounds on input, and the sizes that keep memory bounded."""
-
-    line_bytes: int = 1 << 20
-    columns: int = 20_000
-    workbook_bytes: int = 1 << 30  # unpacked; a sheet is read whole
-    workbook_cells: int = 30_000_000  # from A1 to the last row and column, empty ones too
-    packing_ratio: int = 500  # telemetry packs 5 to 50 times, and a bomb about 1,000 times
-    footer_bytes: int = 32 << 20  # of Parquet, which is read whole
-    head_rows: int = 200  # the header must be among these
-    block_bytes: int = 16 << 20
-    batch_values: int = 4_000_000
-
-
-LIMITS = Limits()
+MAX_QUOTED_CHARACTERS = 40
+"""How much of a bad value an error message repeats."""
 
 
 class NotTelemetry(InputError):
-    """A file is not the kind of table that was looked for, as opposed to a damaged one."""
+    """A file is not the kind of table that was looked for, as opposed to a damaged one.
+
+    An import of a folder skips such a file, whereas any other InputError stops the import.
+    """
 
     def __init__(self, path: Path, reason: str, fix: str = "") -> None:
         super().__init__(f"{path}: {reason}. {fix}".strip())
@@ -45,86 +33,101 @@ class NotTelemetry(InputError):
 
 @dataclass(frozen=True)
 class TableOptions:
-    """What a user can state about a file that does not say it itself."""
+    """What a user can state about a file that does not say it itself. None leaves it to be inferred."""
 
     encoding: str | None = None
     decimal: DecimalMark | None = None
     sheet: str | None = None
+    """The name of the worksheet to read from a workbook."""
 
 
 @dataclass(frozen=True)
 class Fault:
-    """Why a row, or a value in it, cannot be read. Rows count from 1, as an editor shows them."""
+    """The reason why a row, or a value in it, cannot be read."""
 
     row: int
+    """Counted from 1, as an editor shows it."""
     reason: str
 
 
 @dataclass(frozen=True)
 class Header:
-    """The names of a sheet's columns, and the place in `Sheet.head` of the first row after them."""
+    """The names of a sheet's columns, and how the rows below them are to be read."""
 
     names: Sequence[str]
-    data_from: int
-    spare_fields: int = 0  # how many more or fewer fields a whole row may have
-    single: Collection[int] = ()  # the columns that may be read in single precision
+    data_start: int
+    """The index in `Sheet.head` of the first row after the header."""
+    spare_fields: int = 0
+    """How many more or fewer fields than the header a valid row may have."""
+    float32_columns: Collection[int] = ()
+    """The columns that may be read in single precision."""
 
     @cached_property
     def keys(self) -> list[str]:
+        """The names in the form in which they are compared."""
         return [name_key(name) for name in self.names]
 
 
 @dataclass(frozen=True)
-class Fields:
-    """Some rows of a sheet. The frame's columns are named by their position, and may be of any type."""
+class FieldBatch:
+    """Some rows of a sheet, as the file holds them."""
 
     frame: pl.DataFrame
-    rows: Ints
-    share_read: float
-    torn: Sequence[Fault] = field(default_factory=tuple)
+    """Its columns are named by their position in the sheet ("0", "1", ...), and may be of any type."""
+    row_numbers: Ints
+    """Where each row of the frame is in the file, counted from 1."""
+    fraction_read: float
+    """How much of the file has been read so far, from 0 to 1."""
+    malformed_rows: Sequence[Fault] = ()
+    """The rows that were left out of the frame."""
 
 
 class Sheet(ABC):
-    """One way to see a file as a grid."""
+    """One way to see a file as a grid. Each kind of file has a subclass, which `open_sheets` chooses."""
 
     path: Path
     head: Sequence[Sequence[str]]
-    """The first rows as text. Where a file names its columns itself, only those names."""
+    """The first rows as text. Where a file names its columns itself, this is one row with those names."""
 
     name = ""
+    """The worksheet's name. Only a workbook has sheets with different names."""
     row_word = "row"
+    """What messages call a row of this kind of file, such as "line"."""
     metadata: Mapping[str, str] = {}
 
     @abstractmethod
-    def fields(self, header: Header, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Fields]:
-        """The chosen columns below the header, in batches. Numbers may be left as text."""
+    def read_fields(
+        self, header: Header, number_columns: Sequence[int], raw_columns: Sequence[int]
+    ) -> Iterator[FieldBatch]:
+        """Yield the chosen columns of the rows below the header, in batches of bounded size.
+
+        Args:
+            header: One of the rows of `head`, as recognised by the caller.
+            number_columns: The columns that hold numbers. A sheet may parse them, or leave them as text.
+            raw_columns: The columns to give as the file holds them.
+        """
 
     def notes(self) -> list[str]:
-        """What had to be inferred to read the file."""
+        """Return sentences for the user about what had to be guessed to read the file."""
         return []
 
 
 def name_key(name: str) -> str:
-    """A column's name without its case, spacing and punctuation: `Current (A)` is `current_a`."""
-    return "_".join(re.findall(r"[^\W_]+|%", unicodedata.normalize("NFKC", name).casefold()))
+    """Strip a column's name of its case, spacing and punctuation: `Current (A)` becomes `current_a`."""
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return "_".join(re.findall(r"[^\W_]+|%", folded))
 
 
-def check_width(path: Path, columns: int) -> None:
-    if columns > LIMITS.columns:
-        raise InputError(
-            f"{path}: it has {columns:,} columns, and the limit is {LIMITS.columns:,}. "
-            "Save it with one row for each instant."
-        )
+def starts_with_digit(field: str) -> bool:
+    """Tell whether a field looks like a number or a date, as opposed to a name or a unit."""
+    return re.match(r"\W*\d", field) is not None
 
 
-def check_packing(path: Path, unpacked_bytes: int, packed_bytes: int) -> None:
-    if unpacked_bytes > max(LIMITS.block_bytes // 2, LIMITS.packing_ratio * packed_bytes):
-        raise InputError(
-            f"{path}: it unpacks to over {LIMITS.packing_ratio} times its size, which telemetry "
-            "does not. If you trust the file, save it as plain CSV."
-        )
+def is_nested_or_binary(column: pl.Series) -> bool:
+    """Tell whether a column holds lists, structs or bytes, which cannot be read as text."""
+    return column.dtype.is_nested() or column.dtype == pl.Binary
 
 
 def first_line(error: BaseException) -> str:
-    """The gist of a library's error."""
+    """Shorten a library's error to a phrase that fits into one of our messages."""
     return str(error).strip().partition("\n")[0][:200].rstrip(".")

@@ -1,192 +1,213 @@
-"""A sheet with its header found: batches of numbers, without the rows that are only layout."""
+"""Read the rows below a sheet's header as batches of numbers, without the rows that are only layout."""
 
-import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from packsight_ingest.readers.numbers import MISSING_WORDS, NumberReader, decimal_mark, tidy
-from packsight_ingest.readers.sheet import DecimalMark, Fault, Fields, Header, Sheet, check_width, name_key
-from packsight_models.numerics.arrays import Floats, Ints
+from packsight_ingest.readers.number_columns import NonNumericValues, to_number_lists, to_numbers
+from packsight_ingest.readers.numbers import MISSING_WORDS, NumberParser, infer_decimal_mark
+from packsight_ingest.readers.sheet import (
+    DecimalMark,
+    Fault,
+    FieldBatch,
+    Header,
+    Sheet,
+    name_key,
+    starts_with_digit,
+)
+from packsight_models.numerics.arrays import Floats, Ints, Mask
 from packsight_models.protocol.errors import InputError
 
-
-@dataclass(frozen=True)
-class Junk:
-    """The values in one column of a batch that are neither numbers nor missing."""
-
-    at: Ints
-    text: Sequence[str]
-
-    def faults(self, rows: Ints, name: str) -> list[Fault]:
-        return [
-            Fault(int(row), f"{text[:40]!r} in column {name!r} is not a number")
-            for row, text in zip(rows[self.at], self.text, strict=True)
-        ]
+_UNIT_BRACKETS = " []()"
+_UNITS_THAT_LOOK_LIKE_NUMBERS = ("1", "0-1", "1e-6")
+"""The units of a fraction and of microstrain."""
 
 
 @dataclass(frozen=True)
 class RowBatch:
-    """Some rows, by column position. Missing numbers and junk are NaN, and a list has a column per item."""
+    """Some rows of a table. Its dictionaries are keyed by the column's position, counted from 0."""
 
-    rows: Ints
+    row_numbers: Ints
+    """Where each row is in the file, counted from 1."""
     numbers: dict[int, Floats]
-    others: dict[int, pl.Series]
-    junk: dict[int, Junk]
-    torn: Sequence[Fault]
-    share_read: float
+    """NaN where a value is missing or is no number. A list column is two-dimensional."""
+    raw: dict[int, pl.Series]
+    """The columns that were asked for as the file holds them."""
+    non_numeric: dict[int, NonNumericValues]
+    malformed_rows: Sequence[Fault]
+    """The rows that were left out of the batch."""
+    fraction_read: float
+    """How much of the file has been read so far, from 0 to 1."""
 
 
 class Table:
-    def __init__(self, sheet: Sheet, header: Header, decimal: DecimalMark | None) -> None:
-        self.sheet, self.path, self._decimal = sheet, sheet.path, decimal
-        self.units: Sequence[str] = ()
-        """The row of units below the header, if there is one."""
-        above = sheet.head[: max(header.data_from - 1, 0)]
-        self._stray = [
-            Fault(row, "data above the header")
-            for row, fields in enumerate(above, 1)
-            if len(fields) == len(header.names) and 2 * sum(map(_is_numeric, fields)) > len(fields)
-        ]
-        for index, fields in enumerate(sheet.head[header.data_from :], header.data_from):
-            if any(field.strip() for field in fields):
-                if _is_units_row(fields):
-                    self.units = [field.strip(" []()") for field in fields]
-                    header = Header(header.names, index + 1, header.spare_fields)
-                break
+    """A sheet whose header has been found. A row of units below the header is noted, and is not data."""
+
+    def __init__(self, sheet: Sheet, header: Header, decimal_mark: DecimalMark | None) -> None:
+        self.sheet = sheet
+        self.path = sheet.path
         self.header = header
+        self._stated_decimal_mark = decimal_mark
+        self._rows_above_header = _data_rows_above(header, sheet)
+        self._units: Sequence[str] = ()
+        units_index = _find_units_row(header, sheet)
+        if units_index is not None:
+            self._units = [field.strip(_UNIT_BRACKETS) for field in sheet.head[units_index]]
+            self.header = replace(header, data_start=units_index + 1)
 
     def name(self, column: int) -> str:
+        """Return what messages call a column."""
         return self.header.names[column].strip() or f"number {column + 1}"
 
     def unit(self, column: int) -> str:
-        return self.units[column] if column < len(self.units) else ""
+        """Return a column's entry in the row of units, or "" if it has none."""
+        return self._units[column] if column < len(self._units) else ""
 
     def find(self, name: str) -> int | None:
-        """The position of the one column with this name."""
-        wanted = name_key(name)
-        found = [column for column, key in enumerate(self.header.keys) if key == wanted]
-        if len(found) > 1:
+        """Return the position of the column with this name, whatever its case and punctuation.
+
+        Raises:
+            InputError: Several columns have the name.
+        """
+        wanted_key = name_key(name)
+        columns = [column for column, key in enumerate(self.header.keys) if key == wanted_key]
+        if len(columns) > 1:
             raise InputError(
-                f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both named {name!r}. "
+                f"{self.path}: columns {columns[0] + 1} and {columns[1] + 1} are both named {name!r}. "
                 "Remove or rename one."
             )
-        return found[0] if found else None
+        return columns[0] if columns else None
 
     def batches(
         self,
-        numbers: Sequence[int],
-        lists: Sequence[int] = (),
-        others: Sequence[int] = (),
-        single: Collection[int] = (),
+        *,
+        number_columns: Sequence[int] = (),
+        list_columns: Sequence[int] = (),
+        raw_columns: Sequence[int] = (),
+        float32_columns: Collection[int] = (),
     ) -> Iterator[RowBatch]:
-        """Read these columns: `numbers` and `lists` of numbers as floats, `others` as they are stored.
+        """Read the file from its start, and yield the chosen columns in batches.
 
-        Single precision is enough for those in `single`.
+        Args:
+            number_columns: The columns with one number a row.
+            list_columns: The columns with a list of numbers in each row.
+            raw_columns: The columns to give as the file holds them, such as times and names.
+            float32_columns: Those of `number_columns` for which single precision is enough.
         """
-        sample = [
-            row[column].strip()
-            for row in self.sheet.head[self.header.data_from :]
-            for column in numbers
-            if column < len(row)
-        ]
-        reader = NumberReader(self.path, self._decimal, decimal_mark([pl.Series(sample, dtype=pl.String)]))
-        # With decimal commas a point groups thousands, so the sheet must not parse such numbers itself.
-        as_text = self._decimal == "comma" or any("," in value for value in sample)
-        typed, untyped = ([], [*numbers, *lists, *others]) if as_text else (numbers, [*lists, *others])
-        stray = self._stray
-        for fields in self.sheet.fields(replace(self.header, single=single), typed, untyped):
-            frame, rows = self._without_layout(fields)
-            # Without nulls, a column becomes an array with no copy.
-            frame = frame.with_columns(
-                pl.col(str(column)).fill_null(np.nan)
-                for column in dict.fromkeys(numbers)
-                if column not in others and frame[str(column)].dtype.is_float()
-            )
-            batch = RowBatch(rows, {}, {}, {}, [*stray, *fields.torn], fields.share_read)
-            stray = []
-            for column in (*numbers, *lists):
-                read = self._lists if column in lists else self._numbers
-                batch.numbers[column], junk = read(frame[str(column)], self.name(column), reader)
-                if junk:
-                    batch.junk[column] = junk
-            batch.others.update({column: frame[str(column)] for column in others})
-            yield batch
+        sample = self._sample_values(number_columns)
+        file_mark = infer_decimal_mark(pl.Series(sample, dtype=pl.String))
+        parser = NumberParser(self.path, self._stated_decimal_mark, file_mark)
 
-    def _without_layout(self, fields: Fields) -> tuple[pl.DataFrame, Ints]:
+        header = replace(self.header, float32_columns=float32_columns)
+        if self._stated_decimal_mark == "comma" or any("," in value for value in sample):
+            # With decimal commas a point groups thousands, so the sheet must not parse numbers itself.
+            field_batches = self.sheet.read_fields(header, [], [*number_columns, *list_columns, *raw_columns])
+        else:
+            field_batches = self.sheet.read_fields(header, number_columns, [*list_columns, *raw_columns])
+
+        for index, fields in enumerate(field_batches):
+            if index == 0:
+                fields = replace(fields, malformed_rows=[*self._rows_above_header, *fields.malformed_rows])
+            fields = self._drop_layout_rows(fields)
+            yield self._parse_numbers(fields, parser, number_columns, list_columns, raw_columns)
+
+    def _sample_values(self, columns: Sequence[int]) -> list[str]:
+        """Collect these columns' fields from the first rows of data."""
+        rows = self.sheet.head[self.header.data_start :]
+        return [row[column].strip() for row in rows for column in columns if column < len(row)]
+
+    def _parse_numbers(
+        self,
+        fields: FieldBatch,
+        parser: NumberParser,
+        number_columns: Sequence[int],
+        list_columns: Sequence[int],
+        raw_columns: Sequence[int],
+    ) -> RowBatch:
+        # Without nulls, a column of floats becomes a NumPy array with no copy.
+        frame = fields.frame.with_columns(
+            pl.col(str(column)).fill_null(np.nan)
+            for column in dict.fromkeys(number_columns)
+            if column not in raw_columns and fields.frame[str(column)].dtype.is_float()
+        )
+        numbers = {}
+        non_numeric = {}
+        for column in (*number_columns, *list_columns):
+            convert = to_number_lists if column in list_columns else to_numbers
+            converted = convert(frame[str(column)], self.name(column), parser, self.path)
+            numbers[column] = converted.values
+            if converted.non_numeric:
+                non_numeric[column] = converted.non_numeric
+        return RowBatch(
+            row_numbers=fields.row_numbers,
+            numbers=numbers,
+            raw={column: frame[str(column)] for column in raw_columns},
+            non_numeric=non_numeric,
+            malformed_rows=fields.malformed_rows,
+            fraction_read=fields.fraction_read,
+        )
+
+    def _drop_layout_rows(self, fields: FieldBatch) -> FieldBatch:
         """Drop empty rows, and repeats of the header and of its units."""
         frame = fields.frame
         if any(column.dtype.is_numeric() and not column.has_nulls() for column in frame):
-            return frame, fields.rows
-        numeric = [
-            column.str.contains(r"^\W*\d").fill_null(False)
-            if column.dtype == pl.String
-            else column.is_not_null()
-            for column in frame
-        ]
-        keep = pl.DataFrame(numeric).select(pl.any_horizontal(pl.all())).to_series().to_numpy().copy()
-        wordy = np.flatnonzero(~keep)
-        positions = [int(name) for name in frame.columns]
-        names = [self.header.keys[column] for column in positions]
-        units = [name_key(self.unit(column)) for column in positions]
-        for index, row in zip(wordy, frame[wordy].iter_rows(), strict=True):
-            keys = [name_key(value or "") for value in row]
-            if any(keys) and keys not in (names, units):
-                if len(set(filter(None, keys)) & set(self.header.keys)) > 1:
-                    raise InputError(
-                        f"{self.path}: {self.sheet.row_word} {fields.rows[index]} is a second header with "
-                        "other columns. Split the file there, and import both parts."
-                    )
+            return fields
+
+        keep = _has_any_number(frame)
+        rows_without_numbers = np.flatnonzero(~keep)
+        columns = [int(name) for name in frame.columns]
+        header_keys = [self.header.keys[column] for column in columns]
+        unit_keys = [name_key(self.unit(column)) for column in columns]
+        for index, row in zip(rows_without_numbers, frame[rows_without_numbers].iter_rows(), strict=True):
+            keys = [name_key(field or "") for field in row]
+            is_layout = not any(keys) or keys in (header_keys, unit_keys)
+            if not is_layout:
+                self._check_not_another_header(keys, int(fields.row_numbers[index]))
+                # Such a row stays, so that its fields are reported as unreadable.
                 keep[index] = True
-        return frame.filter(keep), fields.rows[keep]
+        return replace(fields, frame=frame.filter(keep), row_numbers=fields.row_numbers[keep])
 
-    def _numbers(self, column: pl.Series, name: str, reader: NumberReader) -> tuple[Floats, Junk | None]:
-        if column.dtype in (pl.Float32, pl.Float64):
-            return column.to_numpy(), None
-        if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
-            return column.cast(pl.Float64).to_numpy(), None
-        if column.dtype == pl.Duration:
-            return column.dt.total_microseconds().to_numpy() / 1e6, None
-        if column.dtype not in (pl.String, pl.Categorical, pl.Enum):
-            raise InputError(f"{self.path}: column {name!r} holds {column.dtype}. Save it as numbers.")
-        text = tidy(column.cast(pl.String))
-        values = reader.parse(text, name)
-        bad = values.is_null() & text.is_not_null()
-        junk = Junk(bad.arg_true().to_numpy(), text.filter(bad).to_list()) if bad.any() else None
-        return values.to_numpy(), junk
-
-    def _lists(self, column: pl.Series, name: str, reader: NumberReader) -> tuple[Floats, Junk | None]:
-        if column.dtype == pl.Array:
-            column = column.arr.to_list()
-        if column.dtype == pl.Struct or column.dtype == pl.Binary:
-            raise InputError(f"{self.path}: column {name!r} holds {column.dtype}. Save it as lists.")
-        if column.dtype != pl.List:
-            text = tidy(column.cast(pl.String).str.strip_chars(" []{}()"))
-            separator = next((mark for mark in ";|_," if text.str.contains(mark, literal=True).any()), None)
-            column = text.str.split(separator) if separator else text.str.extract_all(r"\S+")
-        lengths = column.list.len().fill_null(0).to_numpy().astype(np.int64)
-        width = int(lengths.max(initial=0))
-        check_width(self.path, width)
-        items = column.filter(lengths > 0).explode(empty_as_null=False)
-        if items.dtype == pl.String:
-            # Most lists are plain, and tidying every item would take longer than all the rest.
-            plain = items.str.strip_chars_start(" ").cast(pl.Float64, strict=False)
-            items = items if plain.has_nulls() else plain
-        values, junk = self._numbers(items, name, reader)
-        grid = np.full((len(column), width), np.nan, values.dtype)
-        grid[np.arange(width) < lengths[:, None]] = values
-        return grid, junk and Junk(np.searchsorted(np.cumsum(lengths), junk.at, "right"), junk.text)
+    def _check_not_another_header(self, keys: Sequence[str], row_number: int) -> None:
+        """Refuse a row with the header's names in other places, below which the columns would be misread."""
+        column_names = {key for key in keys if key} & set(self.header.keys)
+        if len(column_names) > 1:
+            raise InputError(
+                f"{self.path}: {self.sheet.row_word} {row_number} is a second header with "
+                "other columns. Split the file there, and import both parts."
+            )
 
 
-def _is_numeric(field: str) -> bool:
-    return re.match(r"\W*\d", field) is not None
+def _has_any_number(frame: pl.DataFrame) -> Mask:
+    """Mark the rows that have a typed value, or text that begins as a number does."""
+    is_number = [
+        column.str.contains(r"^\W*\d").fill_null(False) if column.dtype == pl.String else column.is_not_null()
+        for column in frame
+    ]
+    return pl.DataFrame(is_number).select(pl.any_horizontal(pl.all())).to_series().to_numpy().copy()
+
+
+def _data_rows_above(header: Header, sheet: Sheet) -> list[Fault]:
+    """Report the rows above the header that look like data, so that they are not lost silently."""
+    header_index = max(header.data_start - 1, 0)
+    return [
+        Fault(row_number, "data above the header")
+        for row_number, fields in enumerate(sheet.head[:header_index], 1)
+        if len(fields) == len(header.names) and sum(map(starts_with_digit, fields)) > len(fields) / 2
+    ]
+
+
+def _find_units_row(header: Header, sheet: Sheet) -> int | None:
+    """Return the index in the sheet's head of the first filled row below the header, if it holds units."""
+    for index, fields in enumerate(sheet.head[header.data_start :], header.data_start):
+        if any(field.strip() for field in fields):
+            return index if _is_units_row(fields) else None
+    return None
 
 
 def _is_units_row(fields: Sequence[str]) -> bool:
-    """Short words only, but for the 1 that is the unit of a fraction and the odd `1e-6`."""
-    filled = [field.strip(" []()") for field in fields if field.strip().lower() not in MISSING_WORDS]
-    return len(filled) > 1 and not any(
-        _is_numeric(field) for field in filled if field not in ("1", "0-1", "1e-6")
-    )
+    """Tell whether a row has several entries, none of which is a number."""
+    entries = [field.strip(_UNIT_BRACKETS) for field in fields if field.strip().lower() not in MISSING_WORDS]
+    numbers = [entry for entry in entries if starts_with_digit(entry)]
+    return len(entries) > 1 and all(number in _UNITS_THAT_LOOK_LIKE_NUMBERS for number in numbers)

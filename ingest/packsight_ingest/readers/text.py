@@ -1,81 +1,98 @@
-"""A text file of any encoding and line ending, as blocks of whole UTF-8 lines."""
+"""Read a text file of any encoding and line ending as blocks of whole UTF-8 lines."""
 
 import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from packsight_ingest.readers.sheet import LIMITS
-from packsight_ingest.readers.unpacking import first_bytes, read_chunks
+from packsight_ingest.readers.limits import LIMITS
+from packsight_ingest.readers.unpacking import Chunk, first_bytes, read_chunks
 from packsight_models.protocol.errors import InputError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_SAMPLE_BYTES = 1 << 18
-_END_OF_FILE = b"\x1a"  # written by DOS tools
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_DOS_END_OF_FILE = b"\x1a"
+_REPLACEMENT_CHARACTER = "\ufffd"
+
+# The sizes and thresholds below were chosen by judgement.
+_ENCODING_SAMPLE_BYTES = 4096
+_HEAD_BLOCK_BYTES = 1 << 18
+_MAX_HEAD_BYTES = 2 * LIMITS.line_bytes
+"""The search for the header reads no further than this, however few lines it has by then."""
+_UTF8_CHARACTERS_PER_ERROR = 10
+"""Text with more non-ASCII characters than this for each undecodable one is damaged UTF-8."""
+_MIN_GBK_PAIRED_FRACTION = 0.9
+"""Text is taken for GBK if more than this fraction of its runs of high bytes have an even length."""
 
 
 class TextFile:
-    """Decodes by the byte-order mark, else as `encoding`, else by what the bytes look like."""
+    """A text file, decoded by its byte-order mark, else as `encoding`, else by what its bytes look like."""
 
     def __init__(self, path: Path, encoding: str | None) -> None:
         self.path = path
-        self.guessed: str | None = None
-        start = first_bytes(path, 4096)
-        marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
-        self._encoding = marked or _checked(encoding) or _unmarked_utf16(start)
+        start = first_bytes(path, _ENCODING_SAMPLE_BYTES)
+        self._encoding = _marked_encoding(start) or _stated_encoding(encoding) or _unmarked_utf16(start)
+        self._guessed_code_page: str | None = None
 
-    def blocks(self, size: int = LIMITS.block_bytes) -> Iterator[tuple[bytes, float]]:
-        """Lines that each end in a line feed, with the share of the file read."""
-        pending, lead = b"", codecs.BOM_UTF8
-        for chunk, share in self._chunks(size):
-            data, lead = pending + chunk.removeprefix(lead), b""
-            # A carriage return at the very end may have its line feed in the next chunk.
-            cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, len(data.rstrip(b"\r")))) + 1
-            pending = data[cut:]
-            if len(pending) > LIMITS.line_bytes:
+    def blocks(self, block_bytes: int = LIMITS.block_bytes) -> Iterator[Chunk]:
+        """Yield the file in blocks of whole UTF-8 lines, each of which ends in one line feed."""
+        unfinished_line = b""
+        for index, (chunk, fraction_read) in enumerate(self._transcoded_chunks(block_bytes)):
+            if index == 0:
+                chunk = chunk.removeprefix(codecs.BOM_UTF8)
+            data = unfinished_line + chunk
+            end = _end_of_last_line(data)
+            unfinished_line = data[end:]
+            if len(unfinished_line) > LIMITS.line_bytes:
                 raise InputError(
                     f"{self.path}: a line is longer than the limit of {LIMITS.line_bytes:,} bytes. "
                     "Save it with one row a line."
                 )
-            if cut:
-                yield self._tidy(data[:cut]), share
-        if pending := pending.rstrip(_END_OF_FILE):
-            yield self._tidy(pending + b"\n"), 1.0
+            if end:
+                yield Chunk(self._normalise(data[:end]), fraction_read)
+        last_line = unfinished_line.rstrip(_DOS_END_OF_FILE)
+        if last_line:
+            yield Chunk(self._normalise(last_line + b"\n"), 1.0)
 
     def first_lines(self) -> list[str]:
+        """Return the lines among which the header must be."""
         lines: list[str] = []
-        for count, (block, _) in enumerate(self.blocks(_SAMPLE_BYTES), 1):
-            lines += block.decode().split("\n")[:-1]
-            if len(lines) >= LIMITS.head_rows or count * _SAMPLE_BYTES > 2 * LIMITS.line_bytes:
+        for block_count, block in enumerate(self.blocks(_HEAD_BLOCK_BYTES), 1):
+            lines += block.data.decode().split("\n")[:-1]
+            if len(lines) >= LIMITS.head_rows or block_count * _HEAD_BLOCK_BYTES > _MAX_HEAD_BYTES:
                 break
         return lines[: LIMITS.head_rows]
 
     def notes(self) -> list[str]:
-        return [f"Text was read as {self.guessed}; --encoding states another."] if self.guessed else []
+        """Return a sentence for the user if the code page was guessed."""
+        if self._guessed_code_page is None:
+            return []
+        return [f"Text was read as {self._guessed_code_page}; --encoding states another."]
 
-    def _chunks(self, size: int) -> Iterator[tuple[bytes, float]]:
-        if self._encoding in (None, "utf-8"):
-            yield from read_chunks(self.path, size)
+    def _transcoded_chunks(self, chunk_bytes: int) -> Iterator[Chunk]:
+        """Yield chunks in UTF-8 where the encoding is known, and unchanged where it is not."""
+        if self._encoding is None or self._encoding == "utf-8":
+            yield from read_chunks(self.path, chunk_bytes)
             return
-        decoder = codecs.getincrementaldecoder(str(self._encoding))("replace")
-        for chunk, share in read_chunks(self.path, size):
+        decoder = codecs.getincrementaldecoder(self._encoding)("replace")
+        for data, fraction_read in read_chunks(self.path, chunk_bytes):
             try:
-                yield decoder.decode(chunk).encode(errors="replace"), share
+                yield Chunk(decoder.decode(data).encode(errors="replace"), fraction_read)
             except UnicodeError as error:
                 raise InputError(f"{self.path}: it is not {self._encoding}. Check --encoding.") from error
 
-    def _tidy(self, block: bytes) -> bytes:
+    def _normalise(self, block: bytes) -> bytes:
+        """Make whole lines valid UTF-8, with line feeds as their only line ending."""
         if not block.isascii():
-            if self._encoding is None and self.guessed is None:
-                self.guessed = _code_page(block)
-            block = block.decode(self.guessed or "utf-8", "replace").encode()
+            if self._encoding is None and self._guessed_code_page is None:
+                self._guessed_code_page = _guess_code_page(block)
+            block = block.decode(self._guessed_code_page or "utf-8", "replace").encode()
         if b"\r" in block:
             block = block.replace(b"\r\n", b"\n")
         if b"\r" in block:
@@ -83,7 +100,28 @@ class TextFile:
         return block
 
 
-def _checked(encoding: str | None) -> str | None:
+def without_lone_surrogates(text: str) -> str:
+    """Replace any half of a surrogate pair, which JSON can escape and UTF-8 cannot hold."""
+    return text.encode(errors="replace").decode()
+
+
+def _end_of_last_line(data: bytes) -> int:
+    """Return the length of the data up to and including its last line ending."""
+    last_line_feed = data.rfind(b"\n")
+    # A carriage return at the very end does not count, as its line feed may be in the next chunk.
+    last_carriage_return = data.rfind(b"\r", 0, len(data.rstrip(b"\r")))
+    return max(last_line_feed, last_carriage_return) + 1
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    return None
+
+
+def _stated_encoding(encoding: str | None) -> str | None:
+    """Check that the user's encoding is one for text, and return its standard name."""
     if encoding is None:
         return None
     try:
@@ -94,19 +132,26 @@ def _checked(encoding: str | None) -> str | None:
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
-    """In UTF-16, every other byte of a table of numbers is zero."""
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 3 and min(even, odd) < len(start) / 20:
-        return "utf-16-be" if even > odd else "utf-16-le"
+    """Recognise UTF-16 with no byte-order mark: in a table of numbers, every other byte is zero."""
+    even_zeros = start[::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    one_side_is_mostly_zero = max(even_zeros, odd_zeros) > len(start) / 3
+    other_side_is_rarely_zero = min(even_zeros, odd_zeros) < len(start) / 20
+    if one_side_is_mostly_zero and other_side_is_rarely_zero:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return None
 
 
-def _code_page(block: bytes) -> str | None:
-    """GBK or Windows Latin-1; None for UTF-8, even with a few broken characters."""
+def _guess_code_page(block: bytes) -> str | None:
+    """Choose GBK or Windows Latin-1, or None for UTF-8, even with a few broken characters."""
     text = block.decode(errors="replace")
-    broken = text.count("\ufffd") - block.count("\ufffd".encode())
-    if broken == 0 or len(text) - len(text.encode("ascii", "ignore")) > 10 * broken:
+    error_count = text.count(_REPLACEMENT_CHARACTER) - block.count(_REPLACEMENT_CHARACTER.encode())
+    if error_count == 0:
+        return None
+    non_ascii_count = len(text) - len(text.encode("ascii", "ignore"))
+    if non_ascii_count > _UTF8_CHARACTERS_PER_ERROR * error_count:
         return None
     # Common Chinese characters are pairs of high bytes, while accented letters mostly stand alone.
-    runs = re.findall(rb"[\x80-\xff]+", block)
-    return "gbk" if sum(len(run) % 2 == 0 for run in runs) > 0.9 * len(runs) else "cp1252"
+    high_byte_runs = re.findall(rb"[\x80-\xff]+", block)
+    paired_count = sum(len(run) % 2 == 0 for run in high_byte_runs)
+    return "gbk" if paired_count > _MIN_GBK_PAIRED_FRACTION * len(high_byte_runs) else "cp1252"

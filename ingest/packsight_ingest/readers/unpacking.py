@@ -1,25 +1,42 @@
-"""A file's bytes, unpacked if it is gzipped."""
+"""Read a file's bytes, unpacking them if the file is gzipped."""
 
 import gzip
+import tempfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
-from packsight_ingest.readers.sheet import check_packing, first_line
+from packsight_ingest.readers.limits import LIMITS, check_compression_ratio
+from packsight_ingest.readers.sheet import first_line
 from packsight_models.protocol.errors import InputError
 
 _GZIP_MAGIC = b"\x1f\x8b"
 
 
-def read_chunks(path: Path, size: int) -> Iterator[tuple[bytes, float]]:
-    """The content in pieces of `size` bytes, each with the share of the file read so far."""
+class Chunk(NamedTuple):
+    """Some consecutive bytes of a file."""
+
+    data: bytes
+    fraction_read: float
+    """How much of the file has been read so far, from 0 to 1."""
+
+
+def read_chunks(path: Path, chunk_bytes: int) -> Iterator[Chunk]:
+    """Yield a file's unpacked content in chunks.
+
+    Raises:
+        InputError: The file cannot be read, or its gzip data is damaged or expands too far.
+    """
     try:
         with path.open("rb") as file:
-            total = max(path.stat().st_size, 1)
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP_MAGIC) else file
-            while chunk := stream.read(size):
-                check_packing(path, stream.tell(), file.tell())
-                yield chunk, min(file.tell() / total, 1.0)
+            file_bytes = max(path.stat().st_size, 1)
+            is_gzipped = file.peek(2).startswith(_GZIP_MAGIC)
+            stream = gzip.GzipFile(fileobj=file) if is_gzipped else file
+            while data := stream.read(chunk_bytes):
+                check_compression_ratio(path, stream.tell(), file.tell())
+                yield Chunk(data, min(file.tell() / file_bytes, 1.0))
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(
             f"{path}: the gzip data is damaged or cut short ({first_line(error)}). Copy the file again."
@@ -29,9 +46,29 @@ def read_chunks(path: Path, size: int) -> Iterator[tuple[bytes, float]]:
 
 
 def first_bytes(path: Path, count: int) -> bytes:
-    return next(read_chunks(path, count), (b"", 1.0))[0]
+    """Return up to `count` bytes from the start of a file's unpacked content."""
+    chunk = next(read_chunks(path, count), None)
+    return b"" if chunk is None else chunk.data
 
 
-def is_gzipped(path: Path) -> bool:
+@contextmanager
+def unpacked_file(path: Path) -> Iterator[Path]:
+    """Provide the file itself or, if it is gzipped, a temporary unpacked copy.
+
+    Parquet and xlsx are read from the end, which a gzip stream does not allow.
+    """
     with path.open("rb") as file:
-        return file.read(2) == _GZIP_MAGIC
+        is_gzipped = file.read(2) == _GZIP_MAGIC
+    if not is_gzipped:
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="packsight-") as folder:
+        copy = Path(folder, "unpacked")
+        try:
+            with copy.open("wb") as output:
+                output.writelines(chunk.data for chunk in read_chunks(path, LIMITS.block_bytes))
+        except OSError as error:
+            raise InputError(
+                f"{path}: cannot unpack it in {folder}: {error.strerror}. Set TMPDIR."
+            ) from error
+        yield copy

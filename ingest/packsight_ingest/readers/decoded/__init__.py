@@ -1,1 +1,1 @@
-"""Files that are no tables, decoded into one. A built-in mapping then reads its columns."""
+"""Decode files that are not tables into sheets, whose columns a built-in mapping then reads."""

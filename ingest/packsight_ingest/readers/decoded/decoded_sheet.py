@@ -1,48 +1,84 @@
-"""A sheet whose rows are decoded one by one."""
+"""A sheet whose rows a decoder produces one by one."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
 
-from packsight_ingest.readers.sheet import Fault, Fields, Header, Sheet
+from packsight_ingest.readers.sheet import Fault, FieldBatch, Header, Sheet
 from packsight_ingest.readers.text import TextFile
 
-Decoded: TypeAlias = tuple[int, dict[str, Any] | str, float]
-"""A line's number; its values, or why it has none; and the share of the file that has been read."""
-NUMBERS = pl.List(pl.Float64)
+Record: TypeAlias = dict[str, Any]
+"""One row's values by column name. A column that it lacks is missing in that row."""
+
+Decoded: TypeAlias = tuple[int, Record | str, float]
+"""What a decoder yields: a row's number, its record or the reason why it has none, and the fraction read."""
+
+NUMBER_LIST = pl.List(pl.Float64)
+"""The type of a column that holds a list of numbers in each row."""
+
 _BATCH_ROWS = 5000
+"""How many records are held as Python objects at a time. Chosen by judgement."""
+
+
+class NumberedLine(NamedTuple):
+    """One line of a text file."""
+
+    number: int
+    text: str
+    fraction_read: float
 
 
 class RecordsSheet(Sheet):
+    """A sheet with fixed columns, filled from a decoder's records.
+
+    Args:
+        path: The file, for messages.
+        columns: The type of each column by name: `str`, `float` or `NUMBER_LIST`.
+        decode: Decodes the file from its start, each time that it is called.
+    """
+
     row_word = "line"
 
     def __init__(
         self, path: Path, columns: Mapping[str, Any], decode: Callable[[], Iterator[Decoded]]
     ) -> None:
-        self.path, self.head, self._columns, self._decode = path, [list(columns)], columns, decode
+        self.path = path
+        self.head = [list(columns)]
+        self._column_types = columns
+        self._decode = decode
 
-    def fields(self, header: Header, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Fields]:
-        names, decoded = self.head[0], self._decode()
-        while batch := list(islice(decoded, _BATCH_ROWS)):
-            whole = {line: record for line, record, _ in batch if isinstance(record, dict)}
-            frame = pl.DataFrame(
-                pl.Series(
-                    str(k), [record.get(names[k]) for record in whole.values()], self._columns[names[k]]
-                )
-                for k in dict.fromkeys((*numbers, *others))
-            )
-            torn = [Fault(line, why) for line, why, _ in batch if isinstance(why, str)]
-            yield Fields(frame, np.array(list(whole), np.int64), batch[-1][2], torn)
+    def read_fields(
+        self, header: Header, number_columns: Sequence[int], raw_columns: Sequence[int]
+    ) -> Iterator[FieldBatch]:
+        columns = dict.fromkeys([*number_columns, *raw_columns])
+        decoded_rows = self._decode()
+        while batch := list(islice(decoded_rows, _BATCH_ROWS)):
+            records = {}
+            malformed_rows = []
+            for row_number, record_or_reason, _ in batch:
+                if isinstance(record_or_reason, str):
+                    malformed_rows.append(Fault(row_number, record_or_reason))
+                else:
+                    records[row_number] = record_or_reason
+            _, _, fraction_read = batch[-1]
+            frame = pl.DataFrame([self._series(column, records) for column in columns])
+            yield FieldBatch(frame, np.array(list(records), np.int64), fraction_read, malformed_rows)
+
+    def _series(self, column: int, records: Mapping[int, Record]) -> pl.Series:
+        name = self.head[0][column]
+        values = [record.get(name) for record in records.values()]
+        return pl.Series(str(column), values, self._column_types[name])
 
 
-def numbered_lines(text: TextFile) -> Iterator[tuple[int, str, float]]:
+def numbered_lines(text: TextFile) -> Iterator[NumberedLine]:
+    """Yield the lines that are not blank, numbered as an editor shows them."""
     number = 0
-    for block, share in text.blocks():
+    for block, fraction_read in text.blocks():
         for line in block.decode().split("\n")[:-1]:
             number += 1
             if line.strip():
-                yield number, line, share
+                yield NumberedLine(number, line, fraction_read)
