@@ -1,4 +1,4 @@
-"""Files past the stated limits: how quickly they are refused, and in how much memory."""
+"""Measure how quickly files past the stated limits are refused, and in how much memory."""
 
 import gzip
 import tempfile
@@ -12,50 +12,60 @@ import xlsxwriter
 from benchmarks.scale import apart
 from packsight import InputError, open_fleet
 
-HEADER, ROW = "time,current_a,voltage_v", "2024-05-31T14:00:00Z,1.5,350\n"
+HEADER = "time,current_a,voltage_v"
+ROW = "2024-05-31T14:00:00Z,1.5,350\n"
 
 
-def gzip_bomb(path):
-    path.write_bytes(gzip.compress(f"{HEADER}\n{ROW * 300}".encode()) + gzip.compress(b"\n" * 10**7) * 200)
+def gzip_bomb(path: Path) -> None:
+    """Write a few real rows, followed by 2 GB of line feeds."""
+    rows = gzip.compress(f"{HEADER}\n{ROW * 300}".encode())
+    line_feeds = gzip.compress(b"\n" * 10_000_000)
+    path.write_bytes(rows + line_feeds * 200)
 
 
-def zip_bomb(path):
+def zip_bomb(path: Path) -> None:
+    """Write a workbook whose sheet is 50 MB of spaces."""
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/worksheets/sheet1.xml", b" " * 50_000_000)
 
 
-def far_cell(path):
+def far_cell(path: Path) -> None:
+    """Write a workbook with a value in a sheet's very last cell."""
     with xlsxwriter.Workbook(path) as book:
         sheet = book.add_worksheet()
         sheet.write_row(0, 0, HEADER.split(","))
         sheet.write(1_048_575, 16_383, 1)
 
 
-def parquet_bomb(path):
+def parquet_bomb(path: Path) -> None:
+    """Write 20 million equal rows, which take almost no space."""
     columns = (pl.repeat(1, 20_000_000, dtype=pl.Int8).alias(name) for name in HEADER.split(","))
     pl.select(columns).write_parquet(
         path, row_group_size=20_000_000, data_page_size=1 << 30, statistics=False
     )
 
 
-def giant_line(path):
+def giant_line(path: Path) -> None:
+    """Write a CSV file that ends in a line of 50 MB."""
     path.write_text(f"{HEADER}\n{ROW}" + "1" * 50_000_000)
 
 
-def million_columns(path):
+def million_columns(path: Path) -> None:
+    """Write a CSV header with a million empty names."""
     path.write_text(HEADER + "," * 1_000_000 + f"\n{ROW}")
 
 
-def million_keys(path):
+def million_keys(path: Path) -> None:
+    """Write JSON Lines with a new key on every line."""
     path.write_text("".join(f'{{"k{number}":1}}\n' for number in range(1_000_000)))
 
 
-def sparse_keys(path):
+def sparse_keys(path: Path) -> None:
+    """Write JSON Lines whose keys are within the limit on columns, but would make a vast, empty table."""
     path.write_text("".join(f'{{"k{number % 15_000}":1}}\n' for number in range(500_000)))
 
 
-# With what each one's refusal says.
-FILES = {
+REFUSAL_BY_WRITER = {
     gzip_bomb: "unpacks to over",
     zip_bomb: "unpacks to over",
     far_cell: "stray cell",
@@ -65,23 +75,28 @@ FILES = {
     million_keys: "columns, and the limit",
     sparse_keys: "different keys",
 }
+"""For each function that writes a hostile file, some words of the error that must refuse it."""
 
 
 def refusal_s(path: Path) -> float:
+    """Time an import that must fail."""
     with tempfile.TemporaryDirectory() as folder, open_fleet(folder, create=True) as fleet:
-        began = time.perf_counter()
+        start_s = time.perf_counter()
         try:
             fleet.import_files(path, vehicle="v")
         except InputError:
-            return time.perf_counter() - began
+            return time.perf_counter() - start_s
     raise AssertionError(f"{path} was not refused")
 
 
 def run() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "file")).write_text(HEADER)
-        least_mb = apart(refusal_s, path)[1]
-        for write in FILES:
+        path = Path(folder, "file")
+        # A table with no rows shows the memory that any import takes.
+        path.write_text(HEADER)
+        _, baseline_mb = apart(refusal_s, path)
+        for write in REFUSAL_BY_WRITER:
             write(path)
-            seconds, peak_mb = apart(refusal_s, path)
-            print(f"{write.__name__}: {seconds:.2f} s, in {peak_mb / least_mb:.1f} times the least memory.")
+            elapsed_s, peak_mb = apart(refusal_s, path)
+            memory_ratio = peak_mb / baseline_mb
+            print(f"{write.__name__}: {elapsed_s:.2f} s, in {memory_ratio:.1f} times the least memory.")

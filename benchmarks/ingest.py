@@ -1,4 +1,7 @@
-"""Batches a second into a running service, beside an empty FastAPI route; and an alert's way to a webhook."""
+"""Measure how many batches a second a running service takes, and how soon an alert reaches a webhook.
+
+An empty FastAPI route under the same load shows what the machine could do at best.
+"""
 
 import asyncio
 import socket
@@ -9,129 +12,188 @@ import threading
 import time
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from fastapi import FastAPI, Request
 
-from benchmarks.running import eventually, running
+from benchmarks.running import Service, eventually, running
 from packsight_models.protocol.batches import BINARY_TYPE, to_binary, to_json
 from packsight_models.protocol.signals import Telemetry
 
-VEHICLES, ROWS, CELLS, SECONDS, RATE = 50, 60, 96, 10, 200
-NAMEPLATE = {"rated_ah": 150, "chemistry": "nmc", "series": CELLS}
+VEHICLE_COUNT = 50
+ROWS_PER_BATCH = 60
+CELL_COUNT = 96
+PACED_DURATION_S = 10
+PACED_BATCHES_PER_S = 200
+NAMEPLATE = {"rated_ah": 150, "chemistry": "nmc", "series": CELL_COUNT}
 
-empty = FastAPI()
+_BURNING_CELL_INDEX = 6
+_BURNING_VOLTAGE_DROP_V = 2.0
+_BURNING_TEMPERATURE_RISE_C = 80.0
+
+empty_app = FastAPI()
 
 
-@empty.put("/{path:path}")
-async def nothing(request: Request) -> dict:
+@empty_app.put("/{path:path}")
+async def discard_body(request: Request) -> dict:
     await request.body()
     return {}
 
 
+class LoadResult(NamedTuple):
+    requests_per_s: float
+    p99_latency_ms: float
+
+
 def minute(number: int, start_s: float = 1.7e9, burning: bool = False) -> Telemetry:
-    """A minute of a parked pack at 1 Hz."""
-    draw, since = np.random.default_rng(number), (np.arange(ROWS) >= ROWS // 2) * burning
-    cell_v = (3.9 + draw.normal(0, 0.002, (ROWS, CELLS))).round(3).astype(np.float32)
-    cell_v[:, 6] -= 2 * since
+    """Make one minute of a parked pack's rows, at 1 Hz.
+
+    Args:
+        number: Which minute after `start_s` it is. It also seeds the noise.
+        start_s: The Unix time at which minute 0 begins.
+        burning: Whether, halfway through, one cell collapses and the hottest probe leaps.
+    """
+    rng = np.random.default_rng(number)
+    cell_voltage_v = (3.9 + rng.normal(0, 0.002, (ROWS_PER_BATCH, CELL_COUNT))).round(3).astype(np.float32)
+    temperature_max_c = np.full(ROWS_PER_BATCH, 26.0)
+    if burning:
+        second_half = slice(ROWS_PER_BATCH // 2, None)
+        cell_voltage_v[second_half, _BURNING_CELL_INDEX] -= _BURNING_VOLTAGE_DROP_V
+        temperature_max_c[second_half] += _BURNING_TEMPERATURE_RISE_C
     signals = {
-        "current_a": draw.normal(0, 1, ROWS).round(1),
-        "voltage_v": cell_v.sum(axis=1, dtype=float).round(1),
-        "bms_soc": np.full(ROWS, 0.7),
-        "temperature_min_c": np.full(ROWS, 24.0),
-        "temperature_max_c": 26.0 + 80 * since,
-        "cell_voltage_v": cell_v,
+        "current_a": rng.normal(0, 1, ROWS_PER_BATCH).round(1),
+        "voltage_v": cell_voltage_v.sum(axis=1, dtype=float).round(1),
+        "bms_soc": np.full(ROWS_PER_BATCH, 0.7),
+        "temperature_min_c": np.full(ROWS_PER_BATCH, 24.0),
+        "temperature_max_c": temperature_max_c,
+        "cell_voltage_v": cell_voltage_v,
     }
-    return Telemetry(
-        (1e6 * (round(start_s) + ROWS * number + np.arange(ROWS))).astype("datetime64[us]"), signals
+    time_s = round(start_s) + ROWS_PER_BATCH * number + np.arange(ROWS_PER_BATCH)
+    return Telemetry((1e6 * time_s).astype("datetime64[us]"), signals)
+
+
+def batch_request(vehicle: int, batch_id: int, token: str, body: bytes) -> bytes:
+    """Write a request by hand, since an HTTP library would take the processor time of the server."""
+    head = (
+        f"PUT /api/v1/vehicles/{vehicle}/batches/{batch_id} HTTP/1.1\r\n"
+        "host: 127.0.0.1\r\n"
+        f"authorization: Bearer {token}\r\n"
+        f"content-type: {BINARY_TYPE}\r\n"
+        "content-encoding: gzip\r\n"
+        f"content-length: {len(body)}\r\n\r\n"
     )
+    return head.encode() + body
 
 
-async def load(
-    port: int, tokens: list[str], bodies: list[bytes], first: int, rate: float | None
-) -> tuple[float, float]:
-    """Requests a second, and the p99 in ms. At a `rate`, the wait counts from when a request was due."""
-    began, waits = time.perf_counter(), []
+async def send_batches(
+    port: int, tokens: list[str], bodies: list[bytes], first_batch_id: int, batches_per_s: float | None = None
+) -> LoadResult:
+    """Have every vehicle send every body, each vehicle over a connection of its own.
 
-    async def vehicle(number: int) -> None:
+    With `batches_per_s` the requests are spread evenly, and latency counts from when one was due, so that a
+    backlog shows. Without it, each vehicle sends as soon as it has its last answer.
+    """
+    start_s = time.perf_counter()
+    latencies_s = []
+
+    async def send_as_vehicle(vehicle: int) -> None:
         reader, writer = await asyncio.open_connection("127.0.0.1", port)
-        for k, body in enumerate(bodies):
-            due = began + (k * VEHICLES + number) / rate if rate else time.perf_counter()
-            await asyncio.sleep(max(due - time.perf_counter(), 0))
-            head = f"PUT /api/v1/vehicles/{number}/batches/{first + k} HTTP/1.1\r\nhost: 127.0.0.1\r\n"
-            head += f"authorization: Bearer {tokens[number]}\r\ncontent-type: {BINARY_TYPE}\r\n"
-            writer.write(
-                f"{head}content-encoding: gzip\r\ncontent-length: {len(body)}\r\n\r\n".encode() + body
-            )
+        for index, body in enumerate(bodies):
+            if batches_per_s:
+                due_s = start_s + (index * VEHICLE_COUNT + vehicle) / batches_per_s
+            else:
+                due_s = time.perf_counter()
+            await asyncio.sleep(max(due_s - time.perf_counter(), 0))
+            writer.write(batch_request(vehicle, first_batch_id + index, tokens[vehicle], body))
             answer = await reader.readuntil(b"}")
             assert answer.startswith(b"HTTP/1.1 200"), answer
-            waits.append(time.perf_counter() - due)
+            latencies_s.append(time.perf_counter() - due_s)
         writer.close()
 
-    await asyncio.gather(*map(vehicle, range(VEHICLES)))
-    return len(waits) / (time.perf_counter() - began), 1000 * float(np.percentile(waits, 99))
+    await asyncio.gather(*map(send_as_vehicle, range(VEHICLE_COUNT)))
+    elapsed_s = time.perf_counter() - start_s
+    return LoadResult(len(latencies_s) / elapsed_s, 1000 * float(np.percentile(latencies_s, 99)))
 
 
-def seconds_to_webhook(api) -> float:
-    heard = threading.Event()
+def register_vehicles(service: Service) -> list[str]:
+    """Register the vehicles, and return the token of each."""
+    tokens = []
+    for vehicle in range(VEHICLE_COUNT):
+        service.api.put(f"/vehicles/{vehicle}", json=NAMEPLATE)
+        tokens.append(service.api.post("/tokens", json={"vehicle": str(vehicle)}).json()["token"])
+    return tokens
 
-    class Hook(BaseHTTPRequestHandler):
+
+def alert_latency_s(service: Service) -> float:
+    """Time a thermal event from the sending of its batch to the call of a webhook."""
+    was_called = threading.Event()
+
+    class Webhook(BaseHTTPRequestHandler):
         def do_POST(self) -> None:
             self.send_response_only(204)
             self.end_headers()
-            heard.set()
+            was_called.set()
 
-    with HTTPServer(("127.0.0.1", 0), Hook) as server:
+    with HTTPServer(("127.0.0.1", 0), Webhook) as server:
         threading.Thread(target=server.handle_request, daemon=True).start()
-        api.post("/destinations", json={"target": f"http://127.0.0.1:{server.server_port}"})
-        began = time.perf_counter()
-        api.put("/vehicles/0/batches/fire", json=to_json(minute(1000, burning=True))).raise_for_status()
-        heard.wait(60)
-        return time.perf_counter() - began
+        service.api.post("/destinations", json={"target": f"http://127.0.0.1:{server.server_port}"})
+        start_s = time.perf_counter()
+        batch = to_json(minute(1000, burning=True))
+        service.api.put("/vehicles/0/batches/fire", json=batch).raise_for_status()
+        was_called.wait(60)
+        return time.perf_counter() - start_s
+
+
+def compaction_s(service: Service) -> float:
+    """Time the job that moves the waiting batches into segments."""
+    start_s = time.perf_counter()
+    service.run("compact")
+    return time.perf_counter() - start_s
+
+
+def load_empty_route(tokens: list[str], bodies: list[bytes]) -> LoadResult:
+    """Send the same requests, as fast as possible, to a server that does nothing with them."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "uvicorn", "benchmarks.ingest:empty_app"]
+    with subprocess.Popen([*command, "--port", str(port), "--log-level", "error"]) as server:
+        try:
+            eventually(lambda: socket.create_connection(("127.0.0.1", port)).close() is None)
+            return asyncio.run(send_batches(port, tokens, bodies, first_batch_id=0))
+        finally:
+            server.terminate()
 
 
 def run() -> None:
-    count = SECONDS * RATE // VEHICLES
-    bodies = [to_binary(minute(number)) for number in range(2 * count + 1)]
+    # Each vehicle sends one batch to warm the service up, then a paced series, then a series at full speed.
+    series_length = PACED_DURATION_S * PACED_BATCHES_PER_S // VEHICLE_COUNT
+    first_unpaced = 1 + series_length
+    bodies = [to_binary(minute(number)) for number in range(1 + 2 * series_length)]
     with (
         tempfile.TemporaryDirectory() as folder,
         running(Path(folder), log="warning", compact_every_s=3600) as service,
     ):
-        tokens = []
-        for number in range(VEHICLES):
-            service.api.put(f"/vehicles/{number}", json=NAMEPLATE)
-            tokens.append(service.api.post("/tokens", json={"vehicle": str(number)}).json()["token"])
+        tokens = register_vehicles(service)
         port = service.api.base_url.port
-        asyncio.run(load(port, tokens, bodies[:1], 0, None))
-        service.run("compact"), service.run("analyze")
-        paced, p99_ms = asyncio.run(load(port, tokens, bodies[1 : count + 1], 1, RATE))
-        most, _ = asyncio.run(load(port, tokens, bodies[count + 1 :], count + 1, None))
-        alert_s = seconds_to_webhook(service.api)
-        began = time.perf_counter()
+        asyncio.run(send_batches(port, tokens, bodies[:1], first_batch_id=0))
         service.run("compact")
-        compacted = 2 * count * VEHICLES / (time.perf_counter() - began)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    command = [
-        sys.executable,
-        "-m",
-        "uvicorn",
-        "benchmarks.ingest:empty",
-        "--port",
-        str(port),
-        "--log-level",
-        "error",
-    ]
-    with subprocess.Popen(command) as server:
-        try:
-            eventually(lambda: socket.create_connection(("127.0.0.1", port)).close() is None)
-            bare, _ = asyncio.run(load(port, tokens, bodies, 0, None))
-        finally:
-            server.terminate()
-    print(f"At {paced:.0f} batches a second of {len(bodies[0]):,} bytes, the p99 is {p99_ms:.0f} ms.")
+        service.run("analyze")
+        paced = asyncio.run(send_batches(port, tokens, bodies[1:first_unpaced], 1, PACED_BATCHES_PER_S))
+        unpaced = asyncio.run(send_batches(port, tokens, bodies[first_unpaced:], first_unpaced))
+        alert_s = alert_latency_s(service)
+        compacted_per_s = 2 * series_length * VEHICLE_COUNT / compaction_s(service)
+    empty_route = load_empty_route(tokens, bodies)
+
     print(
-        f"At most {most:.0f} a second, against {bare:.0f} for an empty route: a ratio of {most / bare:.2f}."
+        f"At {paced.requests_per_s:.0f} batches a second of {len(bodies[0]):,} bytes, "
+        f"the p99 is {paced.p99_latency_ms:.0f} ms."
     )
     print(
-        f"Compaction stores {compacted:.0f} a second. A thermal event reached the webhook in {alert_s:.2f} s."
+        f"At most {unpaced.requests_per_s:.0f} a second, against {empty_route.requests_per_s:.0f} for an "
+        f"empty route: a ratio of {unpaced.requests_per_s / empty_route.requests_per_s:.2f}."
+    )
+    print(
+        f"Compaction stores {compacted_per_s:.0f} a second. "
+        f"A thermal event reached the webhook in {alert_s:.2f} s."
     )
