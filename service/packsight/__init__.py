@@ -1,6 +1,7 @@
 """Battery health for electric fleets.
 
-What is named here is the Python API, and docs/reference/python.md is its manual.
+The names exported here, by `packsight.soc` and by `packsight.capacity` are the public Python API.
+docs/reference/python.md is a guide to it.
 """
 
 from typing import TYPE_CHECKING
@@ -14,7 +15,7 @@ __all__ = ["Fleet", "InputError", "PacksightError", "StorageError", "open_fleet"
 
 
 def __getattr__(name: str) -> object:
-    # Loaded on first use, so that `packsight --help` need not wait for zarr and polars.
+    # These load on first use, so that `packsight --help` need not wait for zarr and polars.
     if name in ("Fleet", "open_fleet"):
         from packsight import fleet
 

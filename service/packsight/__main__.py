@@ -1,4 +1,4 @@
-"""`python -m packsight`."""
+"""Run the command line as `python -m packsight`."""
 
 from packsight.cli import main
 

@@ -1,4 +1,4 @@
-"""Capacity from pieces of a charge, and life forecasts, from Python. None of this needs a fleet."""
+"""Estimate a cell's capacity from part of a charge, and forecast its life. None of this needs a fleet."""
 
 import math
 from pathlib import Path
@@ -16,7 +16,10 @@ from packsight_models.protocol.errors import InputError
 
 __all__ = ["METHODS", "CapacityModel", "estimate", "forecast", "load", "save", "train"]
 
-_UNTELLING = (
+_MIN_THRESHOLD = 0.3
+"""Lowest end-of-life threshold, as a fraction of the first capacity. It was chosen by judgement."""
+
+_NO_FADE_SEEN = (
     "Neither its history nor its peers show how fast it fades. Give more cycles, or peers that aged further."
 )
 
@@ -34,84 +37,177 @@ def train(
     seed: int = 0,
     decimal: DecimalMark | None = None,
 ) -> CapacityModel:
-    """As `packsight capacity train`. Without `method`, it is that of `start`, or else the default."""
+    """Train a capacity model on cells whose capacity was measured, as `packsight capacity train` does.
+
+    Args:
+        folder: Folder with `capacity.csv` (`cell`, `cycle`, `discharge_capacity_ah`) and a file of charges
+            for each cell (`cycle`, `time_s`, `current_a`, `voltage_v`, and optionally `temperature_c`).
+        rated_ah: Rated capacity of the cells, in Ah.
+        method: One of `METHODS`. If None, it is the method of `start`, or else `"default"`.
+        window: Charge that `cnn` or `lssvm` reads at a time, as a fraction of the rated capacity from
+            0.1 to 0.8. If None, it is the window of `start`, or else the method's usual one.
+        start: Trained model to transfer from. LS-SVM models cannot be transferred.
+        freeze: Number of leading layers of `start` that keep their weights.
+        prune: Whether to prune the dense layers. Only `cnn` can be pruned.
+        effort: Factor on the length of training, from 0.01 to 10.
+        seed: Seed of the random draws, 0 or more.
+        decimal: Decimal mark of the files, `"point"` or `"comma"`, where their numbers leave it open.
+
+    Returns:
+        The model. Its `facts` say what it was trained on and how it did on held-out cells.
+
+    Raises:
+        InputError: A file cannot be read, there are too few charges, or the options do not go together.
+    """
     if not 0 < rated_ah < math.inf:
         raise InputError(f"The rated capacity must be above 0 Ah, not {rated_ah}.")
-    labelled = read_family(Path(folder), rated_ah, TableOptions(decimal=decimal))
+    labelled_curves = read_family(Path(folder), rated_ah, TableOptions(decimal=decimal))
+
+    # PyTorch takes seconds to load, so bad files are refused first.
     from packsight_models.capacity.learned.training import TrainingOptions, train_capacity_model
 
-    recipe = TrainingOptions(
-        method or (start.method if start else "default"), window, start, freeze, prune, effort, seed
+    default_method = start.method if start else "default"
+    options = TrainingOptions(
+        method=method or default_method,
+        window_share=window,
+        start=start,
+        frozen=freeze,
+        prune=prune,
+        effort=effort,
+        seed=seed,
     )
-    return train_capacity_model(labelled, rated_ah, recipe)
+    return train_capacity_model(labelled_curves, rated_ah, options)
 
 
 def save(model: CapacityModel, path: Path | str) -> None:
+    """Write a capacity model to a zip file, which holds no code.
+
+    Args:
+        model: Model from `train` or `load`.
+        path: File to write. An existing file is replaced only once the new one is complete.
+
+    Raises:
+        InputError: The file cannot be written there.
+    """
     write_atomically(Path(path), model.to_bytes())
 
 
 def load(path: Path | str) -> CapacityModel:
+    """Read a capacity model.
+
+    Args:
+        path: File written by `save` or by `packsight capacity train`.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: The file is missing, damaged or not a capacity model.
+    """
     return read_binary(Path(path), CapacityModel.from_bytes, "capacity model", "packsight capacity train")
 
 
 def estimate(
-    path: Path | str, model: CapacityModel, *, cell_series: bool = False, decimal: DecimalMark | None = None
+    path: Path | str, model: CapacityModel, *, track: bool = False, decimal: DecimalMark | None = None
 ) -> list[dict[str, Any]]:
-    """The `estimates` of `packsight capacity estimate --json`."""
-    pieces = read_charge_curves(Path(path), model.rated_ah, TableOptions(decimal=decimal))
-    found = model.judge(list(pieces.values()), list(pieces) if cell_series else None)
-    return [
-        {
-            "cycle": cycle,
-            "capacity_ah": None
-            if why
-            else _interval(*(model.rated_ah * (share + k * Z_90 * std) for k in (0, -1, 1))),
-            "why_unknown": why,
-        }
-        for cycle, share, std, why in zip(pieces, found.share, found.std, found.why_unknown, strict=True)
-    ]
+    """Estimate the capacity from each cycle's partial charge, as `packsight capacity estimate` does.
+
+    Args:
+        path: One cell's charges, with the columns `cycle`, `time_s`, `current_a`, `voltage_v` and
+            optionally `temperature_c`.
+        model: Model trained on cells of the same type.
+        track: Whether to fuse each cycle's estimate with those of the earlier cycles.
+        decimal: Decimal mark of the file, `"point"` or `"comma"`, where its numbers leave it open.
+
+    Returns:
+        A dict for each cycle, with `cycle`, `capacity_ah` and `why_unknown`. `capacity_ah` holds the
+        estimate `value` and its 90% interval `low` to `high`, in Ah. It is None if the model declined the
+        charge, and `why_unknown` then gives the reason.
+
+    Raises:
+        InputError: The file cannot be read, lacks a column, or its time runs backwards.
+    """
+    curves = read_charge_curves(Path(path), model.rated_ah, TableOptions(decimal=decimal))
+    cycles = list(curves)
+    readings = model.judge(list(curves.values()), cycles if track else None)
+    estimates = []
+    for cycle, soh, soh_std, why_unknown in zip(
+        cycles, readings.share, readings.std, readings.why_unknown, strict=True
+    ):
+        capacity_ah = None
+        if not why_unknown:
+            capacity_ah = _interval(
+                value=model.rated_ah * soh,
+                low=model.rated_ah * (soh - Z_90 * soh_std),
+                high=model.rated_ah * (soh + Z_90 * soh_std),
+            )
+        estimates.append({"cycle": cycle, "capacity_ah": capacity_ah, "why_unknown": why_unknown})
+    return estimates
 
 
 def forecast(
     history: Path | str, peers: Path | str, threshold: float = 0.8, *, decimal: DecimalMark | None = None
 ) -> list[dict[str, Any]]:
-    """The `forecasts` of `packsight forecast --json`. No cell is its own peer, even if in both files."""
-    if not 0.3 <= threshold < 1:
+    """Forecast the cycle at which each cell reaches its end of life, as `packsight forecast` does.
+
+    Args:
+        history: The cells to forecast, with the columns `cell`, `cycle` and `discharge_capacity_ah`.
+        peers: The same columns for cells that have aged further. A cell that is in both files is never
+            used as its own peer.
+        threshold: End of life, as a fraction of the median capacity of the first ten cycles, from 0.3 to
+            under 1.
+        decimal: Decimal mark of the files, `"point"` or `"comma"`, where their numbers leave it open.
+
+    Returns:
+        A dict for each cell, with `cell`, `end_cycle`, `method` and `why_unknown`. `end_cycle` holds the
+        forecast `value` and its 90% interval `low` to `high`, in cycles. It is None if no forecast can be
+        made, and `why_unknown` then gives the reason.
+
+    Raises:
+        InputError: The threshold is out of range, or a file cannot be read.
+    """
+    if not _MIN_THRESHOLD <= threshold < 1:
         raise InputError(
-            f"The threshold is a share of the first capacity from 0.3 to under 1, not {threshold}."
+            f"The threshold is a share of the first capacity from {_MIN_THRESHOLD} to under 1, "
+            f"not {threshold}."
         )
-    cells, others = (_curves(Path(path), decimal) for path in (history, peers))
-    forecasts = []
-    for cell, curve in cells.items():
-        entry: dict[str, Any] = {"cell": cell, "end_cycle": None, "method": None}
-        if curve is None:
-            forecasts.append(entry | {"why_unknown": f"A forecast needs {BASELINE_CYCLES} cycles."})
-            continue
-        known = [
-            other
-            for name, other in others.items()
-            if other and not (name == cell and _is_start(curve, other))
-        ]
-        found = Forecaster([curve, *known]).forecast(0, threshold)
-        entry |= {"end_cycle": _interval(*found.interval), "method": found.method} if found.telling else {}
-        forecasts.append(entry | {"why_unknown": None if found.telling else _UNTELLING})
-    return forecasts
+    curves = _read_fade_curves(Path(history), decimal)
+    peer_curves = _read_fade_curves(Path(peers), decimal)
+    return [_forecast_cell(cell, curve, peer_curves, threshold) for cell, curve in curves.items()]
 
 
-def _curves(path: Path, decimal: DecimalMark | None) -> dict[str, FadeCurve | None]:
-    return {
-        cell: fade_curve_from_cycles(cycle.astype(float), capacity_ah)
-        if len(cycle) >= BASELINE_CYCLES
-        else None
-        for cell, (cycle, capacity_ah) in read_capacities(path, TableOptions(decimal=decimal)).items()
-    }
+def _read_fade_curves(path: Path, decimal: DecimalMark | None) -> dict[str, FadeCurve | None]:
+    """Read each cell's fade curve, which is None for a cell with too few cycles for a baseline."""
+    curves: dict[str, FadeCurve | None] = {}
+    for cell, (cycles, capacity_ah) in read_capacities(path, TableOptions(decimal=decimal)).items():
+        has_baseline = len(cycles) >= BASELINE_CYCLES
+        curves[cell] = fade_curve_from_cycles(cycles.astype(float), capacity_ah) if has_baseline else None
+    return curves
 
 
-def _is_start(curve: FadeCurve, other: FadeCurve) -> bool:
+def _forecast_cell(
+    cell: str, curve: FadeCurve | None, peer_curves: dict[str, FadeCurve | None], threshold: float
+) -> dict[str, Any]:
+    no_forecast = {"cell": cell, "end_cycle": None, "method": None}
+    if curve is None:
+        return no_forecast | {"why_unknown": f"A forecast needs {BASELINE_CYCLES} cycles."}
+    # Two data sets may reuse a name, so a peer is the same cell only if its baseline agrees too.
+    other_cells = [
+        peer
+        for name, peer in peer_curves.items()
+        if peer and not (name == cell and _have_same_baseline(curve, peer))
+    ]
+    life = Forecaster([curve, *other_cells]).forecast(0, threshold)
+    if not life.telling:
+        return no_forecast | {"why_unknown": _NO_FADE_SEEN}
+    return {"cell": cell, "end_cycle": _interval(*life.interval), "method": life.method, "why_unknown": None}
+
+
+def _have_same_baseline(curve: FadeCurve, other: FadeCurve) -> bool:
     return math.isclose(curve.baseline_ah, other.baseline_ah, rel_tol=1e-6)
 
 
-def _interval(*figures: float) -> dict[str, float]:
-    return {
-        name: float(f"{max(v, 0):.6g}") for name, v in zip(("value", "low", "high"), figures, strict=True)
-    }
+def _interval(value: float, low: float, high: float) -> dict[str, float]:
+    """Return a figure and its interval to six significant digits, with nothing below zero."""
+    figures = {"value": value, "low": low, "high": high}
+    return {name: float(f"{max(figure, 0):.6g}") for name, figure in figures.items()}

@@ -63,7 +63,7 @@ def estimate(
         Path, typer.Argument(metavar="FILE", help="With cycle, time_s, current_a and voltage_v.")
     ],
     model: Annotated[Path, typer.Option(metavar="FILE", help="From `packsight capacity train`.")],
-    cell_series: Annotated[
+    track: Annotated[
         bool, typer.Option("--track", help="Pool each cycle with the same cell's earlier ones.")
     ] = False,
     as_json: JsonOption = False,
@@ -72,7 +72,7 @@ def estimate(
     """Estimate the capacity from each cycle's piece of a charge."""
     from packsight import capacity
 
-    estimates = capacity.estimate(file, capacity.load(model), cell_series=cell_series, decimal=decimal)
+    estimates = capacity.estimate(file, capacity.load(model), track=track, decimal=decimal)
     if as_json:
         typer.echo(json.dumps({"estimates": estimates}, indent=2))
         return
