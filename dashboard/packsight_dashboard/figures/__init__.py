@@ -1,1 +1,1 @@
-"""Plotly figures, as plain dictionaries: Plotly's own classes take longer than a page may."""
+"""Plotly figures, built as plain dictionaries because Plotly's own classes are too slow for a page load."""

@@ -1,1 +1,1 @@
-"""The components and callbacks that all pages are built from."""
+"""The components, forms and callbacks that all pages are built from."""

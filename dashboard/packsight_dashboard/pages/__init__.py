@@ -1,1 +1,1 @@
-"""One module for each page."""
+"""One module or subpackage for each page, whose `layout` function app.py maps to a URL."""

@@ -1,6 +1,7 @@
-"""The alerts' inbox, and one alert with its evidence."""
+"""The Alerts page: the inbox, or one alert with its evidence and notes."""
 
 from datetime import timedelta
+from typing import Any
 
 from dash import html
 
@@ -8,107 +9,150 @@ from packsight_compute.alerts.advice import ADVICE
 from packsight_compute.alerts.alert import Alert, AlertState
 from packsight_compute.alerts.lifecycle import change_alert_state, find_alert, list_alerts
 from packsight_compute.auth.callers import CALLER, Role
-from packsight_dashboard.figures.history import evidence
-from packsight_dashboard.framework.callbacks import PageContext, action, allowed, button, field, refreshing
+from packsight_dashboard.figures.evidence_chart import evidence_chart
+from packsight_dashboard.framework.actions import action, action_button, is_allowed
 from packsight_dashboard.framework.components import (
+    ROWS_PER_PAGE,
     Component,
-    ago,
     columns,
     href,
     link,
-    minute,
+    muted,
+    next_page_link,
+    no_wrap,
     page,
     panel,
-    quiet,
     row,
-    severity,
+    severity_badge,
     table,
     tabs,
 )
+from packsight_dashboard.framework.context import PageContext
+from packsight_dashboard.framework.forms import text_field
+from packsight_dashboard.framework.polling import polled
+from packsight_dashboard.framework.times import format_minute, time_ago
 
-_A_PAGE = 50
-_MOVES = {
+_SIGNALS_MARGIN = timedelta(hours=1)
+"""How much the link to an alert's signals shows before and after the alert."""
+
+_STATE_BY_BUTTON = {
     "Acknowledge": AlertState.ACKNOWLEDGED,
     "Resolve": AlertState.RESOLVED,
     "Open again": AlertState.OPEN,
 }
+_BUTTONS_BY_STATE = {
+    AlertState.OPEN: ["Acknowledge", "Resolve"],
+    AlertState.ACKNOWLEDGED: ["Resolve"],
+    AlertState.RESOLVED: ["Open again"],
+}
 
 
-def layout(visit: PageContext) -> Component:
-    return _one(visit) if visit.text("id") else page("Alerts", [], inbox(visit))
-
-
-@refreshing
-def inbox(visit: PageContext) -> Component:
-    alerts, shown = list_alerts(visit.store), visit.text("state") or AlertState.OPEN
-    names = {state: f"{state.title()} ({sum(a.state is state for a in alerts)})" for state in AlertState}
-    chooser = tabs(
-        next((name for s, name in names.items() if s == shown), ""),
-        {name: href("/alerts", state=s) for s, name in names.items()},
+def layout(context: PageContext) -> Component:
+    """Lay out /alerts?id=N for one alert, or /alerts?state=STATE&from=ROW for the inbox."""
+    if not context.text("id"):
+        return page("Alerts", inbox(context))
+    alert, evidence = find_alert(context.store, context.integer("id"))
+    return page(
+        alert.title,
+        _related_links(alert),
+        _advice_panel(alert),
+        columns(_evidence_panel(alert, evidence), _notes_panel(alert)),
+        beside_title=[severity_badge(alert.severity), alert.state.title()],
     )
-    own, first = sorted((a for a in alerts if a.state == shown), key=lambda a: a.urgency), visit.whole("from")
-    rows = [
-        [
-            severity(alert.severity),
-            html.Span(link(alert.vehicle, "/vehicle", id=alert.vehicle), className="whole"),
-            [link(alert.title, "/alerts", id=alert.id), quiet(alert.message)],
-            html.Span(f"{alert.first_time:%Y-%m-%d}", className="whole"),
-            ago(alert.last_time),
-        ]
-        for alert in own[first : first + _A_PAGE]
+
+
+# The inbox
+
+
+@polled
+def inbox(context: PageContext) -> Component:
+    """List the alerts in one state, the most urgent first."""
+    state = context.text("state") or AlertState.OPEN
+    first_row = context.integer("from")
+    all_alerts = list_alerts(context.store)
+    alerts = [alert for alert in all_alerts if alert.state == state]
+    rows = [_inbox_row(alert) for alert in alerts[first_row : first_row + ROWS_PER_PAGE]]
+    listing = [
+        table(["", "Vehicle", "What was seen", "Since", "Last seen"], rows, "None."),
+        next_page_link("/alerts", first_row, len(alerts), state=state),
     ]
-    more = (
-        link("The next ones", "/alerts", state=shown, **{"from": first + _A_PAGE})
-        if len(own) > first + _A_PAGE
-        else None
-    )
-    listed = table(["", "Vehicle", "What was seen", "Since", "Last seen"], rows, "None.")
-    return [chooser, html.Div([listed, more], className="panel")]
+    return [_state_tabs(all_alerts, state), html.Div(listing, className="panel")]
 
 
-@action(Role.OPERATOR)
-def change_alert(visit: PageContext) -> str:
-    state = _MOVES.get(visit.text("move"))
-    with visit.change(f"Alert {visit.whole('alert')}: {state or 'a note'}") as store:
-        alert = change_alert_state(store, visit.whole("alert"), state, visit.text("note"), str(CALLER.get()))
-    return f"The alert is {alert.state}." if state else "The note is added."
+def _state_tabs(alerts: list[Alert], current_state: str) -> Component:
+    labels: dict[str, str] = {}
+    for state in AlertState:
+        count = sum(alert.state is state for alert in alerts)
+        labels[state] = f"{state.title()} ({count})"
+    urls_by_label = {label: href("/alerts", state=state) for state, label in labels.items()}
+    return tabs(labels.get(current_state, ""), urls_by_label)
 
 
-def _one(visit: PageContext) -> Component:
-    alert, found = find_alert(visit.store, visit.whole("id"))
-    advice, margin = ADVICE[alert.kind], timedelta(hours=1)
-    span = {"start": minute(alert.first_time - margin), "end": minute(alert.last_time + margin)}
+def _inbox_row(alert: Alert) -> list[Component]:
+    return [
+        severity_badge(alert.severity),
+        no_wrap(link(alert.vehicle, "/vehicle", id=alert.vehicle)),
+        [link(alert.title, "/alerts", id=alert.id), muted(alert.message)],
+        no_wrap(f"{alert.first_time:%Y-%m-%d}"),
+        time_ago(alert.last_time),
+    ]
+
+
+# One alert
+
+
+def _related_links(alert: Alert) -> Component:
+    start = format_minute(alert.first_time - _SIGNALS_MARGIN)
+    end = format_minute(alert.last_time + _SIGNALS_MARGIN)
     links = [
         link(alert.vehicle, "/vehicle", id=alert.vehicle),
         "·",
-        link("Its signals then", "/signals", id=alert.vehicle, **span),
+        link("Its signals then", "/signals", id=alert.vehicle, start=start, end=end),
     ]
     if alert.cell:
         links += ["·", link(f"Cell {alert.cell} in its pack", "/pack", id=alert.vehicle, cell=alert.cell)]
-    seen = quiet(f"First seen {minute(alert.first_time)}, and last {minute(alert.last_time)} UTC.")
-    drawn = evidence(found) if found.get("time_s") else None
-    return page(
-        alert.title,
-        [severity(alert.severity), alert.state.title()],
-        row(*links),
-        panel("What to do", html.P(html.B(advice.action)), quiet(advice.explanation)),
-        columns(panel("What was seen", html.P(alert.message), seen, drawn), panel("Notes", *_log(alert))),
+    return row(*links)
+
+
+def _advice_panel(alert: Alert) -> Component:
+    advice = ADVICE[alert.kind]
+    return panel("What to do", html.P(html.B(advice.action)), muted(advice.explanation))
+
+
+def _evidence_panel(alert: Alert, evidence: dict[str, Any]) -> Component:
+    return panel(
+        "What was seen",
+        html.P(alert.message),
+        muted(
+            f"First seen {format_minute(alert.first_time)}, and last {format_minute(alert.last_time)} UTC."
+        ),
+        evidence_chart(evidence) if evidence.get("time_s") else None,
     )
 
 
-def _log(alert: Alert) -> list[Component]:
-    entries = [[minute(entry.time), entry.by or "Packsight", entry.state, entry.note] for entry in alert.log]
-    listed = table(["UTC", "By", "State", "Note"], entries)
-    if not allowed(change_alert):
-        return [listed]
-    moves = (
-        ["Open again"]
-        if alert.state is AlertState.RESOLVED
-        else [n for n, s in _MOVES.items() if s not in (alert.state, AlertState.OPEN)]
-    )
-    buttons = [button(name, change_alert, True, alert=alert.id, move=name) for name in moves]
-    return [
-        listed,
-        field("note", "A note", my="sm"),
-        row(*buttons, button("Add the note", change_alert, alert=alert.id)),
+def _notes_panel(alert: Alert) -> Component:
+    rows = [
+        [format_minute(entry.time), entry.by or "Packsight", entry.state, entry.note] for entry in alert.log
     ]
+    return panel("Notes", table(["UTC", "By", "State", "Note"], rows), *_note_form(alert))
+
+
+def _note_form(alert: Alert) -> list[Component]:
+    if not is_allowed(change_alert):
+        return []
+    state_buttons = [
+        action_button(label, change_alert, primary=True, alert=alert.id, move=label)
+        for label in _BUTTONS_BY_STATE[alert.state]
+    ]
+    note_button = action_button("Add the note", change_alert, alert=alert.id)
+    return [text_field("note", "A note", my="sm"), row(*state_buttons, note_button)]
+
+
+@action(Role.OPERATOR)
+def change_alert(context: PageContext) -> str:
+    """Add a note to an alert, and change its state if the button was one that does."""
+    alert_id = context.integer("alert")
+    new_state = _STATE_BY_BUTTON.get(context.text("move"))
+    with context.audited_change(f"Alert {alert_id}: {new_state or 'a note'}") as store:
+        alert = change_alert_state(store, alert_id, new_state, context.text("note"), str(CALLER.get()))
+    return f"The alert is {alert.state}." if new_state else "The note is added."
