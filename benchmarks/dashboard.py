@@ -1,15 +1,16 @@
-"""In Chromium: the fleet page of 10,000 vehicles against that of four, and zooms into 10 million samples."""
+"""Time the dashboard in Chromium: the Fleet page of 10,000 vehicles, and zooms into 10 million rows."""
 
-import shutil
 import statistics
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 from playwright.sync_api import Page, sync_playwright
 
+from benchmarks.browser import accept_invitation, chromium_path
 from benchmarks.running import running
 from packsight_compute.analysis.fleet_pipeline import analyse_fleet
 from packsight_compute.operations.simulation import simulate_into
@@ -17,93 +18,135 @@ from packsight_compute.runtime.cluster import dask_client
 from packsight_ingest.store import Store
 from packsight_ingest.store.catalog import schema
 from packsight_models.protocol.signals import Telemetry
+from packsight_models.protocol.timestamps import HOUR_S
 from packsight_models.simulator.plans import plan_fleet
 
-VEHICLES, SAMPLES, REPEATS = 10_000, 10_000_000, 3
-START = np.datetime64("2024-01-01", "us")
-_DRAWN = "(old) => (document.querySelector('#signals .js-plotly-plot')?.data?.[0].x.at(-1) ?? old) !== old"
-_LAST = "document.querySelector('#signals .js-plotly-plot')?.data[0].x.at(-1) ?? 0"
+SMALL_FLEET_SIZE = 4
+LARGE_FLEET_SIZE = 10_000
+RELOAD_COUNT = 7
+
+LOG_START = np.datetime64("2024-01-01", "us")
+LOG_ROWS = 10_000_000
+"""At one row a second, this is also the log's length in seconds: 116 days."""
+ZOOM_COUNT = 3
+ZOOM_SHORTENING_S = 20_000
+"""Each zoom is shorter than the last by this times its share of the log, so that no two end alike."""
+
+_LAST_PLOTTED_TIME_JS = "document.querySelector('#signals .js-plotly-plot')?.data[0].x.at(-1) ?? 0"
+_CHART_CHANGED_JS = (
+    "(old) => (document.querySelector('#signals .js-plotly-plot')?.data?.[0].x.at(-1) ?? old) !== old"
+)
+_ZOOM_JS = (
+    "([start, end]) => dash_clientside.packsight.zoom({'xaxis.range[0]': start, 'xaxis.range[1]': end})"
+)
 
 
-def multiply(store: Store, vehicles: int) -> None:
-    """Copy the catalog's rows under new ids. The fleet page reads no segment, and no result's detail."""
-    with store.catalog.writing() as connection:
-        copies = vehicles // len(store.vehicles()) - 1
-        for table in (schema.vehicles, schema.segments, schema.results, schema.alerts):
-            rows = [
-                row._asdict()
-                for row in connection.execute(sa.select(*(c for c in table.c if c.name != "detail")))
-            ]
-            for k in range(copies if rows else 0):
-                renamed = [
-                    row | {n: f"{row[n]}-{k}" for n in ("id", "vehicle_id") if n in row} for row in rows
-                ]
-                connection.execute(
-                    sa.insert(table),
-                    [r | {"id": None} for r in renamed] if table is schema.alerts else renamed,
-                )
+class LoadTimes(NamedTuple):
+    """Median times from a reload of the Fleet page."""
+
+    table_s: float
+    charts_s: float
 
 
-def long_log(store: Store) -> None:
-    """A current and a voltage at 1 Hz, 116 days without a gap."""
-    draw = np.random.default_rng(0)
-    current_a = draw.normal(0, 40, SAMPLES).round(1)
-    signals = {"current_a": current_a, "voltage_v": (370 + 0.1 * current_a).round(1)}
-    store.write("long", [Telemetry(START + np.arange(SAMPLES) * np.timedelta64(1, "s"), signals)])
+def multiply_fleet(store: Store, fleet_size: int) -> None:
+    """Grow the fleet by copying the catalog's rows under new vehicle ids.
 
-
-def usable_s(page: Page) -> tuple[float, float]:
-    """From a reload until the table shows its rows, and until the charts too are drawn.
-
-    The scripts are in the browser's cache.
+    The Fleet page reads no segment's data and no result's detail, so those are not copied.
     """
-    times = []
-    for _ in range(2 * REPEATS + 1):
-        began = time.perf_counter()
+    with store.catalog.writing() as connection:
+        copy_count = fleet_size // len(store.vehicles()) - 1
+        for table in (schema.vehicles, schema.segments, schema.results, schema.alerts):
+            copied_columns = [column for column in table.columns if column.name != "detail"]
+            rows = [row._asdict() for row in connection.execute(sa.select(*copied_columns))]
+            if not rows:
+                continue
+            for copy_number in range(copy_count):
+                connection.execute(sa.insert(table), [_copy_row(table, row, copy_number) for row in rows])
+
+
+def _copy_row(table: sa.Table, row: dict, copy_number: int) -> dict:
+    new_ids = {name: f"{row[name]}-{copy_number}" for name in ("id", "vehicle_id") if name in row}
+    if table is schema.alerts:
+        # An alert's own id is a number, which the database assigns.
+        new_ids["id"] = None
+    return row | new_ids
+
+
+def write_long_log(store: Store) -> None:
+    """Store a vehicle named "long", with a random current and its voltage at 1 Hz and no gap."""
+    rng = np.random.default_rng(0)
+    current_a = rng.normal(0, 40, LOG_ROWS).round(1)
+    voltage_v = (370 + 0.1 * current_a).round(1)
+    times = LOG_START + np.arange(LOG_ROWS) * np.timedelta64(1, "s")
+    store.write("long", [Telemetry(times, {"current_a": current_a, "voltage_v": voltage_v})])
+
+
+def time_fleet_page(page: Page) -> LoadTimes:
+    """Time reloads, with the scripts in the browser's cache, until the table and then the charts show."""
+    table_times_s = []
+    chart_times_s = []
+    for _ in range(RELOAD_COUNT):
+        started_s = time.perf_counter()
         page.reload(wait_until="commit")
         page.wait_for_function("document.querySelector('#vehicles a')")
-        rows_s = time.perf_counter() - began
+        table_times_s.append(time.perf_counter() - started_s)
         page.wait_for_function("document.querySelectorAll('.js-plotly-plot .trace').length >= 3")
-        times.append((rows_s, time.perf_counter() - began))
+        chart_times_s.append(time.perf_counter() - started_s)
+        # Let the browser fall idle, so that this load's remaining work is not counted in the next.
         time.sleep(1)
-    return tuple(np.median(times, axis=0).tolist())
+    return LoadTimes(statistics.median(table_times_s), statistics.median(chart_times_s))
 
 
-def zoom_s(page: Page, share: float) -> float:
-    """From asking for that share of the log until it is drawn. Each span begins elsewhere."""
-    times = []
-    for k in range(REPEATS):
-        start = START + round((1 - share) * SAMPLES * k / REPEATS) * 10**6
-        span = [str(start), str(start + round(share * SAMPLES - 20_000 * k * share) * 10**6)]
-        old, began = page.evaluate(_LAST), time.perf_counter()
-        page.evaluate(
-            "([a, b]) => dash_clientside.packsight.zoom({'xaxis.range[0]': a, 'xaxis.range[1]': b})", span
-        )
-        page.wait_for_function(_DRAWN, arg=old)
-        times.append(time.perf_counter() - began)
+def time_zoom(page: Page, share: float) -> float:
+    """Return the median seconds from asking for a share of the log until it is drawn. Each span differs."""
+    times_s = []
+    for zoom_number in range(ZOOM_COUNT):
+        offset_s = round((1 - share) * LOG_ROWS * zoom_number / ZOOM_COUNT)
+        length_s = round(share * LOG_ROWS - ZOOM_SHORTENING_S * zoom_number * share)
+        start = LOG_START + np.timedelta64(offset_s, "s")
+        end = start + np.timedelta64(length_s, "s")
+        last_plotted_time = page.evaluate(_LAST_PLOTTED_TIME_JS)
+        started_s = time.perf_counter()
+        page.evaluate(_ZOOM_JS, [str(start), str(end)])
+        page.wait_for_function(_CHART_CHANGED_JS, arg=last_plotted_time)
+        times_s.append(time.perf_counter() - started_s)
         time.sleep(0.5)
-    return statistics.median(times)
+    return statistics.median(times_s)
+
+
+def report_fleet_page(page: Page, store: Store) -> None:
+    """Print how long the large fleet's page takes, and how that compares with the small fleet's."""
+    page.wait_for_selector("#vehicles a")
+    small = time_fleet_page(page)
+    multiply_fleet(store, LARGE_FLEET_SIZE)
+    large = time_fleet_page(page)
+    print(
+        f"Fleet page: {large.table_s:.2f} s for {LARGE_FLEET_SIZE:,}, "
+        f"{large.table_s / small.table_s:.1f} times that for {SMALL_FLEET_SIZE}."
+    )
+    print(f"Its charts are drawn by {large.charts_s:.2f} s.")
+
+
+def report_zoom(page: Page, store: Store, site_url: str) -> None:
+    """Print how long wide zooms take, and how that compares with a zoom into one hour."""
+    write_long_log(store)
+    page.goto(f"{site_url}/signals?id=long")
+    page.wait_for_selector("#signals .main-svg")
+    hour_s = time_zoom(page, HOUR_S / LOG_ROWS)
+    tenth_s = time_zoom(page, 0.1)
+    whole_s = time_zoom(page, 0.99)
+    print(f"Zoom: {tenth_s:.2f} s into a tenth of {LOG_ROWS:,} rows, and {whole_s:.2f} s into all.")
+    print(f"That is {tenth_s / hour_s:.1f} and {whole_s / hour_s:.1f} times a zoom into an hour.")
 
 
 def run() -> None:
+    """Simulate and serve a small fleet, and print both measurements."""
     with tempfile.TemporaryDirectory() as folder, Store(folder, create=True) as store:
         with dask_client() as client:
-            simulate_into(store, client, plan_fleet(4, 1), np.datetime64("2024-01-01"), 365)
+            simulate_into(store, client, plan_fleet(SMALL_FLEET_SIZE, 1), np.datetime64("2024-01-01"), 365)
             analyse_fleet(store, client)
         with running(Path(folder), "run", "api", log="warning") as service, sync_playwright() as playwright:
-            page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-            page.goto(service.link)
-            page.get_by_label("Choose a password").fill("a long enough password")
-            page.get_by_role("button").click()
-            page.wait_for_selector("#vehicles a")
-            few_s = usable_s(page)[0]
-            multiply(store, VEHICLES)
-            many_s, drawn_s = usable_s(page)
-            print(f"Fleet page: {many_s:.2f} s for {VEHICLES:,}, {many_s / few_s:.1f} times that for 4.")
-            print(f"Its charts are drawn by {drawn_s:.2f} s.")
-            long_log(store)
-            page.goto(f"{service.url}/signals?id=long")
-            page.wait_for_selector("#signals .main-svg")
-            hour_s, tenth_s, whole_s = (zoom_s(page, share) for share in (3600 / SAMPLES, 0.1, 0.99))
-            print(f"Zoom: {tenth_s:.2f} s into a tenth of {SAMPLES:,} rows, and {whole_s:.2f} s into all.")
-            print(f"That is {tenth_s / hour_s:.1f} and {whole_s / hour_s:.1f} times a zoom into an hour.")
+            page = playwright.chromium.launch(executable_path=chromium_path()).new_page()
+            accept_invitation(page, service.link)
+            report_fleet_page(page, store)
+            report_zoom(page, store, service.url)
