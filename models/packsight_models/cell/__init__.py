@@ -1,1 +1,1 @@
-"""Cell models: the profile, what it predicts, and how it is fitted."""
+"""The cell models: open-circuit voltage, electrodes, RC dynamics, hysteresis and the voltage equation."""

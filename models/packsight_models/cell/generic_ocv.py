@@ -1,4 +1,4 @@
-"""A generic open-circuit curve for each chemistry: where a calibration starts, never where it ends."""
+"""A generic open-circuit voltage (OCV) curve for each chemistry, from which calibrations start."""
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from packsight_models.protocol.nameplate import Chemistry
 
 _SOC = (0.0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 1.0)
 
-# Millivolts, read off public cycler measurements and rounded; docs/methods/data.md credits each set.
+# Millivolts at each of `_SOC`, read off public cycler measurements and rounded.
+# docs/methods/data.md credits each set.
 _MILLIVOLTS = {
     # Samsung INR18650-20R, between its slow charge and discharge (CALCE, University of Maryland).
     Chemistry.NMC: (3000, 3240, 3430, 3470, 3560, 3600, 3630, 3680, 3760, 3860, 3970, 4070, 4120, 4160, 4190),
@@ -22,15 +23,15 @@ _MILLIVOLTS = {
     Chemistry.LMO: (3300, 3460, 3610, 3720, 3780, 3870, 3910, 3950, 3990, 4030, 4070, 4115, 4150, 4170, 4185),
 }
 
-# An iron-phosphate cell spends its life below this voltage, and the others above it.
-_LFP_BELOW_V = 3.47
+_MAX_TYPICAL_LFP_V = 3.47
+"""In the curves above, LFP is below this voltage until nearly full, and the others only at a low SoC."""
 
 
 def generic_ocv(chemistry: Chemistry) -> Floats:
-    """Volts at each of `OCV_SOC`."""
+    """Return the chemistry's OCV, in volts, at each of `OCV_SOC`."""
     return np.interp(OCV_SOC, _SOC, _MILLIVOLTS[chemistry]) / 1000
 
 
 def chemistry_from_voltage(typical_cell_v: float) -> Chemistry:
-    """The generic curve that suits a cell's median voltage: LFP, or NMC for all of the 4.2 V class."""
-    return Chemistry.LFP if typical_cell_v < _LFP_BELOW_V else Chemistry.NMC
+    """Guess the chemistry from a cell's median voltage. NMC stands for all of the 4.2 V class."""
+    return Chemistry.LFP if typical_cell_v < _MAX_TYPICAL_LFP_V else Chemistry.NMC

@@ -7,17 +7,20 @@ from contextlib import contextmanager
 import torch
 
 # torch has one random generator and one exporter for all threads.
-_TURN = threading.RLock()
+_TORCH_LOCK = threading.RLock()
 
 
 @contextmanager
 def seeded_torch(seed: int) -> Iterator[None]:
-    """On one thread: our networks are so small that more threads only wait for each other."""
-    with _TURN, torch.random.fork_rng(devices=[]):
-        threads = torch.get_num_threads()
+    """Seed torch, and run it on one thread, until the block ends.
+
+    Our networks are so small that more threads would only wait for each other.
+    """
+    with _TORCH_LOCK, torch.random.fork_rng(devices=[]):
+        previous_thread_count = torch.get_num_threads()
         torch.set_num_threads(1)
         torch.default_generator.manual_seed(seed)
         try:
             yield
         finally:
-            torch.set_num_threads(threads)
+            torch.set_num_threads(previous_thread_count)

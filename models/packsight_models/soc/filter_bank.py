@@ -1,8 +1,9 @@
 """The default estimator: a bank of joint filters, each with another belief about the start.
 
-A single filter cannot say "either here or there", as a flat curve demands, nor tell a low SoC from a cell
-that has not yet recovered from a load. So each member has its own first SoC and its own past. Members that
-explain the voltage badly are dropped, and those that come to agree are merged; mostly one is left.
+A single filter cannot say "either here or there", as a flat OCV curve demands. Nor can it tell a low SoC from
+a cell that has not yet recovered from a load. So each member starts from its own SoC and its own hypothesis
+about what came before. Members that explain the voltage badly are pruned, and those that come to agree are
+merged; most of the time one is left. The constants here were chosen by judgement.
 """
 
 import math
@@ -13,7 +14,19 @@ from packsight_models.cell.profile import CellProfile
 from packsight_models.numerics.arrays import Floats
 from packsight_models.numerics.compilation import kernel, kernel_helper
 from packsight_models.preprocessing.gaps import MAX_STEP_S
-from packsight_models.soc import joint_ekf
+from packsight_models.soc import bank_members, joint_ekf
+from packsight_models.soc.bank_members import (
+    FIRST_STATE,
+    HYPOTHESIS,
+    LOG_WEIGHT,
+    MAX_MEMBERS,
+    TIMING_FACTOR,
+    likeliest_member,
+    normalise_weights,
+    soc_moments,
+    state_and_covariance,
+)
+from packsight_models.soc.filter_tuning import FilterTuning
 from packsight_models.soc.interface import (
     COUNTED_S,
     CURRENT_A,
@@ -25,189 +38,200 @@ from packsight_models.soc.interface import (
     Estimator,
     SocState,
 )
-from packsight_models.soc.joint_ekf import BIAS, GAIN, LAGS, SOC, FilterTuning
-from packsight_models.soc.tabulated_model import FIRST_RC_BRANCH, TabulatedModel, temperature_index
+from packsight_models.soc.joint_measurement import VoltageNoise, expected_noise
+from packsight_models.soc.joint_process import describe_interval, update_activity
+from packsight_models.soc.joint_state import (
+    CURRENT_BIAS,
+    RESISTANCE_ERROR,
+    SOC,
+    Workspace,
+    clip_state,
+    new_workspace,
+    state_size,
+)
+from packsight_models.soc.tabulated_model import TabulatedModel
 
-# The state begins with these, and goes on with each member's record.
-COUNT, AGE_S, ROWS, LAST_A, ACTIVITY, HEADER = range(6)
-# A record begins with these, and goes on with the filter's states and their covariance.
-LOG_WEIGHT, PAST, JITTER, STATES = range(4)
+# `SocState.values` begins with this header, and goes on with the members' rows. It is a stored format.
+MEMBER_COUNT = 0
+SINCE_SPLIT_S = 1
+"""The logged time since the bank was last split."""
+ROW_COUNT = 2
+PREVIOUS_A = 3
+"""The current of the last row."""
+ACTIVITY_A2 = 4
+"""The running mean square of the current's change from one row to the next."""
+HEADER_SIZE = 5
 
-_GRID = 26
-_PASTS = len(joint_ekf.INITIAL_HYPOTHESES)
-_MOST = _GRID * _PASTS
-_SPLIT_STD = 0.08
-_DROPPED_BELOW, _PAST_FORGOTTEN_S = -12.0, 1800.0
-_FIRST_JITTER = 0.1
-_IDLE_C_RATE = 0.06
-# The odds of each past, where the first sample is of a discharge, of a rest, and of a charge.
-_PAST_ODDS = ((0.03, 0.03, 1.0, 1e-9), (1.0, 1.0, 0.5, 1e-9), (0.03, 0.03, 1.0, 0.5))
-# With no temperature, the resistances could be those of any that the profile knows.
-_UNKNOWN_HEAT_SHARE = 0.5
+_SPLIT_ABOVE_SOC_STD = 0.08
+"""A gap that leaves the SoC more uncertain than this splits the bank again."""
+_ROWS_BETWEEN_PRUNINGS = 8
+_HYPOTHESIS_FORGOTTEN_S = 1800.0
+"""This long after a split the start no longer matters, and members of different hypotheses may merge."""
+_NO_TEMPERATURE_RESISTANCE_STD_SHARE = 0.5
+"""Without a temperature, the resistances could be those of any temperature that the profile knows."""
 
 
 class DefaultEstimator(Estimator):
+    """The bank of joint filters.
+
+    Args:
+        profile: The cell.
+        longest_step_s: A longer interval between samples is a gap.
+        tuning: By default the laboratory tuning, with the profile's own spread of resistance.
+    """
+
     name = "default"
 
     def __init__(
         self,
         profile: CellProfile,
         longest_step_s: float = MAX_STEP_S,
-        trust: FilterTuning | None = None,
+        tuning: FilterTuning | None = None,
     ) -> None:
         super().__init__(profile, longest_step_s)
-        self.trust = trust or FilterTuning(resistance_share=profile.resistance_std_share)
+        self.tuning = tuning or FilterTuning(resistance_std_share=profile.resistance_std_share)
+
+    @property
+    def no_temperature_tuning(self) -> FilterTuning:
+        """The tuning for rows that have no temperature."""
+        if len(self.profile.temperature_knots_c) < 2:
+            return self.tuning
+        std_share = max(self.tuning.resistance_std_share, _NO_TEMPERATURE_RESISTANCE_STD_SHARE)
+        return self.tuning._replace(resistance_std_share=std_share)
 
     def first_values(self, soc: float) -> Floats:
-        n = LAGS + len(self.model.tau_s)
-        values = np.zeros(HEADER + _MOST * (STATES + n + n * n))
-        record = self.members(values)[0]
-        x, p = parts(record, n)
-        values[COUNT], record[JITTER], x[SOC] = 1, _FIRST_JITTER, soc
-        p[SOC, SOC], p[GAIN, GAIN] = GUESS_STD**2, self.trust.resistance_share**2
-        p[BIAS, BIAS] = (self.trust.bias_c_rate * self.profile.capacity_ah) ** 2
+        """Return a bank of one member, which the first row will split."""
+        size = state_size(self.model)
+        values = np.zeros(HEADER_SIZE + MAX_MEMBERS * (FIRST_STATE + size + size * size))
+        header, members = header_and_members(values)
+        header[MEMBER_COUNT] = 1
+        members[0, TIMING_FACTOR] = joint_ekf.INITIAL_TIMING_FACTOR
+
+        state, covariance = state_and_covariance(members[0], size)
+        state[SOC] = soc
+        covariance[SOC, SOC] = GUESS_STD**2
+        covariance[CURRENT_BIAS, CURRENT_BIAS] = (self.tuning.bias_std_c_rate * self.profile.capacity_ah) ** 2
+        covariance[RESISTANCE_ERROR, RESISTANCE_ERROR] = self.tuning.resistance_std_share**2
         return values
 
-    def members(self, values: Floats) -> Floats:
-        return values[HEADER:].reshape(_MOST, -1)
-
     def advance(self, state: SocState, rows: Floats, soc: Floats, std: Floats) -> None:
-        self.filter(state, rows, soc, std)
+        self._run_bank(state, rows, soc, std)
 
-    def filter(self, state: SocState, rows: Floats, soc: Floats, std: Floats) -> Floats:
-        """Gives the likeliest member's past, after each row."""
-        pasts = np.empty(len(rows))
-        blind = len(self.profile.temperature_knots_c) > 1
-        members, header = self.members(state.values), state.values[:HEADER]
-        _filter(self.model, self.trust, blind, header, members, rows, state.capacity_ah, soc, std, pasts)
-        members[int(header[COUNT]) :] = 0.0
-        return pasts
+    def _run_bank(self, state: SocState, rows: Floats, soc: Floats, std: Floats) -> Floats:
+        """Do as `advance` does, and return the likeliest member's hypothesis after each row."""
+        header, members = header_and_members(state.values)
+        hypotheses = np.empty(len(rows))
+        _filter_rows(
+            self.model,
+            self.tuning,
+            self.no_temperature_tuning,
+            state.capacity_ah,
+            rows,
+            header,
+            members,
+            new_workspace(self.model),
+            soc,
+            std,
+            hypotheses,
+        )
+        # Trailing zeros are left out of a saved state.
+        members[int(header[MEMBER_COUNT]) :] = 0.0
+        return hypotheses
 
 
-@kernel
-def parts(record: Floats, n: int) -> tuple[Floats, Floats]:
-    return record[STATES : STATES + n], record[STATES + n :].reshape(n, n)
+def header_and_members(values: Floats) -> tuple[Floats, Floats]:
+    """Return views of the two parts of the default estimator's `SocState.values`."""
+    return values[:HEADER_SIZE], values[HEADER_SIZE:].reshape(MAX_MEMBERS, -1)
 
 
 @kernel_helper
-def trust_at(trust: FilterTuning, needs_temperature: bool, temperature_c: float) -> FilterTuning:
-    if not (needs_temperature and math.isnan(temperature_c)):
-        return trust
-    return FilterTuning(trust.bias_c_rate, max(trust.resistance_share, _UNKNOWN_HEAT_SHARE), *trust[2:])
+def tuning_for_row(row: Floats, usual: FilterTuning, no_temperature: FilterTuning) -> FilterTuning:
+    """Choose between the two tunings by whether the row has a temperature."""
+    return no_temperature if math.isnan(row[TEMPERATURE_C]) else usual
 
 
 @kernel
-def _filter(
+def _filter_rows(
     model: TabulatedModel,
-    usual: FilterTuning,
-    needs_temperature: bool,
+    usual_tuning: FilterTuning,
+    no_temperature_tuning: FilterTuning,
+    capacity_ah: float,
+    rows: Floats,
     header: Floats,
     members: Floats,
-    rows: Floats,
-    capacity_ah: float,
-    soc: Floats,
-    std: Floats,
-    pasts: Floats,
+    work: Workspace,
+    soc_out: Floats,
+    std_out: Floats,
+    hypothesis_out: Floats,
 ) -> None:
-    n, count = LAGS + len(model.tau_s), int(header[COUNT])
-    scratch = np.zeros((joint_ekf.SCRATCH_ROWS, FIRST_RC_BRANCH + len(model.tau_s)))
+    """Run the bank over the rows (docs/methods/soc-bank.md, eq. 1 to 4)."""
+    size = state_size(model)
+    count = int(header[MEMBER_COUNT])
     for k in range(len(rows)):
         row = rows[k]
-        trust = trust_at(usual, needs_temperature, row[TEMPERATURE_C])
-        if not header[ROWS]:
-            parts(members[0], n)[1][GAIN, GAIN] = trust.resistance_share**2
-        for i in range(count):
-            x, p = parts(members[i], n)
-            joint_ekf.predict(
-                model,
-                trust,
-                x,
-                p,
-                row,
-                capacity_ah,
-                header[LAST_A],
-                header[ACTIVITY],
-                scratch,
-            )
-        if not header[ROWS] or row[JUMP_VARIANCE] > _SPLIT_STD**2:
-            count, header[AGE_S] = _scatter(members, count, n, capacity_ah, row[CURRENT_A]), 0.0
-        header[ACTIVITY] = joint_ekf.follow_activity(header[ACTIVITY], header[LAST_A], row)
-        header[LAST_A], header[ROWS] = row[CURRENT_A], header[ROWS] + 1
-        header[AGE_S] += min(row[STEP_S], row[COUNTED_S])
+        tuning = tuning_for_row(row, usual_tuning, no_temperature_tuning)
+        is_first_row = header[ROW_COUNT] == 0
+        if is_first_row:
+            # Only the first row shows whether there is a temperature, and so how well resistance is known.
+            _, covariance = state_and_covariance(members[0], size)
+            covariance[RESISTANCE_ERROR, RESISTANCE_ERROR] = tuning.resistance_std_share**2
 
-        heat = temperature_index(model.temperature_knots_c, row[TEMPERATURE_C])
-        mean, _, best = _moments(members, count, n)
-        noise = joint_ekf.expected_noise(
-            model, trust, parts(members[best], n)[0], row, heat, mean, header[ACTIVITY], scratch
+        interval = describe_interval(tuning, row, header[PREVIOUS_A], header[ACTIVITY_A2], capacity_ah)
+        for i in range(count):
+            state, covariance = state_and_covariance(members[i], size)
+            joint_ekf.predict(model, tuning, interval, capacity_ah, state, covariance, work)
+
+        if is_first_row or row[JUMP_VARIANCE] > _SPLIT_ABOVE_SOC_STD**2:
+            count = bank_members.split(members, count, size, capacity_ah, row[CURRENT_A])
+            header[SINCE_SPLIT_S] = 0.0
+        _record_row(header, row)
+
+        mean_soc, _ = soc_moments(members, count, size)
+        state, _ = state_and_covariance(members[likeliest_member(members, count)], size)
+        noise = expected_noise(model, tuning, state, row, mean_soc, header[ACTIVITY_A2], work.parameters)
+        for i in range(count):
+            _update_member(model, tuning, noise, row, capacity_ah, members[i], work)
+        normalise_weights(members, count)
+
+        if count > 1 and header[ROW_COUNT] % _ROWS_BETWEEN_PRUNINGS == 0:
+            count = bank_members.prune(members, count)
+            count = bank_members.merge(members, count, size, header[SINCE_SPLIT_S] > _HYPOTHESIS_FORGOTTEN_S)
+
+        soc_out[k], variance = soc_moments(members, count, size)
+        std_out[k] = math.sqrt(variance)
+        hypothesis_out[k] = members[likeliest_member(members, count), HYPOTHESIS]
+    header[MEMBER_COUNT] = count
+
+
+@kernel_helper
+def _record_row(header: Floats, row: Floats) -> None:
+    header[ACTIVITY_A2] = update_activity(header[ACTIVITY_A2], header[PREVIOUS_A], row)
+    header[PREVIOUS_A] = row[CURRENT_A]
+    header[ROW_COUNT] += 1
+    header[SINCE_SPLIT_S] += min(row[STEP_S], row[COUNTED_S])
+
+
+@kernel_helper
+def _update_member(
+    model: TabulatedModel,
+    tuning: FilterTuning,
+    noise: VoltageNoise,
+    row: Floats,
+    capacity_ah: float,
+    member: Floats,
+    work: Workspace,
+) -> None:
+    """Correct one member with the row's voltage, and weight it by how well it predicted that (eq. 2)."""
+    state, covariance = state_and_covariance(member, state_size(model))
+    if not math.isnan(row[VOLTAGE_V]):
+        soc_std = math.sqrt(max(covariance[SOC, SOC], 0.0))
+        result = joint_ekf.update(
+            model, noise, row, state[SOC], soc_std, member[TIMING_FACTOR], state, covariance, work
         )
-        temper = min(trust.temper * math.sqrt(max(row[STEP_S], 1.0)), 1.0)
-        for i in range(count):
-            x, p = parts(members[i], n)
-            if not math.isnan(row[VOLTAGE_V]):
-                own_std = math.sqrt(max(p[SOC, SOC], 0.0))
-                innovation, variance, members[i, JITTER] = joint_ekf.correct(
-                    model, noise, x, p, row, heat, x[SOC], own_std, members[i, JITTER], scratch
-                )
-                members[i, LOG_WEIGHT] -= temper * (innovation**2 / variance + math.log(variance)) / 2
-            joint_ekf.confine(x, capacity_ah)
-        if count > 1 and header[ROWS] % 8 == 0:
-            count = _thin(members, count, n, header[AGE_S] > _PAST_FORGOTTEN_S)
-        soc[k], variance, best = _moments(members, count, n)
-        std[k], pasts[k] = math.sqrt(variance), members[best, PAST]
-    header[COUNT] = count
+        member[TIMING_FACTOR] = result.timing_factor
 
-
-@kernel_helper
-def _moments(members: Floats, count: int, n: int) -> tuple[float, float, int]:
-    """The SoC's mean and variance, and the likeliest member, whose log weight is brought to 0."""
-    best = 0
-    for i in range(count):
-        if members[i, LOG_WEIGHT] > members[best, LOG_WEIGHT]:
-            best = i
-    top, total, first, second = members[best, LOG_WEIGHT], 0.0, 0.0, 0.0
-    for i in range(count):
-        members[i, LOG_WEIGHT] -= top
-        weight, soc = math.exp(members[i, LOG_WEIGHT]), members[i, STATES + SOC]
-        total, first = total + weight, first + weight * soc
-        second += weight * (soc**2 + members[i, STATES + n])
-    return first / total, max(second / total - (first / total) ** 2, 1e-10), best
-
-
-@kernel_helper
-def _scatter(members: Floats, count: int, n: int, capacity_ah: float, current_a: float) -> int:
-    """Replace the bank by a grid over the SoC and the pasts, weighted by what was believed."""
-    mean, variance, best = _moments(members, count, n)
-    activity = 1 if abs(current_a) < _IDLE_C_RATE * capacity_ah else 0 if current_a < 0 else 2
-    for i in range(_GRID * _PASTS):
-        soc, past = i // _PASTS / (_GRID - 1), i % _PASTS
-        # All that `begin` leaves as it is, is the same in the likeliest member before and after its turn.
-        for j in range(members.shape[1]):
-            members[i, j] = members[best, j]
-        x, p = parts(members[i], n)
-        joint_ekf.begin(x, p, soc, 0.6 / (_GRID - 1), past, capacity_ah)
-        # Heavy tails, for a guess may be as wrong as can be.
-        members[i, LOG_WEIGHT], members[i, PAST] = -2 * math.log1p((soc - mean) ** 2 / variance / 4), past
-        members[i, LOG_WEIGHT] += math.log(_PAST_ODDS[activity][past])
-    return _GRID * _PASTS
-
-
-@kernel_helper
-def _thin(members: Floats, count: int, n: int, any_past: bool) -> int:
-    kept = 0
-    _moments(members, count, n)
-    for i in range(count):
-        if members[i, LOG_WEIGHT] < _DROPPED_BELOW:
-            continue
-        place, log_weight = kept, members[i, LOG_WEIGHT]
-        for other in range(kept):
-            apart = members[i, STATES + SOC] - members[other, STATES + SOC]
-            alike = any_past or members[i, PAST] == members[other, PAST]
-            if alike and apart**2 < 0.2 * min(members[i, STATES + n], members[other, STATES + n]):
-                place = other
-                log_weight = math.log(math.exp(log_weight) + math.exp(members[other, LOG_WEIGHT]))
-                break
-        if place == kept or members[i, LOG_WEIGHT] > members[place, LOG_WEIGHT]:
-            for j in range(members.shape[1]):
-                members[place, j] = members[i, j]
-        members[place, LOG_WEIGHT], kept = log_weight, max(kept, place + 1)
-    return kept
+        log_likelihood = -(result.innovation_v**2 / result.variance_v2 + math.log(result.variance_v2)) / 2
+        # Rows close together share their errors, so each counts for less than an independent one.
+        exponent = min(tuning.likelihood_exponent * math.sqrt(max(row[STEP_S], 1.0)), 1.0)
+        member[LOG_WEIGHT] += exponent * log_likelihood
+    clip_state(state, capacity_ah)

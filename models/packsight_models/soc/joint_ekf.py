@@ -1,297 +1,193 @@
-"""One Kalman filter over the SoC and all that could be mistaken for it.
+"""One extended Kalman filter over the SoC and everything that could be mistaken for it.
 
-Its states are the SoC, the current sensor's bias, the resistances' scale, a slow and a fast error of the
-model, the hysteresis and the lagged currents. The default estimator runs a bank of these.
+`predict` and `update` are the filter's two steps. The model that they run on is in `joint_state`,
+`joint_process` and `joint_measurement`. The constants here were chosen by judgement.
 """
 
 import math
 from typing import NamedTuple
 
-from packsight_models.cell.profile import ERROR_DOUBLES_AT_V
 from packsight_models.numerics.arrays import Floats
 from packsight_models.numerics.compilation import kernel_helper
-from packsight_models.soc import tabulated_model as m
-from packsight_models.soc.interface import (
-    COUNTED_S,
-    CURRENT_A,
-    JUMP,
-    JUMP_VARIANCE,
-    MEAN_A,
-    STEP_S,
-    VOLTAGE_V,
+from packsight_models.soc.filter_tuning import FilterTuning
+from packsight_models.soc.interface import STEP_S, VOLTAGE_V
+from packsight_models.soc.joint_measurement import (
+    VoltageNoise,
+    add_model_error_noise,
+    fill_jacobian,
+    predict_voltage,
 )
-from packsight_models.soc.tabulated_model import TabulatedModel, interpolate_table, open_circuit_v
+from packsight_models.soc.joint_process import (
+    Interval,
+    add_process_noise,
+    linearise_transition,
+    predict_state,
+    widen_after_gap,
+)
+from packsight_models.soc.joint_state import CURRENT_BIAS, Workspace
+from packsight_models.soc.tabulated_model import TabulatedModel
 
-SOC, BIAS, GAIN, SLOW, FAST, HYSTERESIS, LAGS = range(7)
-# The rows of the scratch array, which the smoother reads too.
-KEEP, SLOPES, SPREAD, UNSEEN, VALUES = range(5)
-SCRATCH_ROWS = 5
-# What came before the start: the hysteresis, and the lags' C-rate and its spread.
-INITIAL_HYPOTHESES = ((1.0, 0.0, 0.01), (-1.0, 0.0, 0.03), (-0.8, -0.4, 0.25), (1.0, 0.4, 0.25))
+_OUTLIER_NIS = 6.0
+"""A voltage is an outlier if its normalised innovation squared (NIS) is above this."""
 
-_LOAD_MEMORY_S, _BIAS_S, _SLOW_S = 8.0, 86400.0, 20_000.0
-# Up to this interval a row's current stands for all of it. Beyond, it is a sample of a load that moves.
-_BRIEF_S = 3.0
-_OUTLIER = 6.0
-_ADAPTATION = 0.03
-_PAST_ENDS, _COLLAPSE_REACH = 0.01, 0.06
-
-
-class FilterTuning(NamedTuple):
-    """Standard deviations, and how long errors last. Those of the model are multiples of the profile's."""
-
-    bias_c_rate: float = 0.02
-    resistance_share: float = 0.1
-    capacity_share: float = 0.01
-    """The count's error over a full swing of SoC."""
-    drift_per_day: float = 0.005
-    slow: float = 0.75
-    slow_soc: float = 0.04
-    fast: float = 2.0
-    fast_s: float = 27.0
-    white: float = 0.9
-    blur_soc: float = 0.002
-    """How far the curve may lie to one side of where it was measured."""
-    slow_share: float = 0.045
-    """The slow error's part that grows with the slow lags' voltage."""
-    dynamic: float = 0.45
-    """The error in following a change of current, as a share of the voltage's step, at 1 Hz."""
-    collapse_soc: float = 0.014
-    """How far the rise of resistance near empty may lie from where it was measured."""
-    resistance_s: float = 5400.0
-    temper: float = 0.7
-    """The power of the likelihood by which a bank's members are weighed."""
-    unseen: float = 0.5
-    """The variance of an interval's mean current about two samples' mean, over their difference squared."""
+INITIAL_TIMING_FACTOR = 0.1
+"""The multiple of `VoltageNoise.timing_v2` with which a filter starts. It is adapted within these limits."""
+_MIN_TIMING_FACTOR = 1e-3
+_MAX_TIMING_FACTOR = 1e3
+_ADAPTATION_PER_S = 0.03
+_MAX_ADAPTATION_STEP_S = 15.0
+"""A row counts for its interval in the adaptation, but for at least a second and at most this long."""
+_MAX_ADAPTATION_NIS = 9.0
+"""A larger NIS counts as this one, so that a single wild voltage cannot inflate the noise."""
 
 
-@kernel_helper
-def begin(x: Floats, p: Floats, soc: float, std: float, past: int, capacity_ah: float) -> None:
-    """Set all but the bias and the resistances' scale, which outlast a gap."""
-    for i in range(len(x)):
-        for j in range(len(x)):
-            if i != j or i not in (BIAS, GAIN):
-                p[i, j] = 0.0
-    hysteresis, c_rate, spread = INITIAL_HYPOTHESES[past]
-    x[SOC], x[SLOW], x[FAST], x[HYSTERESIS] = soc, 0.0, 0.0, hysteresis
-    p[SOC, SOC], p[HYSTERESIS, HYSTERESIS] = std**2, 0.1
-    for i in range(LAGS, len(x)):
-        x[i] = c_rate * capacity_ah
-        for j in range(LAGS, len(x)):
-            p[i, j] = (spread * capacity_ah) ** 2 * (1.0 if i == j else 0.5)
+class UpdateResult(NamedTuple):
+    """What one voltage did to a filter."""
+
+    innovation_v: float
+    """The measured voltage less the predicted one."""
+    variance_v2: float
+    """The innovation's variance, widened if it was an outlier."""
+    timing_factor: float
+    """The adapted factor, to pass to the next update."""
 
 
 @kernel_helper
 def predict(
     model: TabulatedModel,
-    trust: FilterTuning,
-    x: Floats,
-    p: Floats,
-    row: Floats,
+    tuning: FilterTuning,
+    interval: Interval,
     capacity_ah: float,
-    last_a: float,
-    activity_a2: float,
-    scratch: Floats,
+    state: Floats,
+    covariance: Floats,
+    work: Workspace,
 ) -> None:
-    """`activity_a2` is the running mean square of the change in current from one sample to the next."""
-    step_s, per_a = row[STEP_S], row[COUNTED_S] / 3600 / capacity_ah
-    mean_a, now_a, unseen_a = row[MEAN_A], row[MEAN_A], 0.0
-    if row[COUNTED_S] > _BRIEF_S:
-        mean_a, now_a = (last_a + row[CURRENT_A]) / 2, row[CURRENT_A]
-        change_a2 = (activity_a2 + (now_a - last_a) ** 2) / 2
-        unseen_a = math.sqrt(change_a2 * trust.unseen * step_s / (step_s + _LOAD_MEMORY_S))
-    bias_a = x[BIAS] if per_a else 0.0
-    moved = per_a * (mean_a - bias_a) + row[JUMP]
-    scratch[KEEP, SOC], scratch[KEEP, BIAS] = 1.0, 1 / (1 + step_s / _BIAS_S)
-    scratch[KEEP, GAIN] = 1 / (1 + step_s / trust.resistance_s)
-    scratch[KEEP, SLOW] = 1 / (1 + step_s / _SLOW_S + abs(moved) / trust.slow_soc)
-    scratch[KEEP, FAST] = math.exp(-step_s / trust.fast_s)
-    scratch[KEEP, HYSTERESIS] = math.exp(-abs(moved) / model.hysteresis_soc)
-    x[SOC] += moved
-    for i in range(BIAS, LAGS):
-        x[i] *= scratch[KEEP, i]
-        scratch[UNSEEN, i] = 0.0
-    x[HYSTERESIS] += math.copysign(1 - scratch[KEEP, HYSTERESIS], moved)
-    scratch[UNSEEN, SOC] = per_a * unseen_a
-    for i in range(LAGS, len(x)):
-        lag_s = model.tau_s[i - LAGS]
-        keep = math.exp(-step_s / lag_s)
-        # A quick lag has forgotten most of the interval, and follows the sample at its end.
-        near = _LOAD_MEMORY_S / (_LOAD_MEMORY_S + lag_s) * (1 - keep)
-        x[i] = keep * x[i] + (1 - keep) * (mean_a + near * (now_a - mean_a) - bias_a)
-        scratch[KEEP, i], scratch[UNSEEN, i] = keep, (1 - keep) * unseen_a
-
-    n = len(x)
-    for i in range(n):
-        keep, unseen = scratch[KEEP, i], scratch[UNSEEN, i]
-        for j in range(n):
-            p[i, j] = p[i, j] * keep * scratch[KEEP, j] + unseen * scratch[UNSEEN, j]
-    for i in range(n):
-        share = bias_share(i, scratch[KEEP, i], per_a)
-        if share != 0:
-            for j in range(n):
-                p[i, j] -= share * p[BIAS, j]
-            for j in range(n):
-                p[j, i] -= share * p[j, BIAS]
-    p[SOC, SOC] += row[JUMP_VARIANCE] + trust.capacity_share**2 * abs(moved)
-    p[SOC, SOC] += trust.drift_per_day**2 * min(step_s / 86400, 400.0)
-    p[BIAS, BIAS] += (trust.bias_c_rate * capacity_ah) ** 2 * (1 - scratch[KEEP, BIAS] ** 2)
-    p[GAIN, GAIN] += trust.resistance_share**2 * (1 - scratch[KEEP, GAIN] ** 2)
-    if row[JUMP_VARIANCE]:
-        unknown = min(row[JUMP_VARIANCE] / 0.05**2, 1.0)
-        p[HYSTERESIS, HYSTERESIS] = max(p[HYSTERESIS, HYSTERESIS], 0.5 * unknown)
-        for i in range(LAGS, n):
-            p[i, i] = max(p[i, i], unknown * (0.15 * capacity_ah) ** 2)
+    """Advance the state and its covariance to the next row (docs/methods/soc-filter.md, eq. 4 to 8)."""
+    soc_step = predict_state(model, tuning, interval, state, work.decay)
+    linearise_transition(interval, work)
+    _predict_covariance(covariance, work.decay, work.bias_coupling, work.load_noise)
+    add_process_noise(tuning, interval, soc_step, capacity_ah, work.decay, covariance)
+    if interval.soc_jump_variance:
+        widen_after_gap(interval.soc_jump_variance, capacity_ah, covariance)
 
 
 @kernel_helper
-def bias_share(state: int, keep: float, per_a: float) -> float:
-    """How far an ampere of bias lowers a state in one step."""
-    return per_a if state == SOC else 1 - keep if state >= LAGS and per_a > 0 else 0.0
-
-
-class Noise(NamedTuple):
-    """The variances of the model's errors at one row, in volts squared."""
-
-    slow: float
-    fast: float
-    white: float
-    jitter: float
-    """That of a voltage read at another moment than the current, before a filter's own factor."""
-
-
-@kernel_helper
-def expected_noise(
+def update(
     model: TabulatedModel,
-    trust: FilterTuning,
-    x: Floats,
+    noise: VoltageNoise,
     row: Floats,
-    heat: float,
-    soc: float,
-    activity_a2: float,
-    scratch: Floats,
-) -> Noise:
-    """A bank's members must share this, or the one that expects the least noise would win for that alone."""
-    values, current_a = scratch[VALUES], row[CURRENT_A]
-    transfer = math.asinh(current_a / model.transfer_a)
-    emptier_v = _voltage(model.table, heat, soc - _COLLAPSE_REACH, 0.0, x, current_a, transfer, values)[1]
-    drop_v = _voltage(model.table, heat, soc, 0.0, x, current_a, transfer, values)[1]
-    collapse_v = max(drop_v - emptier_v, 0.0) / _COLLAPSE_REACH
-    lagged_v = 0.0
-    for i in range(LAGS, len(x)):
-        lagged_v += values[m.FIRST_RC_BRANCH + i - LAGS] * x[i]
-    blur_v = trust.blur_soc * m.ocv_slope(model.table, soc, 0.02)
-    error_v2 = values[m.ERROR] ** 2 * (1 + 3 * (drop_v / ERROR_DOUBLES_AT_V) ** 2)
-    swing_v2 = _ohm(values, current_a, model.transfer_a) ** 2 * activity_a2
-    return Noise(
-        (trust.slow * values[m.ERROR]) ** 2
-        + blur_v**2
-        + (trust.slow_share * lagged_v) ** 2
-        + (trust.collapse_soc * collapse_v) ** 2,
-        trust.fast**2 * error_v2,
-        trust.white**2 * error_v2 + trust.dynamic**2 * swing_v2 / max(row[STEP_S], 1.0),
-        swing_v2 + error_v2,
-    )
+    linearisation_soc: float,
+    linearisation_std: float,
+    timing_factor: float,
+    state: Floats,
+    covariance: Floats,
+    work: Workspace,
+) -> UpdateResult:
+    """Correct the state with the row's voltage (docs/methods/soc-filter-update.md, eq. 1 to 10).
 
-
-@kernel_helper
-def _ohm(values: Floats, current_a: float, transfer_a: float) -> float:
-    ohm: float = values[m.RESISTANCE] + values[m.TRANSFER] / math.sqrt(transfer_a**2 + current_a**2)
-    return ohm
-
-
-@kernel_helper
-def _voltage(
-    table: Floats,
-    heat: float,
-    soc: float,
-    lead: float,
-    x: Floats,
-    current_a: float,
-    transfer: float,
-    values: Floats,
-) -> tuple[float, float]:
-    """The voltage, and the part of it that scales with the resistances."""
-    interpolate_table(table, heat, soc, values)
-    drop_v = values[m.RESISTANCE] * current_a + values[m.TRANSFER] * transfer
-    for i in range(LAGS, len(x)):
-        drop_v += values[m.FIRST_RC_BRANCH + i - LAGS] * x[i]
-    rested_v = open_circuit_v(table, soc + lead) + values[m.SHIFT] + values[m.HYSTERESIS] * x[HYSTERESIS]
-    return rested_v + (1 + x[GAIN]) * drop_v, drop_v
-
-
-@kernel_helper
-def correct(
-    model: TabulatedModel,
-    noise: Noise,
-    x: Floats,
-    p: Floats,
-    row: Floats,
-    heat: float,
-    about: float,
-    about_std: float,
-    jitter: float,
-    scratch: Floats,
-) -> tuple[float, float, float]:
-    """Take in the row's voltage, with the model made straight over the SoC `about` ± `about_std`.
-
-    Gives the innovation, its variance, and `jitter`, the factor of that noise, as adapted.
+    Args:
+        model: The cell.
+        noise: The size of the voltage's errors at this row.
+        row: The row, whose voltage must not be NaN.
+        linearisation_soc: The SoC about which the model is linearised. The default estimator passes the
+            filter's own SoC, and the smoother that of its previous pass.
+        linearisation_std: The standard deviation of that SoC.
+        timing_factor: The multiple of `noise.timing_v2` that this filter has found so far.
+        state: Updated in place.
+        covariance: Updated in place.
+        work: As `predict` left it. Afterwards it holds this update's Jacobian and gain.
     """
-    n, table, values = len(x), model.table, scratch[VALUES]
-    current_a, lead = row[CURRENT_A] - x[BIAS], 0.0
-    for i in range(LAGS, n):
-        lead += model.surface_offset_per_a[i - LAGS] * x[i]
-    volts, drop_v = _voltage(
-        table, heat, about, lead, x, current_a, math.asinh(current_a / model.transfer_a), values
+    prediction = predict_voltage(model, state, row, linearisation_soc, linearisation_std, work.parameters)
+    fill_jacobian(model, state, prediction, work.parameters, work.jacobian)
+    add_model_error_noise(noise, prediction.curvature_v, work.decay, covariance)
+
+    innovation_v = row[VOLTAGE_V] - prediction.voltage_v
+    timing_v2 = timing_factor * noise.timing_v2
+    variance_v2 = innovation_variance(
+        covariance, work.jacobian, noise.white_v2 + timing_v2, work.cross_covariance
     )
-    reach = min(max(1.5 * about_std, 0.008), 0.3)
-    low_v, high_v = open_circuit_v(table, about + lead - reach), open_circuit_v(table, about + lead + reach)
-    slope = (high_v - low_v) / (2 * reach)
-    bend_v = ((high_v + low_v) / 2 - open_circuit_v(table, about + lead)) * (about_std / reach) ** 2
 
-    scratch[SLOPES, SOC], scratch[SLOPES, BIAS] = slope, -_ohm(values, current_a, model.transfer_a)
-    scratch[SLOPES, GAIN], scratch[SLOPES, HYSTERESIS] = drop_v, values[m.HYSTERESIS]
-    scratch[SLOPES, SLOW] = scratch[SLOPES, FAST] = 1.0
-    for i in range(LAGS, n):
-        scratch[SLOPES, i] = (
-            values[m.FIRST_RC_BRANCH + i - LAGS] * (1 + x[GAIN])
-            + slope * model.surface_offset_per_a[i - LAGS]
-        )
-    # The errors' sizes are known only now. A variance of 0 marks a fresh start.
-    p[SLOW, SLOW] += noise.slow * (1 - scratch[KEEP, SLOW] ** 2 if p[SLOW, SLOW] else 1.0)
-    p[FAST, FAST] += (noise.fast + 2 * bend_v**2) * (1 - scratch[KEEP, FAST] ** 2 if p[FAST, FAST] else 1.0)
+    nis = innovation_v**2 / variance_v2
+    adapted_factor = _adapt_timing_factor(timing_factor, nis, timing_v2 / variance_v2, row[STEP_S])
+    variance_v2 = _gate_outlier(variance_v2, nis)
 
-    innovation = row[VOLTAGE_V] - volts - slope * (x[SOC] - about) - x[SLOW] - x[FAST]
-    jitter_v2 = jitter * noise.jitter
-    variance = noise.white + jitter_v2
-    for i in range(n):
+    fill_gain(work.cross_covariance, variance_v2, work.gain)
+    apply_gain(work.gain, innovation_v, work.cross_covariance, state, covariance)
+    return UpdateResult(innovation_v, variance_v2, adapted_factor)
+
+
+@kernel_helper
+def _predict_covariance(covariance: Floats, decay: Floats, bias_coupling: Floats, load_noise: Floats) -> None:
+    """Replace P by F P F' + u u', where u is `load_noise`.
+
+    F is `decay` on the diagonal, followed by the bias's pull on the other states. Applying those two parts in
+    turn is much cheaper than multiplying matrices.
+    """
+    size = len(decay)
+    for i in range(size):
+        row_decay = decay[i]
+        row_noise = load_noise[i]
+        for j in range(size):
+            covariance[i, j] = covariance[i, j] * row_decay * decay[j] + row_noise * load_noise[j]
+    for i in range(size):
+        coupling = bias_coupling[i]
+        if coupling != 0:
+            for j in range(size):
+                covariance[i, j] -= coupling * covariance[CURRENT_BIAS, j]
+            for j in range(size):
+                covariance[j, i] -= coupling * covariance[j, CURRENT_BIAS]
+
+
+@kernel_helper
+def innovation_variance(
+    covariance: Floats, jacobian: Floats, noise_variance: float, cross_covariance: Floats
+) -> float:
+    """Return S = H P H' + R, and leave P H' in `cross_covariance`."""
+    variance = noise_variance
+    for i in range(len(jacobian)):
         total = 0.0
-        for j in range(n):
-            total += p[i, j] * scratch[SLOPES, j]
-        scratch[SPREAD, i] = total
-        variance += total * scratch[SLOPES, i]
-    surprise = innovation**2 / variance
-    pace = _ADAPTATION * min(max(row[STEP_S], 1.0), 15.0)
-    jitter *= 1 + pace * (min(surprise, 9.0) - 1) * math.sqrt(jitter_v2 / variance)
-    variance *= max(1.0, surprise / _OUTLIER)
-    for i in range(n):
-        gain = scratch[SPREAD, i] / variance
-        x[i] += gain * innovation
-        for j in range(n):
-            p[i, j] -= gain * scratch[SPREAD, j]
-    return innovation, variance, min(max(jitter, 1e-3), 1e3)
+        for j in range(len(jacobian)):
+            total += covariance[i, j] * jacobian[j]
+        cross_covariance[i] = total
+        variance += total * jacobian[i]
+    return variance
 
 
 @kernel_helper
-def confine(x: Floats, capacity_ah: float) -> None:
-    x[SOC] = min(max(x[SOC], -_PAST_ENDS), 1 + _PAST_ENDS)
-    x[GAIN] = min(max(x[GAIN], -0.8), 4.0)
-    x[BIAS] = min(max(x[BIAS], -0.2 * capacity_ah), 0.2 * capacity_ah)
-    x[HYSTERESIS] = min(max(x[HYSTERESIS], -1.5), 1.5)
+def fill_gain(cross_covariance: Floats, variance: float, gain: Floats) -> None:
+    """Fill `gain` with the Kalman gain, K = P H' / S."""
+    for i in range(len(gain)):
+        gain[i] = cross_covariance[i] / variance
 
 
 @kernel_helper
-def follow_activity(activity_a2: float, last_a: float, row: Floats) -> float:
-    change_a: float = row[CURRENT_A] - (last_a if row[COUNTED_S] else 0.0)
-    share: float = max(0.05, min(row[STEP_S] / 60, 0.3))
-    return max(activity_a2 + share * (change_a**2 - activity_a2), 0.5 * change_a**2)
+def apply_gain(
+    gain: Floats, innovation: float, cross_covariance: Floats, state: Floats, covariance: Floats
+) -> None:
+    """Add K times the innovation to the state, and subtract K H P from its covariance."""
+    for i in range(len(state)):
+        state_gain = gain[i]
+        state[i] += state_gain * innovation
+        for j in range(len(state)):
+            covariance[i, j] -= state_gain * cross_covariance[j]
+
+
+@kernel_helper
+def _gate_outlier(variance_v2: float, nis: float) -> float:
+    """Widen an outlier's variance until it is just inside the gate.
+
+    It is not dropped, because a filter that is truly wrong must still be able to recover.
+    """
+    return variance_v2 * max(1.0, nis / _OUTLIER_NIS)
+
+
+@kernel_helper
+def _adapt_timing_factor(factor: float, nis: float, timing_share: float, step_s: float) -> float:
+    """Raise the timing noise if innovations are larger than expected, and lower it if they are smaller.
+
+    `timing_share` is the share of the innovation's variance that the timing noise accounts for.
+    """
+    rate = _ADAPTATION_PER_S * min(max(step_s, 1.0), _MAX_ADAPTATION_STEP_S)
+    excess = min(nis, _MAX_ADAPTATION_NIS) - 1
+    adapted = factor * (1 + rate * excess * math.sqrt(timing_share))
+    return min(max(adapted, _MIN_TIMING_FACTOR), _MAX_TIMING_FACTOR)

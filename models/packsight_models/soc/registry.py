@@ -1,4 +1,4 @@
-"""The estimators, by name."""
+"""Find an SoC estimator by its name. A new one needs a line in `ESTIMATORS`."""
 
 from packsight_models.cell.profile import CellProfile
 from packsight_models.preprocessing.gaps import MAX_STEP_S
@@ -53,29 +53,46 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 
 
 def model_kind(method: str) -> str | None:
-    """The kind of trained model that a method runs from, if any."""
+    """Return the kind of trained model that a method runs from, or None if it needs none.
+
+    Raises:
+        InputError: If there is no such method.
+    """
     if method not in ESTIMATORS:
         raise InputError(f"There is no SoC method {method!r}. Give one of {', '.join(ESTIMATORS)}.")
-    chosen = ESTIMATORS[method]
-    return chosen.kind if issubclass(chosen, Dense) else None
+    estimator_class = ESTIMATORS[method]
+    return estimator_class.kind if issubclass(estimator_class, Dense) else None
 
 
 def check_model(method: str, trained: SocModel | None) -> None:
-    kind = model_kind(method)
-    if kind is None and trained:
-        raise InputError(f"The method {method} takes no trained model. Leave --model out.")
-    if kind and not (trained and trained.kind == kind):
+    """Raise `InputError` unless the method exists and `trained` is the model that it needs, or None."""
+    needed_kind = model_kind(method)
+    if needed_kind is None:
+        if trained is not None:
+            raise InputError(f"The method {method} takes no trained model. Leave --model out.")
+    elif trained is None or trained.kind != needed_kind:
         raise InputError(
-            f"The method {method} runs from a {kind} model. Make one with "
-            f"`packsight profile train --method {kind}`, and give it with --model."
+            f"The method {method} runs from a {needed_kind} model. Make one with "
+            f"`packsight profile train --method {needed_kind}`, and give it with --model."
         )
 
 
 def make_estimator(
     method: str, profile: CellProfile, trained: SocModel | None = None, longest_step_s: float = MAX_STEP_S
 ) -> Estimator:
+    """Build an estimator.
+
+    Args:
+        method: A key of `ESTIMATORS`.
+        profile: The cell's model.
+        trained: The model that a learned method runs from, and None for the others.
+        longest_step_s: An interval longer than this many seconds is a gap.
+
+    Raises:
+        InputError: If there is no such method, or it does not go with `trained`.
+    """
     check_model(method, trained)
-    chosen = ESTIMATORS[method]
-    if trained and issubclass(chosen, Dense):
-        return chosen(profile, trained, longest_step_s)
-    return chosen(profile, longest_step_s)
+    estimator_class = ESTIMATORS[method]
+    if trained is not None and issubclass(estimator_class, Dense):
+        return estimator_class(profile, trained, longest_step_s)
+    return estimator_class(profile, longest_step_s)

@@ -1,138 +1,222 @@
-"""Fit an equivalent circuit's tables by least squares, with a rising OCV and no negative resistance."""
+"""Fit an equivalent circuit's tables by least squares, with a rising OCV and no negative resistance.
+
+With the time constants fixed, the voltage is linear in every table's entries. Resistances are fitted as their
+drop at 1C, so that the priors suit a cell of any size. The constants here were chosen by judgement.
+"""
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from packsight_models.calibration.lab.recording import HYSTERESIS_SOC, FitRows
+from packsight_models.calibration.lab import table_priors
+from packsight_models.calibration.lab.fit_rows import FitRows
+from packsight_models.calibration.lab.recording import HYSTERESIS_SOC
 from packsight_models.cell.generic_ocv import generic_ocv
-from packsight_models.cell.profile import MIN_RISE_V, OCV_SOC, TRANSFER_C_RATE, CellProfile
+from packsight_models.cell.profile import MIN_RISE_V, OCV_SOC, CellProfile
+from packsight_models.cell.voltage import TRANSFER_C_RATE
 from packsight_models.numerics.arrays import Floats, Ints
 from packsight_models.numerics.interpolation import bracket_weights
-from packsight_models.numerics.least_squares import smoothness_precision
 from packsight_models.protocol.nameplate import Chemistry
 
 SOC_KNOTS = np.array([0, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1.0])
-_FIRST_ERROR_V, _ERROR_SHARE = 0.006, 0.05
-_LOWEST_SHIFT_V = -0.3
-_SLOW_S, _SLOW_DROP_V = 300.0, 0.02
-_CONTACT_V = 0.01
+"""The knots of a fitted table. They are closer near empty and full, where resistance changes quickly."""
+
+_REST_ERROR_V = 0.006
+"""The model's error near rest, as assumed while fitting. The first round takes twice this for every row."""
+_OVERPOTENTIAL_ERROR_SHARE = 0.05
+_OUTLIER_VARIANCE_DIVISOR = 6
+"""A row's squared residual over this is added to its variance, so that outliers count for little."""
+_CONTACT_DROP_STD_V = 0.01
+"""How far a run's contacts may change the series resistance, as a drop at 1C."""
+_MIN_OCV_SHIFT_V = -0.3
+_NNLS_ITERATIONS_PER_UNKNOWN = 30
+
+_Design: TypeAlias = "sparse.csr_array[np.float64]"
 
 
 @dataclass(frozen=True)
 class Circuit:
     """Which parts a model has, besides the OCV and a series resistance by temperature."""
 
-    lag_s: Floats
-    by_soc: bool
-    """Resistances vary with SoC; charge transfer, the OCV's shift and LFP's hysteresis are fitted."""
+    tau_s: Floats
+    """The time constant of each RC branch."""
+    varies_with_soc: bool
+    """If so, charge transfer, the OCV's shift with temperature and LFP's hysteresis are fitted too."""
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Where each table lies in the vector of unknowns.
+
+    The OCV comes first and the hysteresis last. Between them lie the tables over temperature and SoC: the
+    series resistance, each branch's resistance, charge transfer, and the OCV's shift.
+    """
+
+    soc_knots: Floats
+    temperature_knots_c: Floats
+    table_count: int
+
+    @property
+    def table_shape(self) -> tuple[int, int]:
+        return max(1, len(self.temperature_knots_c)), len(self.soc_knots)
+
+    def table_start(self, table: int) -> int:
+        temperature_count, soc_count = self.table_shape
+        return len(OCV_SOC) + table * temperature_count * soc_count
+
+    @property
+    def hysteresis_start(self) -> int:
+        return self.table_start(self.table_count)
+
+    @property
+    def size(self) -> int:
+        return self.hysteresis_start + len(self.soc_knots)
 
 
 def fit_tables(rows: FitRows, chemistry: Chemistry, circuit: Circuit, rounds: int = 3) -> CellProfile:
-    """Each round after the first trusts a row less the larger its overpotential and its residual."""
-    knots = SOC_KNOTS if circuit.by_soc else np.array([0.5])
-    heats, currents_a = rows.temperature_knots(), rows.currents_a(circuit.lag_s)
-    shape = (max(1, len(heats)), len(knots))
-    size, branches = shape[0] * shape[1], currents_a.shape[1]
-    c_rates = currents_a / rows.capacity_ah
-    none = np.zeros(len(rows.soc))
-    drives = [
-        *c_rates.T,
-        np.arcsinh(c_rates[:, 0] / TRANSFER_C_RATE) if circuit.by_soc else none,
-        none + (circuit.by_soc and len(heats) > 1),
-    ]
-    hysteresis = rows.hysteresis if circuit.by_soc and chemistry is Chemistry.LFP else none
-    design = _design(rows, heats, knots, drives, hysteresis)
-    precision, mean = _priors(chemistry, knots, shape[0], circuit.lag_s)
-    lowest = np.zeros(len(mean))
-    lowest[1 : len(OCV_SOC)] = MIN_RISE_V
-    lowest[-len(knots) - size : -len(knots)] = _LOWEST_SHIFT_V
+    """Fit a circuit by iteratively reweighted least squares (docs/methods/lab-calibration.md, eq. 1 and 2).
 
-    variance = np.full(len(none), 4 * _FIRST_ERROR_V**2)
-    target_v, runs = rows.voltage_v, rows.recording
+    Each round after the first trusts a row less, the larger its overpotential and its residual.
+    """
+    c_rates = rows.currents_a(circuit.tau_s) / rows.capacity_ah
+    temperature_knots_c = rows.temperature_knots()
+    table_inputs = _table_inputs(c_rates, circuit, has_temperatures=len(temperature_knots_c) > 1)
+    layout = _Layout(
+        soc_knots=SOC_KNOTS if circuit.varies_with_soc else np.array([0.5]),
+        temperature_knots_c=temperature_knots_c,
+        table_count=len(table_inputs),
+    )
+    fits_hysteresis = circuit.varies_with_soc and chemistry is Chemistry.LFP
+    hysteresis = rows.hysteresis if fits_hysteresis else np.zeros(len(rows.soc))
+    design = _design_matrix(rows, layout, table_inputs, hysteresis)
+    prior_mean, prior_precision = _prior(chemistry, layout, circuit.tau_s)
+    lower_bounds = _lower_bounds(layout)
+
+    variance_v2 = np.full(len(rows.soc), 4 * _REST_ERROR_V**2)
+    target_v = rows.voltage_v
     for _ in range(rounds):
-        weighted = design.T.multiply(rows.weight / variance).tocsr()
-        x = _solve((weighted @ design).toarray() + precision, weighted @ target_v + precision @ mean, lowest)
-        drop_v = design[:, len(OCV_SOC) :] @ x[len(OCV_SOC) :]
-        # Each run has its own contacts, and so its own series resistance.
-        fitted_v, pull = design @ x, rows.weight / variance * c_rates[:, 0]
-        own = np.bincount(runs, pull * (rows.voltage_v - fitted_v))
-        own = own / (np.bincount(runs, pull * c_rates[:, 0]) + _CONTACT_V**-2)
-        target_v = rows.voltage_v - own[runs] * c_rates[:, 0]
-        variance = _FIRST_ERROR_V**2 + (_ERROR_SHARE * drop_v) ** 2 + (target_v - fitted_v) ** 2 / 6
+        row_precision = rows.weight / variance_v2
+        weighted_transpose = design.T.multiply(row_precision).tocsr()
+        normal_matrix = (weighted_transpose @ design).toarray() + prior_precision
+        moment = weighted_transpose @ target_v + prior_precision @ prior_mean
+        solution = _solve_bounded(normal_matrix, moment, lower_bounds)
 
-    tables = x[len(OCV_SOC) : -len(knots)].reshape(len(drives), *shape)
+        fitted_v = design @ solution
+        overpotential_v = design[:, len(OCV_SOC) :] @ solution[len(OCV_SOC) :]
+        target_v = rows.voltage_v - _contact_drop_v(rows, fitted_v, row_precision, c_rates[:, 0])
+        variance_v2 = (
+            _REST_ERROR_V**2
+            + (_OVERPOTENTIAL_ERROR_SHARE * overpotential_v) ** 2
+            + (target_v - fitted_v) ** 2 / _OUTLIER_VARIANCE_DIVISOR
+        )
+    return _to_profile(solution, layout, circuit, chemistry, rows.capacity_ah)
+
+
+def _table_inputs(c_rates: Floats, circuit: Circuit, has_temperatures: bool) -> list[Floats]:
+    """Return what multiplies each table at each row. A table that is not fitted gets zeros."""
+    transfer_input = np.zeros(len(c_rates))
+    shift_input = np.zeros(len(c_rates))
+    if circuit.varies_with_soc:
+        transfer_input = np.arcsinh(c_rates[:, 0] / TRANSFER_C_RATE)
+        if has_temperatures:
+            shift_input = np.ones(len(c_rates))
+    return [*c_rates.T, transfer_input, shift_input]
+
+
+def _design_matrix(rows: FitRows, layout: _Layout, table_inputs: list[Floats], hysteresis: Floats) -> _Design:
+    """Return the derivative of each row's voltage (docs/methods/cell-model.md, eq. 1) by each unknown."""
+    soc_brackets = bracket_weights(rows.soc, layout.soc_knots)
+    temperature_brackets = bracket_weights(rows.temperature_c, layout.temperature_knots_c)
+
+    # Each entry holds one column index and one value for every row.
+    entries: list[tuple[Ints, Floats]] = bracket_weights(rows.soc, OCV_SOC)
+    for table, table_input in enumerate(table_inputs):
+        for temperature_knot, temperature_weight in temperature_brackets:
+            for soc_knot, soc_weight in soc_brackets:
+                column = layout.table_start(table) + temperature_knot * len(layout.soc_knots) + soc_knot
+                entries.append((column, soc_weight * temperature_weight * table_input))
+    for soc_knot, soc_weight in soc_brackets:
+        entries.append((layout.hysteresis_start + soc_knot, soc_weight * hysteresis))
+
+    columns = np.stack([column for column, _ in entries], axis=1).ravel()
+    values = np.stack([value for _, value in entries], axis=1).ravel()
+    row_starts = np.arange(len(rows.soc) + 1) * len(entries)
+    return sparse.csr_array((values, columns, row_starts), (len(rows.soc), layout.size))
+
+
+def _prior(chemistry: Chemistry, layout: _Layout, tau_s: Floats) -> tuple[Floats, Floats]:
+    """Return the prior's mean and its precision matrix."""
+    mean = np.zeros(layout.size)
+    mean[: len(OCV_SOC)] = generic_ocv(chemistry)
+
+    series_prior = table_priors.FAST_DROP_PRIOR
+    branch_priors = [table_priors.branch_prior(branch_tau_s) for branch_tau_s in tau_s]
+    transfer_prior = table_priors.FAST_DROP_PRIOR
+    temperature_count, soc_count = layout.table_shape
+    table_precisions = [
+        table_priors.table_precision(prior, temperature_count, layout.soc_knots)
+        for prior in (series_prior, *branch_priors, transfer_prior, table_priors.OCV_SHIFT_PRIOR)
+    ]
+    precision = linalg.block_diag(
+        table_priors.ocv_precision(), *table_precisions, table_priors.hysteresis_precision(soc_count)
+    )
+    return mean, precision
+
+
+def _lower_bounds(layout: _Layout) -> Floats:
+    """Return each unknown's least value. Those of the OCV, after the first, bound its rises."""
+    bounds = np.zeros(layout.size)
+    bounds[1 : len(OCV_SOC)] = MIN_RISE_V
+    shift_start = layout.table_start(layout.table_count - 1)
+    bounds[shift_start : layout.hysteresis_start] = _MIN_OCV_SHIFT_V
+    return bounds
+
+
+def _solve_bounded(normal_matrix: Floats, moment: Floats, lower_bounds: Floats) -> Floats:
+    """Solve the normal equations within the bounds, by non-negative least squares."""
+    # The OCV is solved for as its rises, so that a bound on each keeps it monotone.
+    from_rises = np.eye(len(moment))
+    from_rises[: len(OCV_SOC), : len(OCV_SOC)] = np.tri(len(OCV_SOC))
+    normal_matrix = from_rises.T @ normal_matrix @ from_rises
+    moment = from_rises.T @ moment
+
+    # `nnls` takes a matrix and a target. The Cholesky factor is a small one with the same normal equations.
+    scale = np.diag(normal_matrix) ** -0.5
+    factor = linalg.cholesky(normal_matrix * np.outer(scale, scale))
+    target = linalg.solve_triangular(factor, scale * (moment - normal_matrix @ lower_bounds), trans="T")
+    above_bounds, _ = optimize.nnls(factor, target, maxiter=_NNLS_ITERATIONS_PER_UNKNOWN * len(target))
+    return np.asarray(from_rises @ (lower_bounds + scale * above_bounds))
+
+
+def _contact_drop_v(rows: FitRows, fitted_v: Floats, row_precision: Floats, c_rate: Floats) -> Floats:
+    """Estimate the part of each row's voltage that is due to its run's own contact resistance."""
+    weighted_c_rate = row_precision * c_rate
+    moment = np.bincount(rows.recording_index, weighted_c_rate * (rows.voltage_v - fitted_v))
+    precision = np.bincount(rows.recording_index, weighted_c_rate * c_rate) + _CONTACT_DROP_STD_V**-2
+    drop_at_1c_v = moment / precision
+    return np.asarray(drop_at_1c_v[rows.recording_index] * c_rate)
+
+
+def _to_profile(
+    solution: Floats, layout: _Layout, circuit: Circuit, chemistry: Chemistry, capacity_ah: float
+) -> CellProfile:
+    tables = solution[len(OCV_SOC) : layout.hysteresis_start].reshape(layout.table_count, *layout.table_shape)
+    *drops_at_1c_v, transfer_v, ocv_shift_v = tables
     profile = CellProfile(
         chemistry=chemistry,
-        capacity_ah=rows.capacity_ah,
-        ocv_v=x[: len(OCV_SOC)],
-        soc_knots=knots,
-        temperature_knots_c=heats,
-        lag_s=circuit.lag_s,
-        resistance_ohm=tables[:branches] / rows.capacity_ah,
-        lead_per_a=np.zeros(len(circuit.lag_s)),
-        hysteresis_v=x[-len(knots) :],
+        capacity_ah=capacity_ah,
+        ocv_v=solution[: len(OCV_SOC)],
+        soc_knots=layout.soc_knots,
+        temperature_knots_c=layout.temperature_knots_c,
+        lag_s=circuit.tau_s,
+        resistance_ohm=np.array(drops_at_1c_v) / capacity_ah,
+        lead_per_a=np.zeros(len(circuit.tau_s)),
+        hysteresis_v=solution[layout.hysteresis_start :],
         hysteresis_soc=HYSTERESIS_SOC,
-        voltage_std_v=_FIRST_ERROR_V,
+        voltage_std_v=_REST_ERROR_V,
     )
-    return replace(profile, transfer_v=tables[-2], ocv_shift_v=tables[-1]) if circuit.by_soc else profile
-
-
-def _design(
-    rows: FitRows, heats: Floats, knots: Floats, drives: list[Floats], hysteresis: Floats
-) -> "sparse.csr_array[np.float64]":
-    """Columns: the OCV, a table for each drive, and the hysteresis."""
-    by_soc, by_heat = bracket_weights(rows.soc, knots), bracket_weights(rows.temperature_c, heats)
-    size = max(1, len(heats)) * len(knots)
-    entries: list[tuple[Ints, Floats]] = bracket_weights(rows.soc, OCV_SOC)
-    entries += [
-        (len(OCV_SOC) + number * size + heat * len(knots) + knot, weight * heat_weight * drive)
-        for number, drive in enumerate(drives)
-        for heat, heat_weight in by_heat
-        for knot, weight in by_soc
-    ]
-    last = len(OCV_SOC) + len(drives) * size
-    entries += [(last + knot, weight * hysteresis) for knot, weight in by_soc]
-    columns, values = (np.stack(part, axis=1).ravel() for part in zip(*entries, strict=True))
-    starts = np.arange(len(rows.soc) + 1) * len(entries)
-    return sparse.csr_array((values, columns, starts), (len(rows.soc), last + len(knots)))
-
-
-def _priors(chemistry: Chemistry, knots: Floats, heats: int, lag_s: Floats) -> tuple[Floats, Floats]:
-    """Smoothness, in volts at 1C. Where there is no data, the OCV takes the generic curve's slope."""
-    inner = OCV_SOC[1:-1]
-    ends = [0.0, 0.06, 0.15, 0.93, 1.0]
-    ocv = smoothness_precision(np.interp(inner, ends, [0.1, 0.01, 0.001, 0.001, 0.05]), 2)
-    ocv += smoothness_precision(np.interp(OCV_SOC[1:], ends, [0.1, 0.03, 0.01, 0.01, 0.1]), 1)
-    ocv += np.eye(len(OCV_SOC))
-
-    def table(size_v: float, soc_step_v: float, heat_step_v: float) -> Floats:
-        steps = soc_step_v * np.interp(knots[1:], [0.06, 0.3, 0.9, 1.0], [5, 1, 1, 2])
-        by_soc, by_heat = (
-            smoothness_precision(steps, 1),
-            smoothness_precision(np.full(heats - 1, heat_step_v), 1),
-        )
-        own = np.eye(heats * len(knots)) / size_v**2
-        return np.asarray(own + np.kron(np.eye(heats), by_soc) + np.kron(by_heat, np.eye(len(knots))))
-
-    # A drive cycle's mean current hardly varies, so the data can barely tell a slow lag from the OCV.
-    slow = table(_SLOW_DROP_V, _SLOW_DROP_V / 10, _SLOW_DROP_V / 2)
-    resistances = [slow if lag > _SLOW_S else table(0.3, 0.008, 0.03) for lag in (0, *lag_s, 0)]
-    hysteresis = np.eye(len(knots)) / 0.03**2 + smoothness_precision(np.full(len(knots) - 1, 0.003), 1)
-    precision = linalg.block_diag(ocv, *resistances, table(0.02, 0.005, 0.01), hysteresis)
-    mean = np.zeros(len(precision))
-    mean[: len(OCV_SOC)] = generic_ocv(chemistry)
-    return precision, mean
-
-
-def _solve(normal: Floats, moment: Floats, lowest: Floats) -> Floats:
-    """The bounded solution. The OCV is solved for as its rises, so that a bound keeps it monotone."""
-    summing = np.eye(len(moment))
-    summing[: len(OCV_SOC), : len(OCV_SOC)] = np.tri(len(OCV_SOC))
-    normal, moment = summing.T @ normal @ summing, summing.T @ moment
-    scale = np.diag(normal) ** -0.5
-    root = linalg.cholesky(normal * np.outer(scale, scale))
-    target = linalg.solve_triangular(root, scale * (moment - normal @ lowest), trans="T")
-    above = optimize.nnls(root, target, maxiter=30 * len(target))[0]
-    return np.asarray(summing @ (lowest + scale * above))
+    if circuit.varies_with_soc:
+        return replace(profile, transfer_v=transfer_v, ocv_shift_v=ocv_shift_v)
+    return profile
