@@ -1,28 +1,35 @@
-"""A real-coded genetic algorithm: tournaments, blend crossover, mutation, and the best two kept."""
+"""The `genetic` optimiser: a seeded evolutionary search, by SciPy's differential evolution."""
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy import optimize
 
 from packsight_models.numerics.arrays import Floats
-
-_KEPT, _BLEND, _MUTATION_SHARE, _MUTATION_SIZE = 2, 0.4, 0.2, 0.1
 
 
 def evolve(
     cost: Callable[[Floats], float], low: Floats, high: Floats, population: int, generations: int
 ) -> Floats:
-    """The genes of least cost found within the bounds. It is seeded, so a fit can be repeated."""
-    draw = np.random.default_rng(0)
-    genes = draw.uniform(low, high, (population, len(low)))
-    costs = np.array([cost(own) for own in genes])
-    for generation in range(generations):
-        order = np.argsort(costs)
-        genes, costs = genes[order], costs[order]
-        mother, father = genes[draw.integers(population, size=(3, 2, population - _KEPT)).min(axis=0)]
-        children = mother + draw.uniform(-_BLEND, 1 + _BLEND, mother.shape) * (father - mother)
-        size = _MUTATION_SIZE * (high - low) * (1 - generation / generations)
-        children += (draw.random(mother.shape) < _MUTATION_SHARE) * draw.normal(0, size, mother.shape)
-        genes[_KEPT:] = np.clip(children, low, high)
-        costs[_KEPT:] = [cost(own) for own in genes[_KEPT:]]
-    return np.asarray(genes[costs.argmin()])
+    """Search for the parameters of least cost. The search is seeded, so a fit can be repeated.
+
+    Args:
+        cost: The function to minimise. It is called at most `population` times `generations` times.
+        low: Each parameter's lower bound.
+        high: Each parameter's upper bound.
+        population: The number of candidates in a generation, at least 5.
+        generations: The number of generations, the first and random one included.
+    """
+    rng = np.random.default_rng(0)
+    result = optimize.differential_evolution(
+        cost,
+        optimize.Bounds(low, high),
+        init=rng.uniform(low, high, (population, len(low))),
+        maxiter=generations - 1,
+        # Most of a fit's cost is error that no parameter removes, so a relative tolerance would stop early.
+        tol=0,
+        # A final gradient descent would need a smooth cost, and many more evaluations.
+        polish=False,
+        rng=rng,
+    )
+    return np.asarray(result.x)
