@@ -1,87 +1,171 @@
-"""The particle filter of Li's thesis (ch. 3): 140 particles, and systematic resampling."""
+"""A particle filter with systematic resampling, on the two-state model.
+
+It follows chapter 3 of Yihuan Li's thesis, "Hybrid battery state estimation framework and advanced algorithm
+development". "Our eq." refers to docs/methods/soc-sampling-filters.md.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from packsight_models.numerics.arrays import Floats
-from packsight_models.numerics.compilation import kernel
+from packsight_models.numerics.compilation import kernel, kernel_helper
 from packsight_models.soc.interface import GUESS_STD, VOLTAGE_V, Estimator, SocState
 from packsight_models.soc.onboard import two_state
+from packsight_models.soc.onboard.two_state import Measurement, Transition, clip
 from packsight_models.soc.tabulated_model import TabulatedModel, open_circuit_v
 
 PARTICLES = 140
-# Park and Miller's generator. Its state is one number, so it is saved with the filter's.
-_MULTIPLIER, _MODULUS = 48271, 2**31 - 1
-_SEED, _MEAN, _CLOUD = range(3)
-_MEMORY = _CLOUD + 3 * PARTICLES
-_ROUGHENING = 0.2
+"""The number of particles in the thesis."""
+
+# These were chosen by judgement; no tuning run is recorded for them.
+_MIN_EFFECTIVE_PARTICLES = PARTICLES / 2
+"""The particles are resampled when their effective number falls below this."""
+_ROUGHENING_STDS = 0.2
+"""Resampled particles are scattered by this share of the SoC's standard deviation, so that copies differ."""
+_STUDENT_DEGREES = 7
+"""The likelihood is Student's t, so that one wild voltage cannot take every weight to zero."""
+_MIN_SOC_VARIANCE = 1e-10
+"""Keeps rounding from making the variance negative."""
+
+# Park and Miller's random generator. Its state is one number, so it can be saved with the filter's.
+_RANDOM_MULTIPLIER = 48271
+_RANDOM_MODULUS = 2**31 - 1
+_RANDOM_SEED = 123_456_789.0
+
+# Where each value lies in `SocState.values`. This layout is a stored format.
+_RANDOM_STATE = 0
+_MEAN_SOC = 1
+_PARTICLE_SOC = 2
+_PARTICLE_RC_V = _PARTICLE_SOC + PARTICLES
+_PARTICLE_WEIGHT = _PARTICLE_RC_V + PARTICLES
+_DYNAMICS = _PARTICLE_WEIGHT + PARTICLES
+
+
+class _Particles(NamedTuple):
+    soc: Floats
+    rc_v: Floats
+    weight: Floats
 
 
 class ParticleFilter(Estimator):
+    """The particle filter. It is repeatable: the same samples always give the same estimates."""
+
     name = "particle"
 
     def first_values(self, soc: float) -> Floats:
-        spread = np.linspace(0.0, 1.0, PARTICLES)
-        weight = np.exp(-(((spread - soc) / GUESS_STD) ** 2) / 2)
-        cloud = [spread, np.zeros(PARTICLES), weight / weight.sum()]
-        return np.concatenate([[123_456_789.0, soc], *cloud, np.zeros(1 + len(self.model.tau_s))])
+        particle_soc = np.linspace(0.0, 1.0, PARTICLES)
+        weight = np.exp(-(((particle_soc - soc) / GUESS_STD) ** 2) / 2)
+        values = np.zeros(_DYNAMICS)
+        values[_RANDOM_STATE] = _RANDOM_SEED
+        values[_MEAN_SOC] = soc
+        values[_PARTICLE_SOC:_PARTICLE_RC_V] = particle_soc
+        values[_PARTICLE_WEIGHT:] = weight / weight.sum()
+        return np.append(values, two_state.initial_dynamics(self.model))
 
     def advance(self, state: SocState, rows: Floats, soc: Floats, std: Floats) -> None:
-        _filter(self.model, state.values, rows, state.capacity_ah, soc, std)
+        _run_filter(self.model, state.values, rows, state.capacity_ah, soc, std)
 
 
 @kernel
-def _uniform(own: Floats) -> float:
-    own[_SEED] = int(own[_SEED]) * _MULTIPLIER % _MODULUS
-    return float(own[_SEED] / _MODULUS)
-
-
-@kernel
-def _noise(own: Floats) -> float:
-    """Of variance 1. It is uniform: summed over steps it is as good as normal, and far cheaper."""
-    return (_uniform(own) - 0.5) * math.sqrt(12.0)
-
-
-@kernel
-def _filter(
-    model: TabulatedModel, own: Floats, rows: Floats, capacity_ah: float, soc: Floats, std: Floats
+def _run_filter(
+    model: TabulatedModel, state: Floats, rows: Floats, capacity_ah: float, soc_out: Floats, std_out: Floats
 ) -> None:
-    values, memory = np.empty(model.table.shape[2]), own[_MEMORY:]
-    cloud = own[_CLOUD:_MEMORY].reshape(3, PARTICLES)
-    s, v, weight = cloud[0], cloud[1], cloud[2]
+    """Filter the rows, advancing `state` (docs/methods/soc-sampling-filters.md, eq. 4 to 7)."""
+    parameters = np.empty(model.table.shape[2])
+    dynamics = state[_DYNAMICS:]
+    particles = _Particles(
+        soc=state[_PARTICLE_SOC:_PARTICLE_RC_V],
+        rc_v=state[_PARTICLE_RC_V:_PARTICLE_WEIGHT],
+        weight=state[_PARTICLE_WEIGHT:_DYNAMICS],
+    )
     for k in range(len(rows)):
-        moved, keep, q_ss, q_vv = two_state.transition(model, memory, rows[k], capacity_ah)
-        lead, rest_v, noise = two_state.measurement(model, memory, rows[k], own[_MEAN] + moved, values)
-        total = first = second = squares = 0.0
-        for i in range(PARTICLES):
-            s[i] = min(max(s[i] + moved + math.sqrt(q_ss) * _noise(own), 0.0), 1.0)
-            v[i] = keep * v[i] + math.sqrt(q_vv) * _noise(own)
-            if not math.isnan(rows[k, VOLTAGE_V]):
-                error = rows[k, VOLTAGE_V] - rest_v - v[i] - open_circuit_v(model.table, s[i] + lead)
-                # Student's t, so that one wild voltage cannot take every weight to zero.
-                weight[i] /= (1 + error**2 / noise / 7) ** 4
-            total += weight[i]
-        for i in range(PARTICLES):
-            weight[i] /= total
-            first, second, squares = (
-                first + weight[i] * s[i],
-                second + weight[i] * s[i] ** 2,
-                squares + weight[i] ** 2,
-            )
-        own[_MEAN] = soc[k] = first
-        std[k] = math.sqrt(max(second - first**2, 1e-10))
-        if 1 / squares < PARTICLES / 2:
-            _resample(own, cloud, _ROUGHENING * std[k])
+        row = rows[k]
+        step = two_state.transition(model, dynamics, row, capacity_ah)
+        _propagate(state, particles, step)
+        if not math.isnan(row[VOLTAGE_V]):
+            # One look-up at the particles' mean serves them all.
+            terms = two_state.measurement(model, dynamics, row, state[_MEAN_SOC] + step.soc_step, parameters)
+            _weigh(model.table, particles, terms, row[VOLTAGE_V])
+        effective_count = _normalise(particles.weight)
+
+        mean_soc, soc_std = _mean_and_std(particles)
+        state[_MEAN_SOC] = mean_soc
+        soc_out[k] = mean_soc
+        std_out[k] = soc_std
+        if effective_count < _MIN_EFFECTIVE_PARTICLES:
+            parents = _Particles(particles.soc.copy(), particles.rc_v.copy(), particles.weight.copy())
+            _resample(state, parents, particles, _ROUGHENING_STDS * soc_std)
 
 
-@kernel
-def _resample(own: Floats, cloud: Floats, roughening: float) -> None:
-    old, offset = cloud.copy(), _uniform(own)
-    source, reached = 0, old[2, 0]
+@kernel_helper
+def _propagate(state: Floats, particles: _Particles, step: Transition) -> None:
+    """Move each particle over the interval, with its own draw of the process noise (our eq. 4)."""
+    soc_noise_std = math.sqrt(step.soc_noise_variance)
+    rc_noise_std = math.sqrt(step.rc_noise_variance)
     for i in range(PARTICLES):
-        while reached < (i + offset) / PARTICLES and source < PARTICLES - 1:
-            source += 1
-            reached += old[2, source]
-        cloud[0, i], cloud[1, i] = old[0, source] + roughening * _noise(own), old[1, source]
-        cloud[2, i] = 1 / PARTICLES
+        soc = particles.soc[i] + step.soc_step + soc_noise_std * _draw_unit_noise(state)
+        particles.soc[i] = clip(soc, 0.0, 1.0)
+        particles.rc_v[i] = step.rc_decay * particles.rc_v[i] + rc_noise_std * _draw_unit_noise(state)
+
+
+@kernel_helper
+def _weigh(table: Floats, particles: _Particles, terms: Measurement, voltage_v: float) -> None:
+    """Multiply each weight by the likelihood of the measured voltage (our eq. 5)."""
+    for i in range(PARTICLES):
+        ocv_v = open_circuit_v(table, particles.soc[i] + terms.surface_soc_offset)
+        error_v = voltage_v - terms.overpotential_v - particles.rc_v[i] - ocv_v
+        normalised_square = error_v**2 / terms.noise_variance
+        particles.weight[i] /= (1 + normalised_square / _STUDENT_DEGREES) ** ((_STUDENT_DEGREES + 1) // 2)
+
+
+@kernel_helper
+def _normalise(weight: Floats) -> float:
+    """Scale the weights to a sum of 1, and return the effective number of particles."""
+    total = 0.0
+    for i in range(PARTICLES):
+        total += weight[i]
+    sum_of_squares = 0.0
+    for i in range(PARTICLES):
+        weight[i] /= total
+        sum_of_squares += weight[i] ** 2
+    return 1 / sum_of_squares
+
+
+@kernel_helper
+def _mean_and_std(particles: _Particles) -> tuple[float, float]:
+    mean = 0.0
+    mean_square = 0.0
+    for i in range(PARTICLES):
+        mean += particles.weight[i] * particles.soc[i]
+        mean_square += particles.weight[i] * particles.soc[i] ** 2
+    return mean, math.sqrt(max(mean_square - mean**2, _MIN_SOC_VARIANCE))
+
+
+@kernel_helper
+def _resample(state: Floats, parents: _Particles, children: _Particles, roughening_soc: float) -> None:
+    """Fill `children` with copies of `parents`, taken at even steps of cumulative weight (our eq. 6)."""
+    offset = _draw_uniform(state)
+    parent = 0
+    cumulative_weight = parents.weight[0]
+    for i in range(PARTICLES):
+        while cumulative_weight < (i + offset) / PARTICLES and parent < PARTICLES - 1:
+            parent += 1
+            cumulative_weight += parents.weight[parent]
+        children.soc[i] = parents.soc[parent] + roughening_soc * _draw_unit_noise(state)
+        children.rc_v[i] = parents.rc_v[parent]
+        children.weight[i] = 1 / PARTICLES
+
+
+@kernel_helper
+def _draw_uniform(state: Floats) -> float:
+    """Draw a number between 0 and 1 (our eq. 7)."""
+    state[_RANDOM_STATE] = int(state[_RANDOM_STATE]) * _RANDOM_MULTIPLIER % _RANDOM_MODULUS
+    return float(state[_RANDOM_STATE] / _RANDOM_MODULUS)
+
+
+@kernel_helper
+def _draw_unit_noise(state: Floats) -> float:
+    """Draw uniform noise of variance 1. Summed over steps it is as good as normal, and far cheaper."""
+    return (_draw_uniform(state) - 0.5) * math.sqrt(12.0)

@@ -1,1 +1,1 @@
-"""SoC from models trained on recordings: a dense and a recurrent network, support vectors and ANFIS."""
+"""SoC from models trained on recordings: networks, support vectors, ANFIS and a Gaussian process."""

@@ -1,24 +1,27 @@
-"""The trained models behind the estimators' interface."""
+"""Put the trained SoC models behind the interface that all estimators share."""
 
 import math
 
 import numpy as np
 
 from packsight_models.cell.profile import CellProfile
-from packsight_models.numerics.arrays import Floats, forward_fill
+from packsight_models.numerics.arrays import Floats, Mask, forward_fill
 from packsight_models.numerics.compilation import kernel
 from packsight_models.preprocessing.gaps import MAX_STEP_S
-from packsight_models.soc.baselines.learned.features import MEMORY_SIZE, features
-from packsight_models.soc.baselines.learned.gaussian import gaussian_inputs, predict
-from packsight_models.soc.baselines.learned.inference import read_directly, read_recurrently
-from packsight_models.soc.baselines.learned.stored import SocModel, standardised
+from packsight_models.soc.baselines.learned import gaussian
+from packsight_models.soc.baselines.learned.features import (
+    PRESENT_V,
+    STATE_SIZE,
+    running_features,
+    standardise,
+)
+from packsight_models.soc.baselines.learned.inference import initial_gru_state, predict_gru, predict_stateless
+from packsight_models.soc.baselines.learned.stored import SocModel
 from packsight_models.soc.interface import (
     COUNTED_S,
     CURRENT_A,
     GUESS_STD,
-    JUMP,
     JUMP_VARIANCE,
-    MEAN_A,
     STEP_S,
     STRAIN_UE,
     TEMPERATURE_C,
@@ -26,97 +29,146 @@ from packsight_models.soc.interface import (
     Estimator,
     SocState,
 )
-from packsight_models.soc.onboard.two_state import SOC_STD_PER_ROOT_S
+from packsight_models.soc.onboard.two_state import (
+    SOC_STD_PER_ROOT_S,
+    clip,
+    counted_soc_step,
+    inflate_for_correlation,
+)
 
-# A network errs alike for about this long.
-_SHARED_S = 400.0
+# The Kalman filter around the dense network. These were chosen by judgement.
+_NETWORK_ERROR_CORRELATION_S = 400.0
+"""The network's error stays alike for about this long, which is the span of its slowest feature."""
+_COUNT_STD_PER_ROOT_S = 2 * SOC_STD_PER_ROOT_S
+"""Random walk of the coulomb count."""
+_MAX_SOC_VARIANCE = 1.0
+
+# Where each value lies in that filter's state, which follows the features'. This layout is a stored format.
+_SOC = 0
+_SOC_VARIANCE = 1
 
 
 class Dense(Estimator):
-    """Of the profile it uses only the capacity, which turns the current into a C-rate."""
+    """A dense network on the running features, and the base of the other learned estimators.
 
-    name = kind = "dense"
+    Of the profile it uses only the capacity, which turns the current into a C-rate.
+    """
+
+    name = "dense"
+    kind = "dense"
+    """The kind of `SocModel` that the estimator runs from."""
 
     def __init__(self, profile: CellProfile, trained: SocModel, longest_step_s: float = MAX_STEP_S) -> None:
         super().__init__(profile, longest_step_s)
         self.trained = trained
 
     def first_values(self, soc: float) -> Floats:
-        return np.zeros(MEMORY_SIZE)
+        return np.zeros(STATE_SIZE)
 
     def advance(self, state: SocState, rows: Floats, soc: Floats, std: Floats) -> None:
-        found = features(state.values[:MEMORY_SIZE], rows, self.profile.capacity_ah)
-        seen = np.isfinite(found[:, 0])
+        features = running_features(state.values[:STATE_SIZE], rows, self.profile.capacity_ah)
+        # The first guess stands until there has been a voltage.
         soc[:] = state.soc
-        if seen.any():
-            soc[seen] = self.read(state, standardised(found[seen], self.trained.weights), rows[seen, STEP_S])
+        has_features = np.isfinite(features[:, PRESENT_V])
+        if has_features.any():
+            standardised = standardise(features[has_features], self.trained.weights)
+            soc[has_features] = self._predict(state, standardised, rows[has_features, STEP_S])
 
-    def read(self, state: SocState, x: Floats, step_s: Floats) -> Floats:
-        return read_directly(self.kind, self.trained.weights, x)
+    def _predict(self, state: SocState, features: Floats, step_s: Floats) -> Floats:
+        return predict_stateless(self.kind, self.trained.weights, features)
 
 
 class SupportVectors(Dense):
-    name = kind = "svr"
+    """Support-vector regression on the running features."""
+
+    name = "svr"
+    kind = "svr"
 
 
 class Anfis(Dense):
-    name = kind = "anfis"
+    """An adaptive neuro-fuzzy inference system (ANFIS) on the running features."""
+
+    name = "anfis"
+    kind = "anfis"
 
 
 class Recurrent(Dense):
-    name = kind = "gru"
+    """A gated recurrent unit (GRU) on the running features."""
+
+    name = "gru"
+    kind = "gru"
 
     def first_values(self, soc: float) -> Floats:
-        return np.zeros(MEMORY_SIZE + 1 + len(self.trained.weights["w_out"]))
+        return np.append(np.zeros(STATE_SIZE), initial_gru_state(self.trained.weights))
 
-    def read(self, state: SocState, x: Floats, step_s: Floats) -> Floats:
-        return read_recurrently(self.trained.weights, state.values[MEMORY_SIZE:], x, step_s)
+    def _predict(self, state: SocState, features: Floats, step_s: Floats) -> Floats:
+        return predict_gru(self.trained.weights, state.values[STATE_SIZE:], features, step_s)
 
 
 class GaussianProcess(Dense):
-    """Reads each sample alone, given the state's capacity."""
+    """A Gaussian process that reads each sample alone, with the state's capacity as one of its inputs."""
 
-    name = kind = "gp"
+    name = "gp"
+    kind = "gp"
 
     def first_values(self, soc: float) -> Floats:
         return np.zeros(1)
 
     def advance(self, state: SocState, rows: Floats, soc: Floats, std: Floats) -> None:
-        signals = (
-            rows[:, CURRENT_A],
-            rows[:, VOLTAGE_V],
-            state.capacity_ah,
-            rows[:, TEMPERATURE_C],
-            rows[:, STRAIN_UE],
+        inputs = gaussian.make_inputs(
+            current_a=rows[:, CURRENT_A],
+            voltage_v=rows[:, VOLTAGE_V],
+            capacity_ah=state.capacity_ah,
+            temperature_c=rows[:, TEMPERATURE_C],
+            strain_ue=rows[:, STRAIN_UE],
+            rated_ah=self.profile.capacity_ah,
         )
-        found = predict(self.trained.weights, gaussian_inputs(*signals, self.profile.capacity_ah))
-        before = state.soc, GUESS_STD if math.isnan(state.soc_std) else state.soc_std
-        for out, was, values in zip((soc, std), before, found, strict=True):
-            out[:] = forward_fill(np.append(was, np.where(np.isnan(rows[:, VOLTAGE_V]), np.nan, values)))[1:]
+        predicted_soc, predicted_std = gaussian.predict(self.trained.weights, inputs)
+        no_voltage = np.isnan(rows[:, VOLTAGE_V])
+        previous_std = GUESS_STD if math.isnan(state.soc_std) else state.soc_std
+        soc[:] = _hold_where(no_voltage, predicted_soc, state.soc)
+        std[:] = _hold_where(no_voltage, predicted_std, previous_std)
+
+
+def _hold_where(hold: Mask, values: Floats, previous: float) -> Floats:
+    """Repeat the last value in the rows marked `hold`. `previous` is the value before the first row."""
+    with_holes = np.where(hold, np.nan, values)
+    return forward_fill(np.append(previous, with_holes))[1:]
 
 
 class FilteredDense(Dense):
-    """The dense network's reading as the measurement of a Kalman filter that counts charge."""
+    """A Kalman filter that counts charge, with the dense network's SoC as its measurement."""
 
     name = "dense-kf"
 
     def first_values(self, soc: float) -> Floats:
-        return np.append(np.zeros(MEMORY_SIZE), [soc, GUESS_STD**2])
+        return np.append(np.zeros(STATE_SIZE), [soc, GUESS_STD**2])
 
     def advance(self, state: SocState, rows: Floats, soc: Floats, std: Floats) -> None:
         super().advance(state, rows, soc, std)
-        _filter(state.values[MEMORY_SIZE:], rows, state.capacity_ah, self.trained.error, soc, std)
+        _filter_network_soc(state.values[STATE_SIZE:], rows, state.capacity_ah, self.trained.error, soc, std)
 
 
 @kernel
-def _filter(own: Floats, rows: Floats, capacity_ah: float, error: float, soc: Floats, std: Floats) -> None:
+def _filter_network_soc(
+    state: Floats, rows: Floats, capacity_ah: float, network_rmse: float, soc: Floats, std_out: Floats
+) -> None:
+    """Replace the network's `soc` by its filtered value (docs/methods/soc-learned.md, eq. 4 to 5)."""
     for k in range(len(rows)):
-        s = own[0] + rows[k, MEAN_A] * rows[k, COUNTED_S] / 3600 / capacity_ah + rows[k, JUMP]
-        variance = min(
-            own[1] + (2 * SOC_STD_PER_ROOT_S) ** 2 * rows[k, COUNTED_S] + rows[k, JUMP_VARIANCE], 1.0
-        )
-        if not math.isnan(rows[k, VOLTAGE_V]):
-            gain = variance / (variance + error**2 * _SHARED_S / min(max(rows[k, STEP_S], 0.1), _SHARED_S))
-            s, variance = s + gain * (soc[k] - s), (1 - gain) * variance
-        own[0], own[1] = min(max(s, 0.0), 1.0), variance
-        soc[k], std[k] = own[0], math.sqrt(variance)
+        row = rows[k]
+        estimate = state[_SOC] + counted_soc_step(row, capacity_ah)
+        variance = state[_SOC_VARIANCE] + _COUNT_STD_PER_ROOT_S**2 * row[COUNTED_S] + row[JUMP_VARIANCE]
+        variance = min(variance, _MAX_SOC_VARIANCE)
+
+        if not math.isnan(row[VOLTAGE_V]):
+            noise_variance = inflate_for_correlation(
+                network_rmse**2, row[STEP_S], _NETWORK_ERROR_CORRELATION_S
+            )
+            gain = variance / (variance + noise_variance)
+            estimate += gain * (soc[k] - estimate)
+            variance *= 1 - gain
+
+        state[_SOC] = clip(estimate, 0.0, 1.0)
+        state[_SOC_VARIANCE] = variance
+        soc[k] = state[_SOC]
+        std_out[k] = math.sqrt(variance)
