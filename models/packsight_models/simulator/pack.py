@@ -1,4 +1,4 @@
-"""A simulated pack: its differing cells, their ageing, and what its BMS believes."""
+"""A simulated pack: its differing cells, their ageing and faults, and what its BMS believes."""
 
 import math
 
@@ -6,120 +6,224 @@ import numpy as np
 
 from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.nameplate import Chemistry
+from packsight_models.protocol.timestamps import HOUR_S
 from packsight_models.simulator import physics
 from packsight_models.simulator.electrodes import TABLE_SOC
 from packsight_models.simulator.faults import Fault
-from packsight_models.simulator.physics import CAPACITY_AH, LEAK_PER_DAY, RESISTANCE, SOC
+from packsight_models.simulator.layouts import DRIVE, IDLE, PACK, SAMPLE, Cells, Log, PackRecord
 from packsight_models.simulator.plans import VehiclePlan
 
-_CORRECTS_AFTER_S = 2 * 3600.0
-# On a flatter stretch of the curve than this, in volts for a full charge, the BMS trusts its count.
-_TELLING_SLOPE_V = 0.25
-_LEARNS_EVERY_WEEKS = 20
+UNTIL_FULL = 2.0
+"""A target that the BMS's SoC never reaches, so that the charger's cut-off ends the charge."""
+
+# The charger's limit above the cell's full voltage, and the voltage from which the balancer works.
+_LFP_CHARGE_MARGIN_V = 0.1
+_NMC_CHARGE_MARGIN_V = 0.012
+_LFP_BALANCE_ABOVE_V = 3.38
+_NMC_BALANCE_ABOVE_V = 3.95
+
+# New cells. Each _STD is a share of the mean, except that of the SoC.
+_NEW_CAPACITY_OVER_RATED = 1.02
+_PACK_CAPACITY_STD = 0.005
+_CELL_AGEING_STD = 0.05
+_CELL_RESISTANCE_STD = 0.04
+_INITIAL_SOC_RANGE = (0.6, 0.8)
+_CELL_SOC_STD = 0.002
+_LEAK_PER_DAY = 0.0002
+_CELL_LEAK_STD = 0.1
+_LEAKY_CELL_EXTRA_PER_DAY = (0.0004, 0.0007)
+
+# Ageing. The loss of lithium inventory (LLI) is a fraction (docs/methods/simulator.md, eq. 1 and 2).
+_YEAR_DAYS = 365
+_DRIVING_DAYS_A_YEAR = 330
+_PACK_ABOVE_CLIMATE_K = 3
+"""How much warmer than its climate a pack was, in its life before the simulation."""
+_LLI_PER_ROOT_YEAR = 0.022
+_LFP_LLI_PER_CYCLE = 5e-5
+_NMC_LLI_PER_CYCLE = 9e-5
+_KNEE_LLI = 0.13
+_KNEE_CURVATURE = 3
+_MAX_LLI = 0.45
+_RESISTANCE_GROWTH_PER_LLI = 2.5
+
+_FAULT_GROWTH_DAYS = 28
+"""A weak cell or a loose joint takes this long to reach its full size."""
+_MAX_LEAK_DEFICIT_SOC = 0.25
+"""A leak stops here, since no vehicle would stay in service with a cell much further behind."""
+
+_BMS_REST_S = 2 * HOUR_S
+"""After a rest this long, the BMS corrects its SoC from the voltage."""
+_BMS_MIN_SLOPE_V = 0.25
+"""Where the curve is flatter than this, in volts for a full charge, the BMS trusts its count instead."""
+_BMS_READING_STD_V = 0.002
+_BMS_LEARNS_EVERY_WEEKS = 20
+_BMS_CAPACITY_OVER_TRUTH = 1.005
+_BMS_CAPACITY_STD = 0.02
 
 
 class SimulatedPack:
-    def __init__(self, plan: VehiclePlan, time_s: float, draw: np.random.Generator) -> None:
-        self._plan, self._draw = plan, draw
-        design, cell = plan.design, plan.cell
-        self._records = np.zeros(1, physics.PACK)
-        self.state = state = self._records[0]
-        for name in ("diffusion_soc", "hysteresis_v", "hysteresis_soc"):
-            state[name] = getattr(cell, name)
-        is_lfp = design.chemistry is Chemistry.LFP
-        state["charge_limit_v"] = cell.electrodes.full_v + (0.1 if is_lfp else 0.012)
-        state["balance_above_v"] = 3.38 if is_lfp else 3.95
-        state["rated_ah"], state["km_per_ah"] = design.rated_ah, design.km_per_full_charge / design.rated_ah
-        state["current_gain"], state["current_offset_c"] = plan.current_gain, plan.current_offset_c
-        state["time_s"], state["temperature_c"] = time_s, plan.habits.climate_c
-        state["heat_days"] = 365 * plan.age_years * math.exp((plan.habits.climate_c + 3 - 20) / 22)
-        state["cycles"] = 330 * plan.age_years * plan.habits.daily_depth
-        state["odometer_km"] = state["cycles"] * design.km_per_full_charge
+    """One vehicle's pack. `state` is its `PACK` record, and `cells` holds what differs between its cells."""
 
-        self._new_ocv_v, self._new_charge = cell.electrodes.curve()
-        self._new_slope_v = np.gradient(self._new_ocv_v, TABLE_SOC)
-        self._new_ah = (
-            design.rated_ah * draw.normal(1.02, 0.005) * draw.normal(1, plan.cell_spread, design.series)
-        )
-        self._cell_pace = draw.lognormal(0, 0.05, design.series)
-        self.cells = np.empty((4, design.series))
-        self.cells[SOC] = draw.uniform(0.6, 0.8) + draw.normal(0, 0.002, design.series)
-        self.cells[RESISTANCE] = draw.lognormal(0, 0.04, design.series)
-        self.cells[LEAK_PER_DAY] = 0.0002 * draw.lognormal(0, 0.1, design.series)
-        if plan.leaky_cell:
-            self.cells[LEAK_PER_DAY, plan.leaky_cell - 1] += draw.uniform(0.0004, 0.0007)
-        self._lost_to_fault, self._weak = 0.0, np.ones(design.series)
-        self._weeks = int(draw.integers(_LEARNS_EVERY_WEEKS))
-        state["bms_soc"], state["bms_ah"] = self.cells[SOC].mean(), design.rated_ah
+    def __init__(self, plan: VehiclePlan, time_s: float, rng: np.random.Generator) -> None:
+        self._plan = plan
+        self._rng = rng
+        self._is_lfp = plan.design.chemistry is Chemistry.LFP
+        # A kernel can change a record in place only as part of an array.
+        self._records = np.zeros(1, PACK)
+        self.state: PackRecord = self._records[0]
+        self._set_parameters()
+        self._set_history(time_s)
+
+        self._new_curve = plan.cell.electrodes.curve()
+        self._new_slope_v = np.gradient(self._new_curve.ocv_v, TABLE_SOC)
+        self._ocv_v = self._new_curve.ocv_v
+
+        series = plan.design.series
+        pack_capacity_ah = plan.design.rated_ah * rng.normal(_NEW_CAPACITY_OVER_RATED, _PACK_CAPACITY_STD)
+        self._new_capacity_ah = pack_capacity_ah * rng.normal(1, plan.cell_spread, series)
+        self._cell_ageing_pace = rng.lognormal(0, _CELL_AGEING_STD, series)
+        self.cells = self._draw_cells()
+        self._fault_lli = 0.0
+        self._fault_capacity_factor = np.ones(series)
+
+        self._week = int(rng.integers(_BMS_LEARNS_EVERY_WEEKS))
+        self.state["bms_soc"] = self.cells.soc.mean()
+        self.state["bms_capacity_ah"] = plan.design.rated_ah
         self.age_a_week()
         self._learn_capacity()
 
-    def age_a_week(self) -> None:
-        """Lithium goes with the root of time and with use, and faster once much is gone."""
-        plan, state = self._plan, self.state
-        per_cycle = 5e-5 if plan.design.chemistry is Chemistry.LFP else 9e-5
-        lost = plan.ageing_pace * (0.022 * math.sqrt(state["heat_days"] / 365) + per_cycle * state["cycles"])
-        lost = min(self._lost_to_fault + lost + 3 * max(lost - 0.13, 0.0) ** 2, 0.45)
-        self._ocv_v, charge = plan.cell.electrodes.curve(lost, lost * plan.cell.material_share)
-        self.cells[CAPACITY_AH] = (
-            self._new_ah * (1 - (1 - charge / self._new_charge) * self._cell_pace) * self._weak
-        )
-        for name in ("ohmic_drop_v", "transfer_drop_v"):
-            state[name] = getattr(plan.cell, name) * (1 + 2.5 * lost)
-        self._weeks += 1
-        if self._weeks % _LEARNS_EVERY_WEEKS == 0:
-            self._learn_capacity()
-
-    def suffer(self, fault: Fault, days: int) -> None:
-        """Called on each day from the fault's on. Capacity and resistance go over four weeks."""
-        cell, growing = fault.cell - 1, 0 <= days < 28
-        if fault.name == "leak":
-            # No vehicle would stay in service with a cell much further behind than this.
-            behind = np.median(self.cells[SOC]) - self.cells[SOC, cell] > 0.25
-            self.cells[LEAK_PER_DAY, cell] = 0.0002 + (not behind) * fault.between(0.002, 0.006)
-        elif fault.name == "unbalanced" and not days:
-            self.cells[SOC, cell] -= fault.between(0.1, 0.15)
-        elif fault.name == "weak_cell" and growing:
-            self._weak[cell] -= fault.between(0.09, 0.2) / 28
-        elif fault.name == "loose_joint" and growing:
-            self.cells[RESISTANCE, cell] += fault.between(0.5, 1.5) / 28
-        elif fault.name == "fast_ageing":
-            self._lost_to_fault += fault.between(0.05, 0.1) / 365
-
-    def run(
-        self, phase: int, lasting_s: float, c_rate: float, until_bms_soc: float = 2.0
-    ) -> tuple[Floats, Floats]:
-        """The samples and cell voltages of a phase, which a full or empty pack ends early."""
+    def run(self, phase: int, duration_s: float, c_rate: float, until_bms_soc: float = UNTIL_FULL) -> Log:
+        """Idle, drive or charge, sampling at the logging interval. A full or empty pack ends it early."""
         step_s = self._plan.interval_s
-        return self._steps(phase, max(1, int(lasting_s / step_s)), step_s, c_rate, until_bms_soc)
+        step_count = max(1, int(duration_s / step_s))
+        return self._run_steps(phase, step_count, step_s, c_rate, until_bms_soc)
 
     def sleep(self, until_s: float) -> None:
-        """After a long rest the BMS reads its SoC off the curve of a new cell, where that is steep enough."""
-        lasting_s = math.floor(until_s - self.state["time_s"])
-        if lasting_s < 1:
+        """Rest, with nothing logged, until this time. A time that has passed does nothing."""
+        duration_s = math.floor(until_s - self.state["time_s"])
+        if duration_s < 1:
             return
-        cell_v = self._steps(physics.IDLE, 1, float(lasting_s), 0.0, 2.0)[1][0]
-        if lasting_s < _CORRECTS_AFTER_S or self.state["is_full"]:
-            return
-        error_v = self._plan.cell.bms_table_error_v + self._draw.normal(0, 0.002)
-        lowest, highest = np.interp(
-            (cell_v.min() + error_v, cell_v.max() + error_v), self._new_ocv_v, TABLE_SOC
+        log = self._run_steps(
+            IDLE, step_count=1, step_s=float(duration_s), c_rate=0.0, until_bms_soc=UNTIL_FULL
         )
-        read = lowest / (lowest + 1 - highest)
-        slopes = np.interp((lowest, highest, self.state["bms_soc"]), TABLE_SOC, self._new_slope_v)
-        if slopes.min() > _TELLING_SLOPE_V:
-            self.state["bms_soc"] = min(max(read, 0.0), 0.994)
+        if duration_s >= _BMS_REST_S and not self.state["is_full"]:
+            self._correct_bms_soc(log.cell_v[0])
 
-    def _steps(
-        self, phase: int, steps: int, step_s: float, c_rate: float, until: float
-    ) -> tuple[Floats, Floats]:
-        samples, cell_v = np.empty((steps, 7)), np.empty((steps, self.cells.shape[1]), np.float32)
-        shocks = self._draw.standard_normal(4 * steps if phase == physics.DRIVE else 0)
-        taken = physics.run_phase(
-            self._records, self.cells, self._ocv_v, phase, c_rate, until, step_s, shocks, samples, cell_v
+    def age_a_week(self) -> None:
+        """Bring the OCV curve, the capacities and the resistances up to date with the pack's age."""
+        cell_type = self._plan.cell
+        lost_lithium = self._lost_lithium()
+        curve = cell_type.electrodes.curve(lost_lithium, lost_lithium * cell_type.lam_per_lli)
+        self._ocv_v = curve.ocv_v
+
+        fade = 1 - curve.capacity / self._new_curve.capacity
+        aged_capacity_ah = self._new_capacity_ah * (1 - fade * self._cell_ageing_pace)
+        self.cells.capacity_ah[:] = aged_capacity_ah * self._fault_capacity_factor
+
+        resistance_growth = 1 + _RESISTANCE_GROWTH_PER_LLI * lost_lithium
+        self.state["ohmic_drop_v"] = cell_type.ohmic_drop_v * resistance_growth
+        self.state["transfer_drop_v"] = cell_type.transfer_drop_v * resistance_growth
+
+        self._week += 1
+        if self._week % _BMS_LEARNS_EVERY_WEEKS == 0:
+            self._learn_capacity()
+
+    def advance_fault(self, fault: Fault, days_since_onset: int) -> None:
+        """Apply one day of a fault of the cells. `LoggedFault` applies the other kinds."""
+        cells = self.cells
+        index = fault.cell - 1
+        is_growing = days_since_onset < _FAULT_GROWTH_DAYS
+        if fault.name == "leak":
+            cells.leak_per_day[index] = _LEAK_PER_DAY
+            if np.median(cells.soc) - cells.soc[index] <= _MAX_LEAK_DEFICIT_SOC:
+                cells.leak_per_day[index] += fault.between(0.002, 0.006)
+        elif fault.name == "unbalanced" and days_since_onset == 0:
+            cells.soc[index] -= fault.between(0.1, 0.15)
+        elif fault.name == "weak_cell" and is_growing:
+            self._fault_capacity_factor[index] -= fault.between(0.09, 0.2) / _FAULT_GROWTH_DAYS
+        elif fault.name == "loose_joint" and is_growing:
+            cells.resistance_factor[index] += fault.between(0.5, 1.5) / _FAULT_GROWTH_DAYS
+        elif fault.name == "fast_ageing":
+            self._fault_lli += fault.between(0.05, 0.1) / _YEAR_DAYS
+
+    def _set_parameters(self) -> None:
+        plan = self._plan
+        state = self.state
+        state["rated_ah"] = plan.design.rated_ah
+        state["km_per_ah"] = plan.design.km_per_full_charge / plan.design.rated_ah
+        state["diffusion_soc"] = plan.cell.diffusion_soc
+        state["hysteresis_v"] = plan.cell.hysteresis_v
+        state["hysteresis_soc"] = plan.cell.hysteresis_soc
+        charge_margin_v = _LFP_CHARGE_MARGIN_V if self._is_lfp else _NMC_CHARGE_MARGIN_V
+        state["charge_limit_v"] = plan.cell.electrodes.full_v + charge_margin_v
+        state["balance_above_v"] = _LFP_BALANCE_ABOVE_V if self._is_lfp else _NMC_BALANCE_ABOVE_V
+        state["current_gain"] = plan.current_gain
+        state["current_offset_c_rate"] = plan.current_offset_c_rate
+
+    def _set_history(self, time_s: float) -> None:
+        """Give the pack the wear of the years before the simulation starts."""
+        plan = self._plan
+        state = self.state
+        state["time_s"] = time_s
+        state["temperature_c"] = plan.habits.climate_c
+        ageing_rate = physics.calendar_ageing_rate(plan.habits.climate_c + _PACK_ABOVE_CLIMATE_K)
+        state["ageing_days"] = _YEAR_DAYS * plan.age_years * ageing_rate
+        state["full_cycles"] = _DRIVING_DAYS_A_YEAR * plan.age_years * plan.habits.daily_depth
+        state["odometer_km"] = state["full_cycles"] * plan.design.km_per_full_charge
+
+    def _draw_cells(self) -> Cells:
+        rng = self._rng
+        series = self._plan.design.series
+        cells = Cells(
+            soc=rng.uniform(*_INITIAL_SOC_RANGE) + rng.normal(0, _CELL_SOC_STD, series),
+            capacity_ah=self._new_capacity_ah.copy(),
+            resistance_factor=rng.lognormal(0, _CELL_RESISTANCE_STD, series),
+            leak_per_day=_LEAK_PER_DAY * rng.lognormal(0, _CELL_LEAK_STD, series),
         )
-        return samples[:taken], cell_v[:taken]
+        if self._plan.leaky_cell:
+            cells.leak_per_day[self._plan.leaky_cell - 1] += rng.uniform(*_LEAKY_CELL_EXTRA_PER_DAY)
+        return cells
+
+    def _lost_lithium(self) -> float:
+        """Return the LLI, which grows with the root of time and with use, and faster past a knee."""
+        lli_per_cycle = _LFP_LLI_PER_CYCLE if self._is_lfp else _NMC_LLI_PER_CYCLE
+        calendar_lli = _LLI_PER_ROOT_YEAR * math.sqrt(self.state["ageing_days"] / _YEAR_DAYS)
+        steady_lli = self._plan.ageing_pace * (calendar_lli + lli_per_cycle * self.state["full_cycles"])
+        knee_lli = _KNEE_CURVATURE * max(steady_lli - _KNEE_LLI, 0.0) ** 2
+        return float(min(self._fault_lli + steady_lli + knee_lli, _MAX_LLI))
+
+    def _run_steps(
+        self, phase: int, step_count: int, step_s: float, c_rate: float, until_bms_soc: float
+    ) -> Log:
+        samples = np.empty(step_count, SAMPLE)
+        cell_v = np.empty((step_count, self._plan.design.series), np.float32)
+        shock_count = physics.LOAD_SUBSTEPS * step_count if phase == DRIVE else 0
+        shocks = self._rng.standard_normal(shock_count)
+        steps_taken = physics.run_phase(
+            self._records,
+            self.cells,
+            self._ocv_v,
+            phase,
+            c_rate,
+            until_bms_soc,
+            step_s,
+            shocks,
+            samples,
+            cell_v,
+        )
+        return Log(samples[:steps_taken], cell_v[:steps_taken])
+
+    def _correct_bms_soc(self, rested_cell_v: Floats) -> None:
+        """Read the SoC off a new cell's curve, where that is steep enough, with no regard to hysteresis."""
+        error_v = self._plan.cell.bms_table_error_v + self._rng.normal(0, _BMS_READING_STD_V)
+        extremes_v = (rested_cell_v.min() + error_v, rested_cell_v.max() + error_v)
+        lowest_soc, highest_soc = np.interp(extremes_v, self._new_curve.ocv_v, TABLE_SOC)
+        slopes_v = np.interp((lowest_soc, highest_soc, self.state["bms_soc"]), TABLE_SOC, self._new_slope_v)
+        if slopes_v.min() > _BMS_MIN_SLOPE_V:
+            pack_soc = lowest_soc / (lowest_soc + 1 - highest_soc)
+            self.state["bms_soc"] = min(max(pack_soc, 0.0), physics.MAX_COUNTED_BMS_SOC)
 
     def _learn_capacity(self) -> None:
         if self._plan.bms_learns:
-            self.state["bms_ah"] = self.cells[CAPACITY_AH].mean() * self._draw.normal(1.005, 0.02)
+            error_factor = self._rng.normal(_BMS_CAPACITY_OVER_TRUTH, _BMS_CAPACITY_STD)
+            self.state["bms_capacity_ah"] = self.cells.capacity_ah.mean() * error_factor
