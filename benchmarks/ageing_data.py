@@ -9,24 +9,34 @@ from benchmarks.drive_data import DATA
 from packsight_ingest.lab.ageing_tables import read_family
 from packsight_models.capacity.charge_curves import LabelledCurve, PartialChargeCurve
 
-SCORED_ABOVE = 0.7
+MIN_CAPACITY_SHARE = 0.7
+"""Only cycles above this share of rated capacity are trained on and scored."""
 SEEDS = (0, 1, 2)
+_TEST_STREAM = 99
+"""Keeps the random test windows apart from the draws of a training with the same seed."""
 
 
 @dataclass(frozen=True)
 class Family:
+    """Cells of one type that were aged alike."""
+
     folder: str
     rated_ah: float
     cells: tuple[str, ...]
 
-    def split(self, held_out: str) -> tuple[list[LabelledCurve], list[LabelledCurve]]:
-        """The other cells' charges, and this one's: unflagged, and above 70% of rated capacity."""
-        labelled = [
-            item
-            for item in charges_of(self.folder, self.rated_ah)
-            if item.group in self.cells and item.capacity_share > SCORED_ABOVE
+    def charges(self) -> list[LabelledCurve]:
+        """Return the cells' charges that are unflagged and above `MIN_CAPACITY_SHARE`."""
+        return [
+            charge
+            for charge in _read_charges(self.folder, self.rated_ah)
+            if charge.group in self.cells and charge.capacity_share > MIN_CAPACITY_SHARE
         ]
-        return [i for i in labelled if i.group != held_out], [i for i in labelled if i.group == held_out]
+
+    def charges_of(self, cell: str) -> list[LabelledCurve]:
+        return [charge for charge in self.charges() if charge.group == cell]
+
+    def charges_without(self, cell: str) -> list[LabelledCurve]:
+        return [charge for charge in self.charges() if charge.group != cell]
 
 
 FAMILIES = {
@@ -37,20 +47,20 @@ FAMILIES = {
 
 
 @cache
-def charges_of(folder: str, rated_ah: float) -> list[LabelledCurve]:
+def _read_charges(folder: str, rated_ah: float) -> list[LabelledCurve]:
     return read_family(DATA / "ageing" / folder, rated_ah)
 
 
 def random_parts(labelled: list[LabelledCurve], share: float, seed: int) -> list[PartialChargeCurve]:
-    """One piece of each charge, which starts anywhere."""
-    draw = np.random.default_rng([seed, 99])
-    return [item.piece.part(draw.uniform(0, max(item.piece.share - share, 0)), share) for item in labelled]
+    """Cut a part that takes in `share` of rated capacity from each charge, starting anywhere."""
+    rng = np.random.default_rng([seed, _TEST_STREAM])
+    parts = []
+    for charge in labelled:
+        start_share = rng.uniform(0, max(charge.piece.share - share, 0))
+        parts.append(charge.piece.part(start_share, share))
+    return parts
 
 
-def labels_of(labelled: list[LabelledCurve]) -> np.ndarray:
-    return np.array([item.capacity_share for item in labelled])
-
-
-def rmse(found: np.ndarray, labels: np.ndarray) -> float:
-    """In % of rated capacity, over the pieces that were read."""
-    return 100 * float(np.sqrt(np.nanmean((found - labels) ** 2)))
+def rmse_percent(predicted: np.ndarray, truth: np.ndarray) -> float:
+    """Return the RMSE of fractions in percentage points, leaving out NaNs."""
+    return 100 * float(np.sqrt(np.nanmean((predicted - truth) ** 2)))

@@ -12,21 +12,28 @@ from packsight_compute.operations.simulation import Truth, simulate_into
 from packsight_ingest.store import Store
 from packsight_models.simulator.plans import VehiclePlan, plan_fleet
 
+_CARS_SEED = 3
+_DAYS_BETWEEN_SEEDS = 61
+
 
 def cars(count: int, interval_s: float = 30.0) -> list[VehiclePlan]:
-    """Of one pack type, each reporting 96 cells."""
-    return [replace(plan, interval_s=interval_s) for plan in plan_fleet(2 * count, 3)[::2]]
+    """Plan cars of one pack type, each reporting 96 cells."""
+    # Every other vehicle of a simulated fleet is a car.
+    plans = plan_fleet(2 * count, _CARS_SEED)[::2]
+    return [replace(plan, interval_s=interval_s) for plan in plans]
 
 
 def start_of(seed: int) -> np.datetime64:
-    return np.datetime64("2024-01-01") + np.timedelta64(seed * 61 % 365, "D")
+    """Return the first day of a seed's simulation. Each seed starts in another season."""
+    return np.datetime64("2024-01-01") + np.timedelta64(seed * _DAYS_BETWEEN_SEEDS % 365, "D")
 
 
 @contextmanager
 def analysed(client, plans, seed: int, days: int) -> Iterator[tuple[Store, dict[str, Truth]]]:
-    """Each seed has another season."""
+    """Simulate and analyse vehicles in a temporary store, and yield it with each vehicle's truth."""
     with tempfile.TemporaryDirectory() as folder, Store(folder, create=True) as store:
         truth = simulate_into(store, client, plans, start_of(seed), days)
-        if (report := analyse_fleet(store, client)).failed:
+        report = analyse_fleet(store, client)
+        if report.failed:
             raise RuntimeError(str(report))
         yield store, truth

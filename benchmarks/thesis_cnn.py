@@ -1,66 +1,77 @@
-"""The thesis CNN as printed and pruned; and transfer against training from scratch."""
+"""Score the thesis CNN as printed and pruned, and compare transfer with training from scratch."""
 
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from benchmarks.ageing_data import FAMILIES, SEEDS, Family, labels_of, random_parts, rmse
-from benchmarks.capacity import score_families, scored, table
+from benchmarks.ageing_data import FAMILIES, SEEDS, Family, random_parts, rmse_percent
+from benchmarks.capacity import mean_by_family, score_families, score_row
+from packsight_models.capacity.charge_curves import LabelledCurve
+from packsight_models.capacity.learned.packing import pack_cnn
 from packsight_models.capacity.learned.pruning import prune
 from packsight_models.capacity.learned.thesis_cnn import labelled_images, train_cnn
-from packsight_models.capacity.learned.training import (
-    TrainingOptions,
-    pack_cnn,
-    train_capacity_model,
-    untrained,
-)
+from packsight_models.capacity.learned.training import TrainingOptions, train_capacity_model, untrained_model
+from packsight_models.capacity.learned.windows import labels_of
 from packsight_models.numerics.torch_seeding import seeded_torch
 
-WINDOW = 0.4
-TARGET_CHARGES = 12
+WINDOW_SHARE = 0.4
+TRANSFER_SOURCE = FAMILIES["CALCE CS2"]
+TRANSFER_TARGET = FAMILIES["NASA at 24 °C"]
+CHARGES_PER_TARGET_CELL = 12
+TARGET_EFFORT = {"cnn": 1.0, "default": 0.3}
 
 
-def with_thesis(family: Family, cell: str, seed: int) -> list[dict]:
-    training, test = family.split(cell)
-    draw, rows = np.random.default_rng(seed), []
-    bare = untrained(training, family.rated_ah, "cnn", WINDOW, draw)
+def score_thesis_cnn(family: Family, cell: str, seed: int) -> list[dict]:
+    training = family.charges_without(cell)
+    test = family.charges_of(cell)
+    rng = np.random.default_rng(seed)
+    untrained = untrained_model(training, family.rated_ah, "cnn", WINDOW_SHARE, rng)
+    rows = []
     with seeded_torch(seed):
-        x, y, validating = labelled_images(training, WINDOW, draw)
-        network = train_cnn(x, y, validating, 1.0)
-        for name, own in {"thesis CNN, 40%": network, "pruned": prune(network, x)}.items():
-            found = pack_cnn(bare, own).read(random_parts(test, WINDOW, seed)).share
-            sizes = {"parameters": own.parameter_count, "dense_flops": own.dense_flops}
-            rows.append(scored(name, found, None, labels_of(test)) | sizes)
+        data = labelled_images(training, WINDOW_SHARE, rng)
+        whole = train_cnn(data, effort=1.0)
+        networks = {"thesis CNN, 40%": whole, "pruned": prune(whole, data.images)}
+        for name, network in networks.items():
+            predicted = pack_cnn(untrained, network).read(random_parts(test, WINDOW_SHARE, seed)).share
+            sizes = {"parameters": network.parameter_count, "dense_flops": network.dense_flops}
+            rows.append(score_row(name, predicted, None, labels_of(test)) | sizes)
     return rows
 
 
-def transfer() -> pl.DataFrame:
-    """From all of CALCE to twelve charges of each of two NASA cells, scored on the other two."""
-    source, target, rows = FAMILIES["CALCE CS2"], FAMILIES["NASA at 24 °C"], []
-    for method, window in (("cnn", WINDOW), ("default", None)):
-        parent = train_capacity_model(source.split("")[0], source.rated_ah, TrainingOptions(method, window))
+def _target_split(seed: int) -> tuple[list[LabelledCurve], list[LabelledCurve]]:
+    """Return a few charges of two target cells to train on, and all those of the other two to score."""
+    by_cell = [TRANSFER_TARGET.charges_of(cell) for cell in np.roll(TRANSFER_TARGET.cells, seed)]
+    training = []
+    for charges in by_cell[:2]:
+        chosen = np.linspace(0, len(charges) - 1, CHARGES_PER_TARGET_CELL, dtype=int)
+        training += [charges[index] for index in chosen]
+    return training, by_cell[2] + by_cell[3]
+
+
+def score_transfer() -> pl.DataFrame:
+    """Return each network's mean RMSE on the target, trained from scratch and by transfer from the source."""
+    rows = []
+    for method, window_share in (("cnn", WINDOW_SHARE), ("default", None)):
+        options = TrainingOptions(method, window_share)
+        parent = train_capacity_model(TRANSFER_SOURCE.charges(), TRANSFER_SOURCE.rated_ah, options)
         for seed in SEEDS:
-            cells = [target.split(cell)[1] for cell in np.roll(target.cells, seed)]
-            few = [
-                own[k] for own in cells[:2] for k in np.linspace(0, len(own) - 1, TARGET_CHARGES, dtype=int)
-            ]
-            test, scratch = (
-                cells[2] + cells[3],
-                TrainingOptions(method, window, seed=seed, effort=0.3 if window is None else 1),
-            )
-            for name, recipe in {"from scratch": scratch, "transfer": replace(scratch, start=parent)}.items():
-                found = train_capacity_model(few, target.rated_ah, recipe).read(
-                    random_parts(test, WINDOW, seed)
+            training, test = _target_split(seed)
+            from_scratch = replace(options, seed=seed, effort=TARGET_EFFORT[method])
+            trainings = {"from scratch": from_scratch, "transfer": replace(from_scratch, start=parent)}
+            for name, target_options in trainings.items():
+                model = train_capacity_model(training, TRANSFER_TARGET.rated_ah, target_options)
+                predicted = model.read(random_parts(test, WINDOW_SHARE, seed)).share
+                rows.append(
+                    {"method": method, "training": name, "rmse": rmse_percent(predicted, labels_of(test))}
                 )
-                rows.append({"method": method, "training": name, "rmse": rmse(found.share, labels_of(test))})
     return pl.DataFrame(rows).pivot(
         "training", index="method", aggregate_function=pl.element().mean().round(2)
     )
 
 
 def run() -> None:
-    scores = score_families(with_thesis)
-    print(table(scores, "rmse"))
+    scores = score_families(score_thesis_cnn)
+    print(mean_by_family(scores, "rmse"))
     print(scores.group_by("method", maintain_order=True).agg(pl.col("parameters", "dense_flops").max()))
-    print(transfer())
+    print(score_transfer())

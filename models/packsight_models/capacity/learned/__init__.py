@@ -1,1 +1,1 @@
-"""Capacity from a piece of a charge, by models that are trained on labelled charges."""
+"""Capacity from a partial charge, by models that are trained on labelled charges."""

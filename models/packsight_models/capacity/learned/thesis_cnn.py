@@ -1,63 +1,100 @@
-"""The convolutional network of Li's thesis (Table 4.1), with its training and transfer."""
+"""The convolutional network (CNN) for capacity in chapter 4 of Li's thesis, with its training and transfer.
+
+The thesis is Yihuan Li, "Hybrid battery state estimation framework and advanced algorithm development".
+"""
 
 import copy
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from packsight_models.capacity.charge_curves import CurveTable, LabelledCurve
-from packsight_models.capacity.learned.features import IMAGE_BINS, OVERLAP, images
+from packsight_models.capacity.charge_curves import LabelledCurve
+from packsight_models.capacity.learned.features import IMAGE_BINS, images
+from packsight_models.capacity.learned.windows import sliding_windows, table_of
 from packsight_models.protocol.errors import InputError
 
-LAYERS = 6
-_FLAT, _HIDDEN = 144, 50
-_BATCH, _EPOCHS, _PATIENCE, _TRAINING_SHARE = 128, 80, 5, 0.7
-_RATE, _TRANSFER_RATE = 1e-3, 1e-4
-_RISE_GAIN, _TUNED_RATE = 8.0, 6.0
-_MOST_WINDOWS, _FEWEST_WINDOWS = 9000, 10
+# The architecture of the thesis's Table 4.1.
+LAYER_COUNT = 6
+_CHANNELS = (3, 16, 32, 16, 16)
+_POOLED_CONVOLUTIONS = 2
+_FLATTENED_WIDTH = 144
+_HIDDEN_WIDTH = 50
+
+# The thesis's training.
+_BATCH = 128
+_MAX_EPOCHS = 80
+_PATIENCE_EPOCHS = 5
+_LEARNING_RATE = 1e-3
+_TRANSFER_LEARNING_RATE = 1e-4
+
+# The rest were chosen by judgement.
+_TRAINING_SHARE = 0.7
+"""The share of charges that is trained on. The others decide when to stop."""
+_MAX_WINDOWS = 9000
+_MIN_WINDOWS = 10
+_MIN_CHARGES = 4
+_MIN_RANGE = 0.01
+"""Keeps a constant channel or label from being divided by zero."""
+_TUNED_RISE_GAIN = 8.0
+"""The voltage rises little within one window, so the tuned network sees that rise magnified by this."""
+_TUNED_PEAK_RATE_FACTOR = 6.0
+
+_VOLTAGE_CHANNEL = 1
+_CHARGE_CHANNEL = 2
 
 
 class ThesisCnn(nn.Module):
-    """Takes `images`. `kept` names the convolutions' outputs that pruning has left to the dense layers."""
+    """Maps `images` to the capacity share. The attributes' names are the names of a stored model's arrays."""
 
     middle: Tensor
+    """The middle of each channel's range in training."""
     reach: Tensor
+    """Half of that range."""
     label: Tensor
-    kept: Tensor
+    """The middle and half the range of the labels."""
     rise: Tensor
-    """Puts the voltage's rise about its mean into the charge's channel, which is alike in all windows."""
+    """The gain with which each channel also gets the voltage's rise about its mean. It is 0 in the thesis."""
+    kept: Tensor
+    """The outputs of the convolutions that pruning has left to the dense layers."""
 
-    def __init__(self, flat: int = _FLAT, hidden: int = _HIDDEN) -> None:
+    def __init__(self, flattened_width: int = _FLATTENED_WIDTH, hidden_width: int = _HIDDEN_WIDTH) -> None:
         super().__init__()
         self.convolutions = nn.ModuleList(
-            nn.Conv2d(a, b, 2) for a, b in ((3, 16), (16, 32), (32, 16), (16, 16))
+            nn.Conv2d(inputs, outputs, kernel_size=2) for inputs, outputs in pairwise(_CHANNELS)
         )
-        self.hidden, self.out = nn.Linear(flat, hidden), nn.Linear(hidden, 1)
+        self.hidden = nn.Linear(flattened_width, hidden_width)
+        self.out = nn.Linear(hidden_width, 1)
         for name, parameter in self.named_parameters():
-            nn.init.zeros_(parameter) if name.endswith("bias") else nn.init.xavier_uniform_(parameter)
+            if name.endswith("bias"):
+                nn.init.zeros_(parameter)
+            else:
+                nn.init.xavier_uniform_(parameter)
         self.register_buffer("middle", torch.zeros(3, 1, 1))
         self.register_buffer("reach", torch.ones(3, 1, 1))
         self.register_buffer("label", torch.tensor([0.0, 1.0]))
         self.register_buffer("rise", torch.zeros(3, 1, 1))
-        self.register_buffer("kept", torch.arange(flat))
+        self.register_buffer("kept", torch.arange(flattened_width))
 
-    def flattened(self, image: Tensor) -> Tensor:
-        x = (image - self.middle) / self.reach
-        x = x + self.rise * (x[:, 1:2] - x[:, 1:2].mean((2, 3), keepdim=True))
+    def dense_inputs(self, image: Tensor) -> Tensor:
+        """Run the convolutions, and return those of their outputs that the dense layers take."""
+        values = (image - self.middle) / self.reach
+        voltage = values[:, _VOLTAGE_CHANNEL : _VOLTAGE_CHANNEL + 1]
+        values = values + self.rise * (voltage - voltage.mean((2, 3), keepdim=True))
         for number, convolution in enumerate(self.convolutions):
-            if number < 2:
-                x = nn.functional.max_pool2d(convolution(x), 2).relu()
+            if number < _POOLED_CONVOLUTIONS:
+                values = nn.functional.max_pool2d(convolution(values), 2).relu()
             else:
-                x = convolution(nn.functional.pad(x, (0, 1, 0, 1))).relu()
-        return x.flatten(1).index_select(1, self.kept)
+                values = convolution(nn.functional.pad(values, (0, 1, 0, 1))).relu()
+        return values.flatten(1).index_select(1, self.kept)
 
     def forward(self, image: Tensor) -> Tensor:
-        found: Tensor = (
-            self.label[0] + self.label[1] * self.out(self.hidden(self.flattened(image)).relu())[:, 0]
-        )
-        return found
+        hidden = self.hidden(self.dense_inputs(image)).relu()
+        scaled_share: Tensor = self.out(hidden)[:, 0]
+        return self.label[0] + self.label[1] * scaled_share
 
     @property
     def parameter_count(self) -> int:
@@ -65,66 +102,123 @@ class ThesisCnn(nn.Module):
 
     @property
     def dense_flops(self) -> int:
+        """The multiplications and additions in the two dense layers, for one image."""
         return 2 * (self.hidden.weight.numel() + self.out.weight.numel())
 
 
+class LabelledImages(NamedTuple):
+    images: Tensor
+    labels: Tensor
+    is_validation: Tensor
+
+
 def labelled_images(
-    labelled: Sequence[LabelledCurve], share: float, draw: np.random.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Images and their labels, and which are for validation. A charge's windows all fall on one side."""
-    table = CurveTable([item.piece for item in labelled])
-    which, start, own = table.spread(share, OVERLAP, share)
-    if len(which) < _FEWEST_WINDOWS or len(set(which)) < 4:
-        raise InputError(f"Too few charges take in {share:.0%} of rated capacity. Give a shorter --window.")
-    rows = draw.permutation(len(which))[:_MOST_WINDOWS]
-    charges = draw.permutation(np.unique(which[rows]))
-    return (
-        torch.from_numpy(images(table.cut(which[rows], start[rows], own[rows], IMAGE_BINS))),
-        torch.tensor([labelled[k].capacity_share for k in which[rows]]),
-        torch.from_numpy(np.isin(which[rows], charges[round(_TRAINING_SHARE * len(charges)) :])),
+    labelled: Sequence[LabelledCurve], window_share: float, rng: np.random.Generator
+) -> LabelledImages:
+    """Cut the charges into images, and set aside all the images of some charges for validation."""
+    table = table_of(labelled)
+    windows = sliding_windows(table, window_share, min_share=window_share)
+    window_count = len(windows.curve_index)
+    if window_count < _MIN_WINDOWS or len(np.unique(windows.curve_index)) < _MIN_CHARGES:
+        raise InputError(
+            f"Too few charges take in {window_share:.0%} of rated capacity. Give a shorter --window."
+        )
+
+    windows = windows.select(rng.permutation(window_count)[:_MAX_WINDOWS])
+    shuffled_curves = rng.permutation(np.unique(windows.curve_index))
+    validation_curves = shuffled_curves[round(_TRAINING_SHARE * len(shuffled_curves)) :]
+    return LabelledImages(
+        images=torch.from_numpy(images(windows.cut_from(table, IMAGE_BINS))),
+        labels=torch.tensor([labelled[index].capacity_share for index in windows.curve_index]),
+        is_validation=torch.from_numpy(np.isin(windows.curve_index, validation_curves)),
     )
 
 
 def train_cnn(
-    x: Tensor,
-    y: Tensor,
-    validating: Tensor,
+    data: LabelledImages,
     effort: float,
     start: ThesisCnn | None = None,
-    frozen: int = 0,
+    frozen_layers: int = 0,
     tuned: bool = False,
 ) -> ThesisCnn:
-    """With `start`, its first `frozen` layers stay as they are.
+    """Train the CNN, and return it as it was at its best epoch on the validation images.
 
-    `tuned` departs from the thesis: the network sees the voltage's rise, and its rate makes one whole cycle.
+    Args:
+        data: The images and their labels.
+        effort: Scales the most epochs.
+        start: A network to transfer from, which is not changed.
+        frozen_layers: How many of the first layers keep their weights.
+        tuned: Depart from the thesis: the network sees the voltage's rise, and its learning rate makes one
+            whole
+            cycle with no early stop.
     """
-    network = copy.deepcopy(start) if start else ThesisCnn()
-    if not start:
-        low, high = x.amin((0, 2, 3)), x.amax((0, 2, 3))
-        network.middle[:, 0, 0], network.reach[:, 0, 0] = (low + high) / 2, ((high - low) / 2).clamp(min=0.01)
-        network.rise[2] = _RISE_GAIN * tuned
-    network.label[:] = torch.stack([y.min() + y.max(), y.max() - y.min() + 0.01]) / 2
+    network = copy.deepcopy(start) if start else _new_cnn(data.images, tuned)
+    lowest, highest = data.labels.aminmax()
+    network.label[:] = torch.stack([lowest + highest, highest - lowest + _MIN_RANGE]) / 2
     for number, layer in enumerate([*network.convolutions, network.hidden, network.out]):
-        layer.requires_grad_(number >= frozen)
-    x = x.contiguous(memory_format=torch.channels_last)
-    learning = [parameter for parameter in network.parameters() if parameter.requires_grad]
-    optimiser = torch.optim.Adam(learning, _TRANSFER_RATE if start else _RATE, fused=True)
-    training, best, best_error, waited = torch.where(~validating)[0], network, np.inf, 0
-    epochs, top_rate = max(round(_EPOCHS * effort), 1), _TUNED_RATE * optimiser.defaults["lr"]
-    steps = epochs * len(torch.split(training, _BATCH)) + 1
-    cycle = torch.optim.lr_scheduler.OneCycleLR(optimiser, top_rate, steps) if tuned else None
+        layer.requires_grad_(number >= frozen_layers)
+    # Convolutions on a CPU are quicker in this layout.
+    data = data._replace(images=data.images.contiguous(memory_format=torch.channels_last))
+    training_rows = torch.where(~data.is_validation)[0]
+
+    learning_rate = _TRANSFER_LEARNING_RATE if start else _LEARNING_RATE
+    trainable = [parameter for parameter in network.parameters() if parameter.requires_grad]
+    optimiser = torch.optim.Adam(trainable, learning_rate, fused=True)
+    epochs = max(round(_MAX_EPOCHS * effort), 1)
+    schedule = None
+    if tuned:
+        steps = epochs * len(torch.split(training_rows, _BATCH)) + 1
+        schedule = torch.optim.lr_scheduler.OneCycleLR(
+            optimiser, _TUNED_PEAK_RATE_FACTOR * learning_rate, steps
+        )
+
+    best_network = network
+    best_error = np.inf
+    epochs_since_best = 0
     for _ in range(epochs):
-        for batch in torch.split(training[torch.randperm(len(training))], _BATCH):
-            optimiser.zero_grad()
-            torch.autograd.backward((((network(x[batch]) - y[batch]) / network.label[1]) ** 2).mean())
-            optimiser.step()
-            if cycle:
-                cycle.step()
-        with torch.no_grad():
-            error = float(((network(x[validating]) - y[validating]) ** 2).mean())
-        waited += 1
+        _train_epoch(network, data, training_rows, optimiser, schedule)
+        error = _validation_error(network, data)
+        epochs_since_best += 1
         if error < best_error:
-            best, best_error, waited = copy.deepcopy(network), error, 0
-        elif waited == _PATIENCE and not tuned:
+            best_network = copy.deepcopy(network)
+            best_error = error
+            epochs_since_best = 0
+        elif epochs_since_best == _PATIENCE_EPOCHS and not tuned:
             break
-    return best.eval()
+    return best_network.eval()
+
+
+def _new_cnn(training_images: Tensor, tuned: bool) -> ThesisCnn:
+    """Return an untrained network that scales each channel of these images to between -1 and 1."""
+    network = ThesisCnn()
+    lowest = training_images.amin((0, 2, 3))
+    highest = training_images.amax((0, 2, 3))
+    network.middle[:, 0, 0] = (lowest + highest) / 2
+    network.reach[:, 0, 0] = ((highest - lowest) / 2).clamp(min=_MIN_RANGE)
+    if tuned:
+        # The charge's channel is the same in every window, so it is free to carry the rise.
+        network.rise[_CHARGE_CHANNEL] = _TUNED_RISE_GAIN
+    return network
+
+
+def _train_epoch(
+    network: ThesisCnn,
+    data: LabelledImages,
+    training_rows: Tensor,
+    optimiser: torch.optim.Optimizer,
+    schedule: torch.optim.lr_scheduler.LRScheduler | None,
+) -> None:
+    shuffled_rows = training_rows[torch.randperm(len(training_rows))]
+    for batch in torch.split(shuffled_rows, _BATCH):
+        scaled_errors = (network(data.images[batch]) - data.labels[batch]) / network.label[1]
+        optimiser.zero_grad()
+        torch.autograd.backward((scaled_errors**2).mean())
+        optimiser.step()
+        if schedule:
+            schedule.step()
+
+
+def _validation_error(network: ThesisCnn, data: LabelledImages) -> float:
+    with torch.no_grad():
+        errors = network(data.images[data.is_validation]) - data.labels[data.is_validation]
+    return float((errors**2).mean())

@@ -1,231 +1,273 @@
 """Train a capacity model, and measure its errors on cells or vehicles that it has not seen."""
 
-import io
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import torch
 
-from packsight_models.capacity.charge_curves import CurveTable, LabelledCurve
-from packsight_models.capacity.learned import ensemble, features, thesis_cnn, training_domain
-from packsight_models.capacity.learned.augment import AUGMENTATIONS, Augmentation, draw_windows, stretched
+from packsight_models.capacity.charge_curves import CurveWindows, LabelledCurve, PartialChargeCurve
+from packsight_models.capacity.learned import ensemble, features, packing, thesis_cnn, training_domain
+from packsight_models.capacity.learned.augment import AUGMENTATIONS, Augmentation, rescaled_copies
 from packsight_models.capacity.learned.ensemble import Ensemble, train_ensemble
 from packsight_models.capacity.learned.lssvm import train_lssvm
 from packsight_models.capacity.learned.model import METHODS, CapacityModel
 from packsight_models.capacity.learned.pruning import prune
-from packsight_models.capacity.learned.thesis_cnn import ThesisCnn, labelled_images, train_cnn
-from packsight_models.capacity.learned.validation_errors import measure_errors
-from packsight_models.numerics.arrays import Floats, Ints
+from packsight_models.capacity.learned.thesis_cnn import labelled_images, train_cnn
+from packsight_models.capacity.learned.validation_errors import HeldOutPredictions, measure_errors
+from packsight_models.capacity.learned.windows import labels_of, random_windows, table_of
+from packsight_models.numerics.arrays import Ints
 from packsight_models.numerics.torch_seeding import seeded_torch
 from packsight_models.protocol.errors import InputError
 
+_CNN_FROZEN_LAYERS = 2
+"""A transfer keeps the first two convolutions, as in Li's thesis."""
+
+# The rest were chosen by judgement.
 MIN_TRAINING_CHARGES = 10
-_FOLDS, _MEMBERS = 4, 4
-_KNOWN_WINDOWS, _TRIAL_WINDOWS = 1500, 6000
-_WINDOW_SHARE = {"default": features.MAX_WINDOW_SHARE, "cnn": 0.2, "lssvm": 0.4}
+_MIN_CHARGE_SHARE = 1.25 * features.MIN_WINDOW_SHARE
+"""A training charge takes in a tenth of rated capacity, which leaves the shortest window room to move."""
+_FOLDS = 4
+_ENSEMBLE_MEMBERS = 4
+_ENSEMBLE_FROZEN_LAYERS = 1
+_DOMAIN_WINDOWS = 1500
+"""A model stores the traits of this many training windows."""
+_VALIDATION_WINDOWS = 6000
+_SEARCH_EFFORT_DIVISOR = 5
+"""Each augmentation is tried with a fifth of the effort."""
+_DEFAULT_WINDOW_SHARE = {"default": features.MAX_WINDOW_SHARE, "cnn": 0.2, "lssvm": 0.4}
 
 
 @dataclass(frozen=True)
 class TrainingOptions:
+    """What to train, and how. Options that cannot apply raise InputError."""
+
     method: str = "default"
     window_share: float | None = None
-    """The CNN's window, or the most charge between LS-SVM's two voltages."""
+    """The CNN's window, or the most charge between LS-SVM's two voltages, as a share of rated capacity."""
     start: CapacityModel | None = None
+    """A model to transfer from."""
     frozen: int | None = None
+    """How many of its first layers keep their weights."""
     prune: bool = False
     effort: float = 1.0
+    """Scales the length of training."""
     seed: int = 0
     variations: Sequence[Augmentation] = AUGMENTATIONS
+    """The augmentations that the default network chooses between."""
     tuned: bool = False
-    """Our own training of the CNN, on larger and smaller copies of each charge; else the thesis's."""
+    """Train the CNN our own way, on larger and smaller copies of each charge, and not as the thesis does."""
 
     def __post_init__(self) -> None:
-        layers = thesis_cnn.LAYERS if self.method == "cnn" else ensemble.LAYERS
-        faults = {
-            f"The method is one of {', '.join(METHODS)}, not {self.method!r}.": self.method not in METHODS,
-            "Pruning is for the thesis network: add --method cnn.": self.prune and self.method != "cnn",
-            "LS-SVM has no layers to transfer: leave --from out.": self.start and self.method == "lssvm",
-            f"A {self.method} model cannot start from another kind: leave --method out.": self.start
-            and self.start.method != self.method,
-            "Layers are frozen in a transfer: add --from MODEL.": self.frozen is not None and not self.start,
-            f"From 0 to {layers - 1} layers can be frozen.": not 0 <= (self.frozen or 0) < layers,
-            "The default network takes any window: leave --window out.": self.window_share is not None
-            and self.method == "default",
-            "The window is a share of rated charge from 0.1 to 0.8.": self.window_share is not None
-            and not 0.1 <= self.window_share <= 0.8,
-            "The effort must be from 0.01 to 10.": not 0.01 <= self.effort <= 10,
-            "The seed must not be negative.": self.seed < 0,
-        }
-        if message := next((message for message, found in faults.items() if found), None):
-            raise InputError(message)
+        if self.method not in METHODS:
+            raise InputError(f"The method is one of {', '.join(METHODS)}, not {self.method!r}.")
+        if self.prune and self.method != "cnn":
+            raise InputError("Pruning is for the thesis network: add --method cnn.")
+        self._check_transfer()
+        if self.window_share is not None:
+            if self.method == "default":
+                raise InputError("The default network takes any window: leave --window out.")
+            if not 0.1 <= self.window_share <= 0.8:
+                raise InputError("The window is a share of rated charge from 0.1 to 0.8.")
+        if not 0.01 <= self.effort <= 10:
+            raise InputError("The effort must be from 0.01 to 10.")
+        if self.seed < 0:
+            raise InputError("The seed must not be negative.")
+
+    def _check_transfer(self) -> None:
+        if self.start and self.method == "lssvm":
+            raise InputError("LS-SVM has no layers to transfer: leave --from out.")
+        if self.start and self.start.method != self.method:
+            raise InputError(f"A {self.method} model cannot start from another kind: leave --method out.")
+        if self.frozen is None:
+            return
+        if not self.start:
+            raise InputError("Layers are frozen in a transfer: add --from MODEL.")
+        layer_count = thesis_cnn.LAYER_COUNT if self.method == "cnn" else ensemble.LAYER_COUNT
+        if not 0 <= self.frozen < layer_count:
+            raise InputError(f"From 0 to {layer_count - 1} layers can be frozen.")
 
 
 @dataclass(frozen=True)
-class _Trial:
-    """Readings by models that had not seen the piece's group."""
+class _Job:
+    """What each method's training starts from."""
 
-    which: Ints
-    share: Floats
-    std: Floats
+    untrained: CapacityModel
+    labelled: Sequence[LabelledCurve]
+    fold: Ints
+    options: TrainingOptions
+    rng: np.random.Generator
 
 
 def train_capacity_model(
-    labelled: Sequence[LabelledCurve], rated_ah: float, recipe: TrainingOptions
+    labelled: Sequence[LabelledCurve], rated_ah: float, options: TrainingOptions
 ) -> CapacityModel:
-    """Each group's pieces are in the order of their charges."""
-    labelled = [item for item in labelled if item.piece.share >= 1.25 * features.MIN_WINDOW_SHARE]
+    """Train a capacity model. The same charges and options always give the same model.
+
+    Args:
+        labelled: Charges of known capacity. Those of each cell or vehicle are in the order of time.
+        rated_ah: The rated capacity that the curves and labels are shares of.
+        options: What to train, and how.
+
+    Returns:
+        The model, with its errors on held-out cells and the facts of its training.
+
+    Raises:
+        InputError: If too few of the charges are long enough for the method.
+    """
+    labelled = [charge for charge in labelled if charge.piece.share >= _MIN_CHARGE_SHARE]
     if len(labelled) < MIN_TRAINING_CHARGES:
         raise InputError(
             f"Training needs {MIN_TRAINING_CHARGES} labelled charges "
             "that each take in a tenth of rated capacity; "
             f"there are {len(labelled)}. Add more, or check --rated-ah."
         )
-    names, group = np.unique([item.group for item in labelled], return_inverse=True)
-    fold = group % _FOLDS if len(names) > 1 else np.arange(len(group)) * _FOLDS // len(group)
-    window = recipe.window_share or (
-        recipe.start.window_share if recipe.start else _WINDOW_SHARE[recipe.method]
-    )
-    draw = np.random.default_rng(recipe.seed)
-    bare = untrained(labelled, rated_ah, recipe.method, window, draw)
-    with seeded_torch(recipe.seed):
-        model, trial = _TRAINERS[recipe.method](bare, labelled, fold, recipe, draw)
+    group_names, group = np.unique([charge.group for charge in labelled], return_inverse=True)
+    rng = np.random.default_rng(options.seed)
+    untrained = untrained_model(labelled, rated_ah, options.method, _window_share(options), rng)
+    job = _Job(untrained=untrained, labelled=labelled, fold=_assign_folds(group), options=options, rng=rng)
 
-    read = np.isfinite(trial.share)
-    labels, which = np.array([item.capacity_share for item in labelled]), trial.which[read]
+    train = {"default": _train_default, "cnn": _train_cnn, "lssvm": _train_lssvm}[options.method]
+    with seeded_torch(options.seed):
+        model, held_out = train(job)
+
+    held_out = held_out.without_declined()
+    labels = labels_of(labelled)
     facts = {
         "charges": len(labelled),
-        "groups": names.tolist(),
-        "held_out_rmse": float(np.sqrt(np.mean((trial.share[read] - labels[which]) ** 2))),
+        "groups": group_names.tolist(),
+        "held_out_rmse": float(np.sqrt(_mean_squared_error(held_out, labelled))),
         "label_std": float(labels.std()),
     }
-    errors = measure_errors(labels, group, which, trial.share[read], trial.std[read])
-    return replace(model, errors=errors, facts=model.facts | facts)
+    return replace(model, errors=measure_errors(labels, group, held_out), facts=model.facts | facts)
 
 
-def untrained(
+def untrained_model(
     labelled: Sequence[LabelledCurve],
     rated_ah: float,
     method: str,
     window_share: float,
-    draw: np.random.Generator,
+    rng: np.random.Generator,
 ) -> CapacityModel:
-    """A model that so far knows only what its input looks like."""
-    table = CurveTable([item.piece for item in labelled])
-    known = training_domain.traits(
-        table.cut(*draw_windows(table, _KNOWN_WINDOWS, draw), training_domain.BINS)
+    """Return a model that has no weights yet, and knows only what its training windows look like."""
+    table = table_of(labelled)
+    windows = random_windows(table, _DOMAIN_WINDOWS, rng).cut_from(table, training_domain.BINS)
+    return CapacityModel(method, rated_ah, window_share, {"traits": training_domain.window_traits(windows)})
+
+
+def _window_share(options: TrainingOptions) -> float:
+    if options.window_share is not None:
+        return options.window_share
+    if options.start:
+        return options.start.window_share
+    return _DEFAULT_WINDOW_SHARE[options.method]
+
+
+def _frozen_layers(options: TrainingOptions, default: int) -> int:
+    if not options.start:
+        return 0
+    return default if options.frozen is None else options.frozen
+
+
+def _assign_folds(group: Ints) -> Ints:
+    """Put each cell wholly in one fold. A single cell's life is cut into consecutive parts instead."""
+    if len(np.unique(group)) > 1:
+        return group % _FOLDS
+    return np.arange(len(group)) * _FOLDS // len(group)
+
+
+def _mean_squared_error(held_out: HeldOutPredictions, labelled: Sequence[LabelledCurve]) -> float:
+    return float(np.mean((held_out.share - labels_of(labelled)[held_out.curve_index]) ** 2))
+
+
+def _train_default(job: _Job) -> tuple[CapacityModel, HeldOutPredictions]:
+    """Choose the augmentation by cross-validation, and train the ensemble with it.
+
+    Cross-validation costs little, because one extra member for each fold trains beside the final ones.
+    """
+    options = job.options
+    start = packing.unpack_ensemble(options.start) if options.start else None
+    frozen_layers = _frozen_layers(options, _ENSEMBLE_FROZEN_LAYERS)
+    table = table_of(job.labelled)
+    positions = random_windows(table, _VALIDATION_WINDOWS, job.rng)
+    windows = positions.cut_from(table, features.BINS)
+    fold_members = [job.fold != number for number in np.unique(job.fold)]
+    final_members = [np.ones(len(job.fold), bool)] * _ENSEMBLE_MEMBERS
+
+    def trial_error(augmentation: Augmentation) -> float:
+        effort = options.effort / _SEARCH_EFFORT_DIVISOR
+        trial = train_ensemble(
+            job.labelled, fold_members, augmentation, effort, job.rng, start, frozen_layers
+        )
+        trial_predictions = _predict_by_fold(trial, windows, positions.curve_index, job.fold)
+        return _mean_squared_error(trial_predictions, job.labelled)
+
+    augmentation = options.variations[0]
+    if len(options.variations) > 1:
+        augmentation = min(options.variations, key=trial_error)
+
+    members = fold_members + final_members
+    network = train_ensemble(
+        job.labelled, members, augmentation, options.effort, job.rng, start, frozen_layers
     )
-    return CapacityModel(method, rated_ah, window_share, {"traits": known})
+    held_out = _predict_by_fold(network, windows, positions.curve_index, job.fold)
+    final = network.with_members(range(len(fold_members), len(members)))
+    return packing.pack_ensemble(job.untrained, final, augmentation), held_out
 
 
-def _default(
-    bare: CapacityModel,
-    labelled: Sequence[LabelledCurve],
-    fold: Ints,
-    recipe: TrainingOptions,
-    draw: np.random.Generator,
-) -> tuple[CapacityModel, _Trial]:
-    start = _loaded(Ensemble(len(recipe.start.arrays["weights.0"])), recipe.start) if recipe.start else None
-    frozen = (1 if recipe.frozen is None else recipe.frozen) if start else 0
-    table = CurveTable([item.piece for item in labelled])
-    which, *places = draw_windows(table, _TRIAL_WINDOWS, draw)
-    windows = table.cut(which, places[0], places[1], features.BINS)
-    labels, folds = np.array([item.capacity_share for item in labelled]), np.unique(fold)
-
-    def tried(variation: Augmentation, extra: int, effort: float) -> tuple[Ensemble, _Trial]:
-        seen = [fold != k for k in folds] + [fold >= 0] * extra
-        network = train_ensemble(labelled, seen, variation, effort, draw, start, frozen)
-        x, found = (
-            torch.from_numpy(features.curve_features(windows, network.levels_v.numpy())),
-            np.empty((2, len(which))),
-        )
-        for number, k in enumerate(folds):
-            with torch.no_grad():
-                rows = fold[which] == k
-                found[:, rows] = torch.stack(network.only([number])(x[rows])).numpy()
-        return network, _Trial(which, *found)
-
-    def error(variation: Augmentation) -> float:
-        return float(np.mean((tried(variation, 0, recipe.effort / 5)[1].share - labels[which]) ** 2))
-
-    chosen = min(recipe.variations, key=error) if len(recipe.variations) > 1 else recipe.variations[0]
-    network, trial = tried(chosen, _MEMBERS, recipe.effort)
-    final = network.only(range(len(folds), len(folds) + _MEMBERS))
-    return _packed(bare, final, (features.FEATURES,), {"variation": vars(chosen)}), trial
+def _predict_by_fold(
+    network: Ensemble, windows: CurveWindows, curve_index: Ints, fold: Ints
+) -> HeldOutPredictions:
+    """Predict each window by the member that did not see its fold. Those members come first, in order."""
+    inputs = torch.from_numpy(features.curve_features(windows, network.levels_v.numpy()))
+    share = np.empty(len(curve_index))
+    std = np.empty(len(curve_index))
+    for member, number in enumerate(np.unique(fold)):
+        in_fold = fold[curve_index] == number
+        with torch.no_grad():
+            fold_share, fold_std = network.with_members([member])(inputs[in_fold])
+        share[in_fold] = fold_share.numpy()
+        std[in_fold] = fold_std.numpy()
+    return HeldOutPredictions(curve_index, share, std)
 
 
-def _cnn(
-    bare: CapacityModel,
-    labelled: Sequence[LabelledCurve],
-    fold: Ints,
-    recipe: TrainingOptions,
-    draw: np.random.Generator,
-) -> tuple[CapacityModel, _Trial]:
-    start = None
-    if recipe.start:
-        start = _loaded(ThesisCnn(*recipe.start.arrays["hidden.weight"].shape[::-1]), recipe.start)
-    frozen = (2 if recipe.frozen is None else recipe.frozen) if start else 0
+def _train_cnn(job: _Job) -> tuple[CapacityModel, HeldOutPredictions]:
+    """Train the CNN twice: without the first fold to measure its errors, and then on every charge."""
+    options = job.options
+    start = packing.unpack_cnn(options.start) if options.start else None
+    frozen_layers = _frozen_layers(options, _CNN_FROZEN_LAYERS)
+    window_share = job.untrained.window_share
 
-    def trained(on: Sequence[LabelledCurve]) -> CapacityModel:
-        x, y, validating = labelled_images(
-            stretched(on, draw) if recipe.tuned else on, bare.window_share, draw
-        )
-        network = train_cnn(x, y, validating, recipe.effort, start, frozen, recipe.tuned)
-        return pack_cnn(bare, prune(network, x) if recipe.prune else network)
+    def train_on(charges: Sequence[LabelledCurve]) -> CapacityModel:
+        if options.tuned:
+            charges = rescaled_copies(charges, job.rng)
+        data = labelled_images(charges, window_share, job.rng)
+        network = train_cnn(data, options.effort, start, frozen_layers, options.tuned)
+        if options.prune:
+            network = prune(network, data.images)
+        return packing.pack_cnn(job.untrained, network)
 
-    which = np.flatnonzero(fold == 0)
-    pieces = [labelled[k].piece for k in which.tolist()]
-    parts = [p.part(draw.uniform(0, max(p.share - bare.window_share, 0)), bare.window_share) for p in pieces]
-    readings = trained([item for item, k in zip(labelled, fold, strict=True) if k]).read(parts)
-    if not np.isfinite(readings.share).any():
+    test_indices = np.flatnonzero(job.fold == 0)
+    test_curves = [
+        _random_part(job.labelled[index].piece, window_share, job.rng) for index in test_indices.tolist()
+    ]
+    other_charges = [charge for charge, fold in zip(job.labelled, job.fold, strict=True) if fold != 0]
+    predictions = train_on(other_charges).read(test_curves)
+    if not np.isfinite(predictions.share).any():
         raise InputError("No charge of the held-out cells fills the window. Give a shorter --window.")
-    return trained(labelled), _Trial(which, readings.share, readings.std)
+    return train_on(job.labelled), HeldOutPredictions(test_indices, predictions.share, predictions.std)
 
 
-def _lssvm(
-    bare: CapacityModel,
-    labelled: Sequence[LabelledCurve],
-    fold: Ints,
-    recipe: TrainingOptions,
-    draw: np.random.Generator,
-) -> tuple[CapacityModel, _Trial]:
-    svm, held_out = train_lssvm(labelled, fold, bare.window_share, draw)
-    model = replace(bare, arrays={**bare.arrays, **vars(svm)}, facts={"limits_v": svm.limits_v.tolist()})
-    return model, _Trial(np.arange(len(fold)), held_out, np.ones(len(fold)))
+def _random_part(
+    curve: PartialChargeCurve, length_share: float, rng: np.random.Generator
+) -> PartialChargeCurve:
+    start_share = rng.uniform(0, max(curve.share - length_share, 0))
+    return curve.part(start_share, length_share)
 
 
-_TRAINERS: dict[str, Callable[..., tuple[CapacityModel, _Trial]]] = {
-    "default": _default,
-    "cnn": _cnn,
-    "lssvm": _lssvm,
-}
-
-
-def pack_cnn(bare: CapacityModel, network: ThesisCnn) -> CapacityModel:
-    facts = {"parameters": network.parameter_count, "dense_flops": network.dense_flops}
-    return _packed(bare, network, (3, features.IMAGE_SIDE, features.IMAGE_SIDE), facts)
-
-
-def _packed(
-    bare: CapacityModel, network: torch.nn.Module, shape: tuple[int, ...], facts: dict[str, Any]
-) -> CapacityModel:
-    exported: Any = io.BytesIO()
-    # The tracing exporter is deprecated, but takes a tenth of the time and needs no further package.
-    with warnings.catch_warnings(action="ignore"):
-        torch.onnx.export(
-            network,
-            (torch.ones(2, *shape),),
-            exported,
-            dynamo=False,
-            input_names=["windows"],
-            dynamic_axes={"windows": {0: "count"}},
-        )
-    weights = {name: values.numpy() for name, values in network.state_dict().items()}
-    return replace(bare, arrays={**bare.arrays, **weights}, onnx=exported.getvalue(), facts=facts)
-
-
-def _loaded(network: Any, model: CapacityModel) -> Any:
-    network.load_state_dict({name: torch.tensor(model.arrays[name]) for name in network.state_dict()})
-    return network
+def _train_lssvm(job: _Job) -> tuple[CapacityModel, HeldOutPredictions]:
+    svm, held_out_share = train_lssvm(job.labelled, job.fold, job.untrained.window_share, job.rng)
+    arrays = {**job.untrained.arrays, **asdict(svm)}
+    model = replace(job.untrained, arrays=arrays, facts={"limits_v": svm.limits_v.tolist()})
+    count = len(job.labelled)
+    return model, HeldOutPredictions(np.arange(count), held_out_share, std=np.ones(count))
