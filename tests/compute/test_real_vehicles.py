@@ -1,12 +1,25 @@
 """Public field data, against the facts in its manifest."""
 
 import json
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
 from benchmarks.field_data import VEHICLES, import_all
-from packsight import open_fleet
+from packsight import Fleet, open_fleet
+
+pytestmark = pytest.mark.slow
+
+INVALID_CODES = (0.0, -800.0, 1310.7)
+"""What these loggers write in place of a current or a voltage that they do not have."""
+
+
+@dataclass
+class RealFleet:
+    fleet: Fleet
+    imports: dict
+    report: dict[str, dict]
 
 
 @pytest.fixture(scope="module")
@@ -14,72 +27,94 @@ def real(data_dir, tmp_path_factory):
     with open_fleet(tmp_path_factory.mktemp("real"), create=True) as fleet:
         imports = import_all(fleet, data_dir)
         assert not fleet.analyze().failed
-        yield fleet, imports, {vehicle["id"]: vehicle for vehicle in fleet.report()["vehicles"]}
+        report = {vehicle["id"]: vehicle for vehicle in fleet.report()["vehicles"]}
+        yield RealFleet(fleet, imports, report)
 
 
-@pytest.mark.parametrize("name", VEHICLES)
-def test_rows_and_extremes_agree_with_the_manifest(real, data_dir, name):
-    fleet, imports, _ = real
-    path, report = VEHICLES[name][0], imports[name]
-    source = json.loads((data_dir / "field" / "manifest.json").read_text())["sources"][path.split("/")[0]]
-    facts = [file["facts"] for file in source["files"] if file["file"].startswith(path)]
-    assert report.stored + report.vehicles[name].repeated + report.unreadable == sum(f["rows"] for f in facts)
-    assert not report.warnings
+def source_path(vehicle_id):
+    return VEHICLES[vehicle_id][0]
 
-    found = fleet.telemetry(name, signals=["current_a", "voltage_v"])
-    current_a = found.current_a * (1 if path.startswith("bmw") else -1)
-    ours = {"i_min": current_a.min(), "i_max": current_a.max()}
-    ours |= {"pack_v_min": found.voltage_v.min(), "pack_v_max": found.voltage_v.max()}
-    for fact, value in ours.items():
-        listed = (min if fact.endswith("min") else max)(f[fact] for f in facts)
-        if listed in (0.0, -800.0, 1310.7):
-            assert abs(value - listed) > 0.1, "an invalid code was kept"
+
+def manifest_facts(data_dir, vehicle_id):
+    """Return what the manifest says of each of the vehicle's files."""
+    path = source_path(vehicle_id)
+    manifest = json.loads((data_dir / "field" / "manifest.json").read_text())
+    source = manifest["sources"][path.split("/")[0]]
+    return [file["facts"] for file in source["files"] if file["file"].startswith(path)]
+
+
+@pytest.mark.parametrize("vehicle_id", VEHICLES)
+def test_every_row_in_the_manifest_is_accounted_for(real, data_dir, vehicle_id):
+    outcome = real.imports[vehicle_id]
+    rows = outcome.stored + outcome.vehicles[vehicle_id].repeated + outcome.unreadable
+    assert rows == sum(facts["rows"] for facts in manifest_facts(data_dir, vehicle_id))
+    assert not outcome.warnings
+
+
+@pytest.mark.parametrize("vehicle_id", VEHICLES)
+def test_the_extremes_agree_with_the_manifest_unless_they_are_invalid_codes(real, data_dir, vehicle_id):
+    files = manifest_facts(data_dir, vehicle_id)
+    telemetry = real.fleet.telemetry(vehicle_id, signals=["current_a", "voltage_v"])
+    # The manifest keeps each source's own sign, and only the BMW's current is positive when charging.
+    current_a = telemetry.current_a if source_path(vehicle_id).startswith("bmw") else -telemetry.current_a
+    stored_and_listed = [
+        (current_a.min(), min(facts["i_min"] for facts in files)),
+        (current_a.max(), max(facts["i_max"] for facts in files)),
+        (telemetry.voltage_v.min(), min(facts["pack_v_min"] for facts in files)),
+        (telemetry.voltage_v.max(), max(facts["pack_v_max"] for facts in files)),
+    ]
+    for stored, listed in stored_and_listed:
+        if listed in INVALID_CODES:
+            assert abs(stored - listed) > 0.1, "an invalid code was kept"
         else:
-            assert float(value) == pytest.approx(listed, abs=1e-3)
+            assert float(stored) == pytest.approx(listed, abs=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("name", "low", "high"), [("scut1", 137, 140), ("scut8", 585, 619), ("scut9", 461, 500)]
+    ("vehicle_id", "low_ah", "high_ah"), [("scut1", 137, 140), ("scut8", 585, 619), ("scut9", 461, 500)]
 )
-def test_capacity_is_near_the_plain_count(real, name, low, high):
-    assert 0.97 * low <= real[2][name]["capacity_ah"]["value"] <= 1.03 * high
+def test_capacity_is_near_the_plain_coulomb_count(real, vehicle_id, low_ah, high_ah):
+    assert 0.97 * low_ah <= real.report[vehicle_id]["capacity_ah"]["value"] <= 1.03 * high_ah
 
 
 def test_the_leaf_imports_whole_but_for_its_torn_row(real):
-    fleet, imports, health = real
-    assert (len(imports["leaf24"].files), imports["leaf24"].unreadable, health["leaf24"]["cells"]) == (
-        169,
-        1,
-        96,
-    )
-    found = fleet.telemetry("leaf24", end="2017-03-31")
-    assert found.balancing.sum() == 338
-    assert found.cell_voltage_v.min() > 3.5
-    assert health["leaf24"]["capacity_ah"] is None
-    assert "charges" in health["leaf24"]["why_unknown"]
+    outcome = real.imports["leaf24"]
+    assert len(outcome.files) == 169
+    assert outcome.unreadable == 1
+    assert real.report["leaf24"]["cells"] == 96
+    first_month = real.fleet.telemetry("leaf24", end="2017-03-31")
+    assert first_month.balancing.sum() == 338
+    assert first_month.cell_voltage_v.min() > 3.5
+
+
+def test_the_leaf_logs_too_few_charges_for_a_capacity(real):
+    assert real.report["leaf24"]["capacity_ah"] is None
+    assert "charges" in real.report["leaf24"]["why_unknown"]
 
 
 def test_the_low_cells_are_found(real):
-    assert real[2]["car2"]["weakest_cells"][0] == 83
-    assert real[2]["car1"]["weakest_cells"][0] == 10
+    assert real.report["car2"]["weakest_cells"][0] == 83
+    assert real.report["car1"]["weakest_cells"][0] == 10
 
 
-def test_the_thermal_event_survives_masking(real):
-    event = real[0].telemetry("car4").sel(time="2019-07-09T14:14:40")
-    assert (event.temperature_max_c, event.cell_voltage_min_v) == (109, 1.995)
+def test_the_thermal_event_survives_the_masking_of_invalid_codes(real):
+    event = real.fleet.telemetry("car4").sel(time="2019-07-09T14:14:40")
+    assert event.temperature_max_c == 109
+    assert event.cell_voltage_min_v == 1.995
     assert np.isnan(event.probe_temperature_c[0])
 
 
 def test_the_only_critical_alert_is_the_thermal_event_at_its_first_row(real):
-    critical = [(a["vehicle"], a["kind"], a["time"]) for a in real[0].alerts() if a["severity"] == "critical"]
-    assert critical == [("car4", "thermal_event", "2019-07-09T14:14:40Z")]
+    (alert,) = (alert for alert in real.fleet.alerts() if alert["severity"] == "critical")
+    assert alert["vehicle"] == "car4"
+    assert alert["kind"] == "thermal_event"
+    assert alert["time"] == "2019-07-09T14:14:40Z"
 
 
 def test_the_drifting_cell_is_found_by_the_middle_of_july(fleet, data_dir):
-    fleet.import_files(data_dir / "field" / VEHICLES["car2"][0], vehicle="car2")
+    fleet.import_files(data_dir / "field" / source_path("car2"), vehicle="car2")
     fleet.remove("car2", start="2019-07-16")
     fleet.analyze()
-    drifting = [
-        (a["cell"], a["state"]) for a in fleet.report()["vehicles"][0]["alerts"] if a["kind"] == "cell_drift"
-    ]
-    assert drifting == [(83, "open")]
+    (alert,) = (alert for alert in fleet.alerts("car2") if alert["kind"] == "cell_drift")
+    assert alert["cell"] == 83
+    assert alert["state"] == "open"
