@@ -7,11 +7,16 @@ from benchmarks.fleet_accuracy import score_fleets, summarise
 pytestmark = pytest.mark.slow
 
 
-def test_capacity_and_its_interval_hold_on_simulated_vehicles():
-    """A guard on a few fleets. The benchmark has enough vehicles to bound the coverage from above too."""
-    scores = score_fleets(range(2000, 2003), vehicles=20, days=60)
+def test_capacity_and_its_interval_meet_their_targets_on_200_simulated_vehicles():
+    """The intervals must be neither too narrow nor too wide.
+
+    The coverage of true 90% intervals over 200 vehicles has a binomial standard deviation of 2.1 points,
+    so the bounds lie 2.4 of those below 90% and 3.3 above. Over 60 vehicles it would be 3.9 points, and
+    even 100% coverage would lie within three of them.
+    """
+    scores = score_fleets(range(2000, 2010), vehicles=20, days=60)
     rmse_percent = dict(summarise(scores).select("chemistry", "rmse").rows())
-    assert scores["error"].count() == 60
+    assert scores["error"].count() == 200
     assert rmse_percent["nmc"] <= 1.5
     assert rmse_percent["lfp"] <= 3
-    assert scores["covered"].mean() >= 0.85
+    assert 0.85 <= scores["covered"].mean() <= 0.97
