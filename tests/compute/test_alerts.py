@@ -100,9 +100,19 @@ def test_a_leaking_cell_shows_its_self_discharge_and_the_gain_from_rebalancing(f
     assert pack["rebalancing_gain"]["value"] > 0.15
 
 
-def test_a_weak_cell_shows_its_lost_capacity(faulty):
+def test_a_weak_cell_shows_its_lost_capacity_within_its_interval(faulty):
+    """The van is LFP, whose cells differ visibly only near empty and full.
+
+    The tracker's linear model errs by 12% of a figure, which here is about 2 points. With the filter's own
+    uncertainty and its allowance for a curve that fits badly, it expects an error of 3.3 points, or 5.5
+    points at 90%. The estimate must be that near, and its interval must not be much wider.
+    """
+    true_ah = faulty.truth["van-002"].cell_capacity_ah
+    true_capacity = true_ah[FAULTY_CELL - 1] / np.median(true_ah) - 1
     cell = faulty.faulty_cell("van-002")
-    assert cell["capacity_low"] < -0.178 < cell["capacity"] * 0.7 < -0.08
+    assert cell["capacity"] == pytest.approx(true_capacity, abs=0.055)
+    assert cell["capacity_low"] < true_capacity < cell["capacity_high"]
+    assert (cell["capacity_high"] - cell["capacity_low"]) / 2 < 0.06
 
 
 def test_a_weak_cell_is_worth_replacing_and_not_rebalancing(faulty):
