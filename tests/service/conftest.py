@@ -1,3 +1,5 @@
+"""A client for the web application, which runs in the test's own process."""
+
 import pytest
 from starlette.testclient import TestClient
 
@@ -9,13 +11,17 @@ from packsight_compute.runtime.settings import Settings
 
 @pytest.fixture
 def client(store):
-    """The application in this process, as `client(role)`, `client(token=...)`, or nobody."""
+    """Make clients: `client("viewer")` in a role, `client(token=...)`, or `client()` for a stranger.
 
-    def make(role=None, token=None, **settings):
-        token = token_for(store, Role(role)) if role else token
-        app = create_app(store, Settings(**settings)) if settings else usual
+    Further keywords are settings, and give that client an application of its own.
+    """
+    default_app = create_app(store, Settings())
+
+    def make_client(role=None, token=None, **settings):
+        if role:
+            token = token_for(store, Role(role))
+        app = create_app(store, Settings(**settings)) if settings else default_app
         headers = {"authorization": f"Bearer {token}"} if token else {}
         return TestClient(app, "http://127.0.0.1", headers=headers, follow_redirects=False)
 
-    usual = create_app(store, Settings())
-    return make
+    return make_client

@@ -1,1 +1,1 @@
-"""The HTTP service: its gate, its sign-in page and its API."""
+"""The HTTP service: authentication, the sign-in page and the API."""

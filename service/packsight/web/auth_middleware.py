@@ -1,171 +1,130 @@
-"""What every request passes first: who sent it, from where, how large it is and how often they ask."""
+"""Find out who sent each request, and refuse strangers, cross-site changes and callers who ask too often."""
 
 import logging
-import time
 from urllib.parse import quote, urlsplit
 
 from starlette.concurrency import run_in_threadpool
-from starlette.datastructures import MutableHeaders
 from starlette.requests import Request
-from starlette.responses import JSONResponse, RedirectResponse, Response
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.responses import RedirectResponse, Response
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from packsight.web.metrics import REQUESTS
+from packsight.web.errors import RETRY_SHORTLY, refusal
+from packsight.web.paths import API_PREFIX, ENROLMENT_PATH, OPEN_PATHS
+from packsight.web.rate_limit import RateLimiter
 from packsight_compute.auth import tokens
 from packsight_compute.auth.callers import CALLER, Caller
+from packsight_compute.auth.tokens import TokenKind
 from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
-from packsight_models.protocol.batches import MAX_BATCH_BYTES
 from packsight_models.protocol.errors import StorageError
 
 log = logging.getLogger("packsight.http")
 
-API = "/api/v1"
-COOKIE = "packsight_session"
-OPEN = ("/healthz", "/sign-in")
-_BURST_S, _OPEN_BYTES = 10, 8 << 10
-_LOOPBACK = ("127.0.0.1", "localhost", "::1")
-_HEADERS = {
-    "x-content-type-options": "nosniff",
-    "referrer-policy": "same-origin",
-    "content-security-policy": "frame-ancestors 'none'; connect-src 'self'; img-src 'self' data: blob:",
-}
-
-
-class _BodyTooLarge(BaseException):
-    """Not an `Exception`, so that no handler on the way takes it for its own."""
-
-
-def refusal(status: int, message: str, **headers: str) -> Response:
-    return JSONResponse(
-        {"detail": message}, status, {name.replace("_", "-"): v for name, v in headers.items()}
-    )
+SESSION_COOKIE = "packsight_session"
+_LOOPBACK_HOSTS = ("127.0.0.1", "localhost", "::1")
+_SAFE_METHODS = ("GET", "HEAD")
 
 
 class AuthMiddleware:
+    """Sets `CALLER` for each request that it lets through. Each route then checks the caller's role."""
+
     def __init__(self, app: ASGIApp, store: Store, settings: Settings) -> None:
-        self.app, self._store, self._settings = app, store, settings
-        self._public = urlsplit(settings.public_url or "")
-        self._allowance: dict[object, tuple[float, float]] = {}
+        self._app = app
+        self._store = store
+        self._settings = settings
+        self._public_url = urlsplit(settings.public_url or "")
+        self._rate_limiter = RateLimiter(settings.requests_a_second)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "websocket":
-            return await send({"type": "websocket.close", "code": 1008})
-        if scope["type"] != "http":
-            return await self.app(scope, receive, send)
-        request, began, status, left = Request(scope), time.perf_counter(), 0, self._most_bytes(scope["path"])
+        refused = await self._admit(Request(scope)) if scope["type"] == "http" else None
+        respond = refused or self._app
+        await respond(scope, receive, send)
 
-        async def limited() -> Message:
-            nonlocal left
-            message = await receive()
-            if (left := left - len(message.get("body", b""))) < 0:
-                raise _BodyTooLarge
-            return message
-
-        async def marked(message: Message) -> None:
-            nonlocal status
-            if message["type"] == "http.response.start":
-                status, headers = message["status"], MutableHeaders(scope=message)
-                headers.update(_HEADERS)
-                # Dash's larger scripts are megabytes. With their tag, a browser keeps them and asks again.
-                script = "etag" in headers and scope["path"].startswith("/_dash-component-suites/")
-                headers.setdefault("cache-control", "no-cache" if script or status == 304 else "no-store")
-            await send(message)
-
-        try:
-            length = request.headers.get("content-length", "0")
-            if length.isdecimal() and int(length[:20]) > left:
-                raise _BodyTooLarge
-            await (await self._refused(request) or self.app)(scope, limited, marked)
-        except* _BodyTooLarge:
-            most = self._most_bytes(scope["path"]) >> 10
-            await refusal(413, f"The body is larger than {most:,} KiB. Send it in parts.")(
-                scope, receive, marked
-            )
-        finally:
-            seconds, route = time.perf_counter() - began, getattr(scope.get("route"), "name", None) or "other"
-            REQUESTS.labels(route, str(status or 500)).observe(seconds)
-            about = {
-                "method": scope["method"],
-                "path": scope["path"],
-                "status": status,
-                "ms": round(1000 * seconds, 1),
-            }
-            quiet = 0 < status < 400 and (scope["method"] == "GET" or route in ("send_batch", "other"))
-            log.log(logging.DEBUG if quiet else logging.INFO, "Request", extra=about)
-
-    def _most_bytes(self, path: str) -> int:
-        return (
-            _OPEN_BYTES
-            if path in OPEN
-            else self._settings.upload_mib << 20
-            if path in (f"{API}/uploads", f"{API}/uploads/held")
-            else MAX_BATCH_BYTES
-        )
-
-    async def _refused(self, request: Request) -> Response | None:
-        path, headers = request.scope["path"], request.headers
-        scheme, _, bearer = headers.get("authorization", "").partition(" ")
-        by_token = scheme.lower() == "bearer"
-        # On loopback another name means that a web page has pointed its own at this machine.
-        name = headers.get("host", "").rsplit(":", not headers.get("host", "").endswith("]"))[0].strip("[]")
-        if self._settings.host in _LOOPBACK and name not in (*_LOOPBACK, self._public.hostname):
+    async def _admit(self, request: Request) -> Response | None:
+        """Return the refusal of a request, or None if it may go on."""
+        path = request.scope["path"]
+        bearer_token = _bearer_token(request)
+        if not self._is_expected_host(request):
             return refusal(400, "This server does not go by that name. Set public_url to it.")
-        if request.method not in ("GET", "HEAD") and not by_token and self._from_elsewhere(request):
+        if request.method not in _SAFE_METHODS and bearer_token is None and self._is_cross_site(request):
             return refusal(403, "A change must come from Packsight's own pages, or carry an API token.")
-        if path in OPEN:
+        if path in OPEN_PATHS:
             return None
-        kinds: tuple[tokens.TokenKind, ...] = (
-            (tokens.TokenKind.API, tokens.TokenKind.VEHICLE) if by_token else (tokens.TokenKind.SESSION,)
-        )
-        kinds = (tokens.TokenKind.ENROLMENT,) if path == f"{API}/enrolment" else kinds
-        secret = bearer.strip() if by_token else request.cookies.get(COOKIE)
+
         try:
-            caller = await self._holder(secret, kinds) if secret else None
+            caller = await self._authenticate(request, bearer_token)
         except StorageError:
             log.exception("The catalog cannot be read")
-            return refusal(503, "The catalog cannot be read. Try again shortly.", retry_after="5")
+            return refusal(503, "The catalog cannot be read. Try again shortly.", RETRY_SHORTLY)
         if caller is None:
-            if request.method == "GET" and "text/html" in headers.get("accept", "") and not by_token:
-                wanted = quote(
-                    f"{path}?{request.scope['query_string'].decode('latin-1')}".rstrip("?"), errors="replace"
-                )
-                return RedirectResponse(f"/sign-in?next={wanted}", 303)
-            return refusal(
-                401, "Sign in, or send a token as Authorization: Bearer.", www_authenticate="Bearer"
-            )
-        if not path.startswith(f"{API}/"):
+            return _ask_to_sign_in(request, bearer_token)
+
+        if not path.startswith(f"{API_PREFIX}/"):
             if caller.role is None:
                 return refusal(403, "A vehicle's token can only send that vehicle's data.")
-            if "content-encoding" in headers:
+            if "content-encoding" in request.headers:
                 return refusal(415, "Only telemetry batches may be compressed.")
-        if self._too_often(caller):
-            return refusal(
-                429, f"More than {self._settings.requests_a_second:g} requests a second.", retry_after="1"
-            )
+        if not self._rate_limiter.allow(str(caller)):
+            message = f"More than {self._settings.requests_a_second:g} requests a second."
+            return refusal(429, message, {"retry-after": "1"})
         CALLER.set(caller)
         return None
 
-    async def _holder(self, secret: str, kinds: tuple[tokens.TokenKind, ...]) -> Caller | None:
-        """SQLite's readers never wait, and handing so short a query to a thread costs more than it does."""
+    def _is_expected_host(self, request: Request) -> bool:
+        """Guard against DNS rebinding, in which a web page points its own name at this machine's loopback."""
+        if self._settings.host not in _LOOPBACK_HOSTS:
+            return True
+        return _host_name(request) in (*_LOOPBACK_HOSTS, self._public_url.hostname)
+
+    def _is_cross_site(self, request: Request) -> bool:
+        """Guard against cross-site request forgery, by the headers in which a browser names the origin."""
+        fetch_site = request.headers.get("sec-fetch-site")
+        if fetch_site:
+            return fetch_site != "same-origin"
+        origin = request.headers.get("origin")
+        if origin:
+            our_hosts = (request.headers.get("host"), self._public_url.netloc or None)
+            return origin.partition("://")[2] not in our_hosts
+        # A request that names no origin is not trusted with a session.
+        return SESSION_COOKIE in request.cookies and request.scope["path"] not in OPEN_PATHS
+
+    async def _authenticate(self, request: Request, bearer_token: str | None) -> Caller | None:
+        """Return the holder of the request's token or session, or None if it has no valid one."""
+        kinds: tuple[TokenKind, ...]
+        if bearer_token is None:
+            secret = request.cookies.get(SESSION_COOKIE)
+            kinds = (TokenKind.SESSION,)
+        else:
+            secret = bearer_token
+            kinds = (TokenKind.API, TokenKind.VEHICLE)
+        if request.scope["path"] == ENROLMENT_PATH:
+            kinds = (TokenKind.ENROLMENT,)
+        if not secret:
+            return None
         if self._store.catalog.is_sqlite:
+            # SQLite's readers never wait, and handing so short a query to a thread costs more than it does.
             return tokens.find_caller(self._store, secret, kinds)
         return await run_in_threadpool(tokens.find_caller, self._store, secret, kinds)
 
-    def _from_elsewhere(self, request: Request) -> bool:
-        """Browsers say where a request comes from. With a cookie, one that does not say is not believed."""
-        if site := request.headers.get("sec-fetch-site"):
-            return site != "same-origin"
-        if origin := request.headers.get("origin"):
-            return origin.partition("://")[2] not in (
-                request.headers.get("host"),
-                self._public.netloc or None,
-            )
-        return COOKIE in request.cookies and request.scope["path"] not in OPEN
 
-    def _too_often(self, caller: Caller) -> bool:
-        rate, now, key = self._settings.requests_a_second, time.monotonic(), str(caller)
-        left, then = self._allowance.get(key, (_BURST_S * rate, now))
-        left = min(left + (now - then) * rate, _BURST_S * rate)
-        self._allowance[key] = left - (left >= 1), now
-        return left < 1
+def _bearer_token(request: Request) -> str | None:
+    scheme, _, token = request.headers.get("authorization", "").partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else None
+
+
+def _host_name(request: Request) -> str:
+    """Return the Host header without its port, and without the brackets of an IPv6 address."""
+    host = request.headers.get("host", "")
+    if not host.endswith("]"):
+        host = host.rsplit(":", 1)[0]
+    return host.strip("[]")
+
+
+def _ask_to_sign_in(request: Request, bearer_token: str | None) -> Response:
+    """Send a browser to the sign-in page, and answer a program with 401."""
+    wants_page = request.method == "GET" and "text/html" in request.headers.get("accept", "")
+    if wants_page and bearer_token is None:
+        query = request.scope["query_string"].decode("latin-1")
+        wanted_page = f"{request.scope['path']}?{query}".rstrip("?")
+        return RedirectResponse(f"/sign-in?next={quote(wanted_page, errors='replace')}", 303)
+    return refusal(401, "Sign in, or send a token as Authorization: Bearer.", {"www-authenticate": "Bearer"})

@@ -1,0 +1,90 @@
+"""The bodies of the routes that take telemetry in and give it back."""
+
+from packsight.web.schemas.common import ResponseBody
+
+BATCH_JSON_CONTENT = {
+    "schema": {
+        "type": "object",
+        "required": ["time", "signals"],
+        "properties": {
+            "time": {
+                "type": "array",
+                "items": {},
+                "description": "The time of each row, in Unix seconds or in ISO 8601 with an offset.",
+            },
+            "signals": {
+                "type": "object",
+                "additionalProperties": {"type": "array", "items": {}},
+                "description": "Each native signal's value in each row, in its native unit. Cells and probes "
+                "have a list for each row, and null means no reading.",
+            },
+        },
+    },
+    "example": {
+        "time": [1717164000, 1717164010],
+        "signals": {"current_a": [-12.5, -13], "voltage_v": [371.2, 371.1]},
+    },
+}
+"""A batch as JSON. It has no pydantic model, because `protocol.batches` parses it straight into arrays."""
+
+UPLOAD_OPTION_DESCRIPTIONS = {
+    "vehicle": "The vehicle's id, unless the file has a vehicle column.",
+    "rated_ah": "The pack's rated capacity in Ah, which is the baseline of SoH.",
+    "chemistry": "The cells' chemistry.",
+    "series": "The number of cells in series.",
+    "pack_type": "The name of the pack type. Vehicles of one type share a cell profile.",
+    "format": "The name of a built-in format. Without it, the content decides.",
+    "timezone": "The zone of times that name none, such as `Europe/London`.",
+    "year": "The year of times that have none.",
+    "start": "The time at which times that count from zero begin, in ISO 8601.",
+    "date_order": "The order of day, month and year in dates such as 01/02/2024.",
+    "current_sign": "The file's sign of current, if it is not the format's.",
+    "decimal": "The decimal mark, for numbers such as 1,234.",
+    "encoding": "The text encoding, such as `cp1252` or `gbk`.",
+    "sheet": "The workbook's sheet to read.",
+}
+"""Descriptions for the query parameters of `POST /uploads` whose fields in `UploadOptions` have none."""
+
+
+class BatchReceipt(ResponseBody):
+    """The acknowledgement of a batch, which is given once the batch is stored."""
+
+    rows: int
+    """The number of rows in the batch."""
+    repeated: bool
+    """Whether the same batch had come before, so that nothing was stored again."""
+    set_aside: int
+    """The number of rows that were set aside because their time cannot be right."""
+
+
+class SetAsideBatch(ResponseBody):
+    """The rows of one batch whose time cannot be right."""
+
+    batch: str
+    """The batch's id."""
+    received: float
+    """When the batch arrived, in Unix seconds."""
+    time: list[float]
+    """The time that each row came with, in Unix seconds."""
+    signals: dict[str, list[float | list[float | None] | None]]
+    """Each signal's value in each row, as in a batch that is sent as JSON."""
+
+
+class SignalEnvelope(ResponseBody):
+    """One signal's extremes in each span of time, in its native unit."""
+
+    min: list[float | None]
+    """The lowest value in each span, or null where there is none."""
+    max: list[float | None]
+    """The highest value in each span, or null where there is none."""
+
+
+class Series(ResponseBody):
+    """Signals that have been thinned for plotting. Spans that hold no rows are left out."""
+
+    time: list[float]
+    """The time of each span's first row, in Unix seconds."""
+    gap: list[bool]
+    """Whether each span follows a gap in the log, where a line should be broken."""
+    signals: dict[str, SignalEnvelope]
+    """The signals, by the names that were asked for."""
