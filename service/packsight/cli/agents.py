@@ -1,23 +1,32 @@
-"""`packsight enrol`, `packsight rollout` and `packsight keys`."""
+"""`packsight enrol`, `packsight rollout` and `packsight keys`: manage on-board agents and their updates."""
 
 import getpass
-import json
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption, JsonOption, VehicleArgument
+from packsight.cli.output import print_json, print_lines
 from packsight_models.protocol.errors import InputError
+
+_STATE_CHANGES = ("pause", "resume", "roll-back")
+_ROLLOUT_LINE = "{id:>4}  {state:<11} {stage:<6} bundle {bundle_id} to {vehicles} of {pack_type}. {message}"
+_AGENT_LINE = "{vehicle} runs bundle {runs}, and is assigned {assigned}."
 
 
 def enrol(
     vehicle: VehicleArgument,
-    pack_type: Annotated[str | None, typer.Option(metavar="NAME")] = None,
-    group: Annotated[str | None, typer.Option(metavar="NAME")] = None,
+    pack_type: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The vehicle's pack type, whose rollouts will reach it."),
+    ] = None,
+    group: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The vehicle's group, such as its depot.")
+    ] = None,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
-    """Print a one-time code for `packsight-edge enrol`."""
+    """Print a one-time code with which a vehicle's agent enrols."""
     from packsight_compute.auth import audit
     from packsight_compute.ota.enrolment import make_enrolment_code
     from packsight_ingest.store import Store
@@ -29,54 +38,55 @@ def enrol(
 
 
 def rollout(
-    action: Annotated[Literal["list", "start", "pause", "resume", "roll-back"], typer.Argument()] = "list",
+    action: Annotated[
+        Literal["list", "start", "pause", "resume", "roll-back"], typer.Argument(help="What to do.")
+    ] = "list",
     target: Annotated[
-        str | None, typer.Argument(help="For start, the pack type; else the rollout's number.")
+        str | None, typer.Argument(help="For start, the pack type. For the others, the rollout's number.")
     ] = None,
-    group: Annotated[str | None, typer.Option(metavar="NAME", help="Only its vehicles.")] = None,
-    method: Literal["sigma-delta", "ahinf"] = "sigma-delta",
+    group: Annotated[
+        str | None, typer.Option(metavar="NAME", help="For start: reach only this group's vehicles.")
+    ] = None,
+    method: Annotated[
+        Literal["sigma-delta", "ahinf"],
+        typer.Option(help="For start: the SoC method that the agents will run."),
+    ] = "sigma-delta",
     share: Annotated[
-        float | None, typer.Option(help="Of the vehicles at the second stage: usually a quarter.")
+        float | None,
+        typer.Option(help="For start: the fraction of vehicles in the second stage; by default 0.25."),
     ] = None,
     hours: Annotated[
-        float | None, typer.Option(help="Of logged data that each stage is watched for.")
+        float | None, typer.Option(help="For start: the hours of logged data that each stage is watched for.")
     ] = None,
     as_json: JsonOption = False,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
-    """Send a pack type's promoted models to its vehicles in stages; and show each vehicle's bundle."""
+    """Send a pack type's models to its vehicles in stages, or list the rollouts."""
     from packsight_compute.inventory.devices import list_devices
     from packsight_compute.operations import decisions
     from packsight_compute.ota import rollouts
     from packsight_compute.runtime.settings import Settings
     from packsight_ingest.store import Store
 
-    if action != "list" and not (target and (action == "start" or target.isdecimal())):
+    if (action == "start" and not target) or (action in _STATE_CHANGES and not (target or "").isdecimal()):
         raise InputError("Give the pack type to start with, or the number of the rollout to change.")
     with Store(fleet) as store:
         if target and action == "start":
-            hours = Settings.of(fleet).rollout_hours if hours is None else hours
-            decisions.start_rollout(store, getpass.getuser(), target, group, method, share, hours)
-        elif target and action != "list":
+            stage_hours = Settings.of(fleet).rollout_hours if hours is None else hours
+            decisions.start_rollout(store, getpass.getuser(), target, group, method, share, stage_hours)
+        elif target and action in _STATE_CHANGES:
             decisions.change_rollout_state(store, getpass.getuser(), int(target), action)
-        listed = [own.to_json() for own in rollouts.list_rollouts(store)]
+        all_rollouts = [stored.to_json() for stored in rollouts.list_rollouts(store)]
         agents = [
-            {"vehicle": d.id, "assigned": d.bundle_id or 0, "runs": d.agent.get("bundle")}
-            for d in list_devices(store)
-            if d.agent is not None
+            {"vehicle": device.id, "assigned": device.bundle_id or 0, "runs": device.agent.get("bundle")}
+            for device in list_devices(store)
+            if device.agent is not None
         ]
-    lines = [
-        "{id:>4}  {state:<11} {stage:<6} bundle {bundle_id} to {vehicles} of {pack_type}. {message}".format(
-            **own
-        )
-        for own in listed
-    ]
-    lines += ["{vehicle} runs bundle {runs}, and is assigned {assigned}.".format(**own) for own in agents]
-    typer.echo(
-        json.dumps({"rollouts": listed, "agents": agents}, indent=2)
-        if as_json
-        else "\n".join(lines) or "No vehicle is enrolled."
-    )
+    if as_json:
+        print_json({"rollouts": all_rollouts, "agents": agents})
+    else:
+        lines = [*map(_ROLLOUT_LINE.format_map, all_rollouts), *map(_AGENT_LINE.format_map, agents)]
+        print_lines(lines, if_empty="No vehicle is enrolled.")
 
 
 def keys(
@@ -84,7 +94,7 @@ def keys(
         bool, typer.Option("--rotate", help="Replace the online key, and renew the root.")
     ] = False,
     root_key: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The root key, if it is offline.")
+        Path | None, typer.Option(metavar="FILE", help="The root key's file, if the key is kept offline.")
     ] = None,
     new_root_key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Make a new root key, kept only in this file.")
@@ -100,4 +110,4 @@ def keys(
         if rotate or new_root_key:
             signing.rotate(store, root_key, new_root_key)
             audit.record(store, getpass.getuser(), "Rotated the signing keys")
-        typer.echo(json.dumps(signing.describe_keys(store), indent=2))
+        print_json(signing.describe_keys(store))

@@ -1,20 +1,29 @@
-"""`packsight alerts`."""
+"""`packsight alerts`: list, show and change alerts."""
 
-import json
 from typing import Annotated, Any, Literal
 
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption, JsonOption
+from packsight.cli.output import print_json, print_lines
 from packsight_models.protocol.errors import InputError
+
+_HEADLINE = "{id:>4}  {severity:<8}  {state:<12}  {time:.10}  {vehicle}: {title}. {message}"
 
 
 def run(
-    alert_id: Annotated[int | None, typer.Argument(metavar="[N]", help="Leave it out to list them.")] = None,
-    state: Annotated[Literal["open", "acknowledged", "resolved"] | None, typer.Option("--set")] = None,
-    note: Annotated[str, typer.Option(metavar="TEXT")] = "",
-    vehicle: Annotated[str | None, typer.Option(metavar="ID")] = None,
-    everything: Annotated[bool, typer.Option("--all", help="List resolved ones too.")] = False,
+    alert_id: Annotated[
+        int | None, typer.Argument(metavar="[N]", help="The alert's number. Leave it out to list the alerts.")
+    ] = None,
+    state: Annotated[
+        Literal["open", "acknowledged", "resolved"] | None,
+        typer.Option("--set", help="Move the alert to this state."),
+    ] = None,
+    note: Annotated[str, typer.Option(metavar="TEXT", help="Add this note to the alert's log.")] = "",
+    vehicle: Annotated[
+        str | None, typer.Option(metavar="ID", help="List only this vehicle's alerts.")
+    ] = None,
+    include_resolved: Annotated[bool, typer.Option("--all", help="List resolved alerts too.")] = False,
     as_json: JsonOption = False,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
@@ -24,19 +33,23 @@ def run(
     if alert_id is None and (state or note):
         raise InputError("Give the number of the alert to change. `packsight alerts` lists them.")
     with open_fleet(fleet) as opened:
-        if alert_id is None:
-            alerts = [alert for alert in opened.alerts(vehicle) if everything or alert["state"] != "resolved"]
-        else:
+        if alert_id is not None:
             alerts = [opened.alert(alert_id, state=state, note=note)]
+        elif include_resolved:
+            alerts = opened.alerts(vehicle)
+        else:
+            alerts = [alert for alert in opened.alerts(vehicle) if alert["state"] != "resolved"]
     if as_json:
-        typer.echo(json.dumps({"alerts": alerts}, indent=2))
+        print_json({"alerts": alerts})
+    elif alert_id is None:
+        print_lines(map(_HEADLINE.format_map, alerts), if_empty="There are no alerts.")
     else:
-        typer.echo(
-            "\n".join(_lines(alert, alert_id is not None) for alert in alerts) or "There are no alerts."
-        )
+        typer.echo(_describe_in_full(alerts[0]))
 
 
-def _lines(alert: dict[str, Any], whole: bool) -> str:
-    head = "{id:>4}  {severity:<8}  {state:<12}  {time:.10}  {vehicle}: {title}. {message}".format(**alert)
-    log = (f"{e['time'][:16]}  {e['by'] or 'Packsight'}: {e['state']}. {e['note']}" for e in alert["log"])
-    return "\n      ".join([head, alert["explanation"], alert["action"], *log]) if whole else head
+def _describe_in_full(alert: dict[str, Any]) -> str:
+    lines = [_HEADLINE.format_map(alert), alert["explanation"], alert["action"]]
+    for entry in alert["log"]:
+        author = entry["by"] or "Packsight"
+        lines.append(f"{entry['time']:.16}  {author}: {entry['state']}. {entry['note']}")
+    return "\n      ".join(lines)

@@ -1,4 +1,4 @@
-"""`packsight analyze`."""
+"""`packsight analyze`: bring the fleet's results up to date."""
 
 from typing import Annotated
 
@@ -9,14 +9,20 @@ from packsight.cli.progress import progress_bar
 
 
 def run(
-    full: Annotated[bool, typer.Option("--full", help="Work everything out again, changed or not.")] = False,
+    full: Annotated[
+        bool, typer.Option("--full", help="Analyse everything again, even what has not changed.")
+    ] = False,
     scheduler: Annotated[
         str | None,
-        typer.Option(metavar="ADDRESS", envvar="PACKSIGHT_SCHEDULER", help="A Dask scheduler to work on."),
+        typer.Option(
+            metavar="ADDRESS",
+            envvar="PACKSIGHT_SCHEDULER",
+            help="A Dask scheduler to run on, such as tcp://host:8786.",
+        ),
     ] = None,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
-    """Work out each vehicle's SoC, capacity and weakest cells."""
+    """Estimate each vehicle's SoC, capacity, weakest cells and life."""
     from packsight import open_fleet
 
     with open_fleet(fleet) as opened, progress_bar("Analysing") as progress:

@@ -1,4 +1,4 @@
-"""`packsight user` and `packsight token`."""
+"""`packsight user` and `packsight token`: manage who may use the service."""
 
 import getpass
 from typing import Annotated, Literal
@@ -6,49 +6,59 @@ from typing import Annotated, Literal
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, DEFAULT_PORT, FleetOption
+from packsight.cli.output import print_lines
 from packsight_models.protocol.errors import InputError
+
+_USER_LINE = "{name}: {role}"
+_TOKEN_LINE = "{id:>4}  {kind:<8} {created:.10}  {subject}  {label}"
 
 
 def user(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Leave it out to list them.")] = None,
-    role: Annotated[
-        Literal["viewer", "operator", "admin"] | None, typer.Option(help="Adds the user if need be.")
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The user's name. Leave it out to list the users.")
     ] = None,
-    remove: Annotated[bool, typer.Option("--remove")] = False,
+    role: Annotated[
+        Literal["viewer", "operator", "admin"] | None,
+        typer.Option(help="Give the user this role, and add them if they are new."),
+    ] = None,
+    remove: Annotated[
+        bool, typer.Option("--remove", help="Remove the user, with their tokens and sessions.")
+    ] = False,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
-    """Add or remove a user, and print a link by which they set a password."""
+    """List, add or remove users, or print a link for setting a password."""
     from packsight_compute.auth import audit, users
     from packsight_compute.auth.callers import Role
     from packsight_compute.runtime.settings import Settings
     from packsight_ingest.store import Store
 
-    url = (Settings.of(fleet).public_url or f"http://127.0.0.1:{DEFAULT_PORT}").rstrip("/")
+    url = Settings.of(fleet).public_url or f"http://127.0.0.1:{DEFAULT_PORT}"
     with Store(fleet, create=bool(role)) as store, store.catalog.writing():
         if name is None:
-            typer.echo(
-                "\n".join("{name}: {role}".format(**own) for own in users.list_users(store))
-                or "There are no users."
-            )
+            print_lines(map(_USER_LINE.format_map, users.list_users(store)), if_empty="There are no users.")
         elif remove:
             users.remove_user(store, name)
             audit.record(store, getpass.getuser(), f"Removed the user {name}")
         else:
             if role:
                 users.set_role(store, name, Role(role))
-            typer.echo(f"{name} can set a password at {url}{users.invite(store, name)}")
-            audit.record(store, getpass.getuser(), f"Invited {name}" + (f", as {role}" if role else ""))
+            link = url.rstrip("/") + users.invite(store, name)
+            typer.echo(f"{name} can set a password at {link}")
+            description = f"Invited {name}, as {role}" if role else f"Invited {name}"
+            audit.record(store, getpass.getuser(), description)
 
 
 def token(
     of_user: Annotated[
-        str | None, typer.Option("--user", metavar="NAME", help="Make one that acts as them.")
+        str | None, typer.Option("--user", metavar="NAME", help="Make a token that acts as this user.")
     ] = None,
     vehicle: Annotated[
-        str | None, typer.Option(metavar="ID", help="Make one that only sends its data.")
+        str | None, typer.Option(metavar="ID", help="Make a token that can only send this vehicle's data.")
     ] = None,
-    revoke: Annotated[int | None, typer.Option(metavar="N")] = None,
-    label: Annotated[str, typer.Option(metavar="TEXT")] = "",
+    revoke: Annotated[
+        int | None, typer.Option(metavar="N", help="Revoke the token with this number.")
+    ] = None,
+    label: Annotated[str, typer.Option(metavar="TEXT", help="A reminder of what the new token is for.")] = "",
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """List the tokens, print a new one, or revoke one."""
@@ -57,23 +67,22 @@ def token(
     from packsight_ingest.store import Store
     from packsight_models.protocol.nameplate import PackSpec
 
-    if sum(option is not None for option in (of_user, vehicle, revoke)) > 1:
+    actions = [option for option in (of_user, vehicle, revoke) if option is not None]
+    if len(actions) > 1:
         raise InputError("Give only one of --user, --vehicle and --revoke.")
+    subject = vehicle or of_user
     with Store(fleet) as store, store.catalog.writing():
         if revoke is not None:
             tokens.revoke(store, revoke)
             audit.record(store, getpass.getuser(), f"Revoked token {revoke}")
-        elif subject := vehicle or of_user:
+        elif subject:
             if vehicle:
                 register(store, vehicle, PackSpec())
-            made = tokens.issue(
-                store, tokens.TokenKind.VEHICLE if vehicle else tokens.TokenKind.API, subject, label
-            )
-            audit.record(store, getpass.getuser(), f"Made token {made['id']} for {subject}")
-            typer.echo(made["token"])
+            kind = tokens.TokenKind.VEHICLE if vehicle else tokens.TokenKind.API
+            issued = tokens.issue(store, kind, subject, label)
+            audit.record(store, getpass.getuser(), f"Made token {issued['id']} for {subject}")
+            typer.echo(issued["token"])
         else:
-            lines = (
-                "{id:>4}  {kind:<8} {created:.10}  {subject}  {label}".format(**own)
-                for own in tokens.list_tokens(store)
+            print_lines(
+                map(_TOKEN_LINE.format_map, tokens.list_tokens(store)), if_empty="There are no tokens."
             )
-            typer.echo("\n".join(lines) or "There are no tokens.")

@@ -1,4 +1,4 @@
-"""`packsight backup`, `packsight restore` and `packsight verify`."""
+"""`packsight backup`, `packsight restore` and `packsight verify`: protect the fleet's data."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,12 +6,13 @@ from typing import Annotated
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption
+from packsight.cli.output import print_lines
 from packsight.cli.progress import progress_bar
 
-Folder = Annotated[Path, typer.Argument(metavar="DIR")]
+BackupFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The backup's folder.")]
 
 
-def backup(folder: Folder, fleet: FleetOption = DEFAULT_FLEET) -> None:
+def backup(folder: BackupFolder, fleet: FleetOption = DEFAULT_FLEET) -> None:
     """Copy the whole fleet into a new folder. The service may go on running."""
     from packsight_ingest.store import Store
     from packsight_ingest.store.backup import back_up
@@ -21,8 +22,8 @@ def backup(folder: Folder, fleet: FleetOption = DEFAULT_FLEET) -> None:
     typer.echo(f"The backup is in {folder}. It holds the fleet's secrets, so keep it private.")
 
 
-def restore(folder: Folder, fleet: FleetOption = DEFAULT_FLEET) -> None:
-    """Copy a backup into an empty fleet, wherever the settings put that."""
+def restore(folder: BackupFolder, fleet: FleetOption = DEFAULT_FLEET) -> None:
+    """Copy a backup into an empty fleet, in the storage that its settings name."""
     from packsight_ingest.store import Store, backup
 
     with Store(fleet, create=True) as store, progress_bar("Copying") as progress:
@@ -36,6 +37,7 @@ def verify(fleet: FleetOption = DEFAULT_FLEET) -> None:
     from packsight_ingest.store import Store
 
     with Store(fleet) as store, progress_bar("Verifying") as progress:
-        found = list(find_damage(store, progress))
-    typer.echo("\n".join(found) or "Nothing is damaged.")
-    raise typer.Exit(1 if found else 0)
+        damage = list(find_damage(store, progress))
+    print_lines(damage, if_empty="Nothing is damaged.")
+    if damage:
+        raise typer.Exit(1)

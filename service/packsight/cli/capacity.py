@@ -1,34 +1,46 @@
-"""`packsight capacity train` and `packsight capacity estimate`."""
+"""`packsight capacity train` and `packsight capacity estimate`: capacity from part of a charge."""
 
-import json
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-from packsight.cli.options import DecimalOption, JsonOption
+from packsight.cli.options import DecimalOption, EffortOption, JsonOption
+from packsight.cli.output import print_json
 
-app = typer.Typer(help="One cell's capacity from a piece of a charge.", no_args_is_help=True)
+app = typer.Typer(help="Estimate one cell's capacity from part of a charge.", no_args_is_help=True)
 
 
 @app.command()
 def train(
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="With capacity.csv, and a file for each cell.")
+        Path,
+        typer.Argument(
+            metavar="DIR", help="A folder with capacity.csv, and a file of charges for each cell."
+        ),
     ],
-    rated_ah: Annotated[float, typer.Option(metavar="Q")],
-    output: Annotated[Path, typer.Option("-o", "--output", metavar="MODEL", help="The file to write.")],
-    method: Literal["default", "cnn", "lssvm"] | None = None,
+    rated_ah: Annotated[float, typer.Option(metavar="Q", help="The cells' rated capacity, in Ah.")],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="MODEL", help="The model file to write.")],
+    method: Annotated[
+        Literal["default", "cnn", "lssvm"] | None,
+        typer.Option(help="The kind of model; with --from, that model's kind."),
+    ] = None,
     window: Annotated[
-        float | None, typer.Option(metavar="X", help="The share of rated charge that cnn or lssvm reads.")
+        float | None,
+        typer.Option(
+            metavar="X", help="The charge that cnn or lssvm reads, as a fraction of rated capacity."
+        ),
     ] = None,
     start: Annotated[
-        Path | None, typer.Option("--from", metavar="MODEL", help="Transfer from this one.")
+        Path | None, typer.Option("--from", metavar="MODEL", help="Transfer from this trained model.")
     ] = None,
-    freeze: Annotated[int | None, typer.Option(metavar="N", help="The layers that a transfer keeps.")] = None,
+    freeze: Annotated[
+        int | None, typer.Option(metavar="N", help="The number of leading layers that a transfer keeps.")
+    ] = None,
     prune: Annotated[bool, typer.Option("--prune", help="Prune the cnn's dense layers.")] = False,
-    effort: Annotated[float, typer.Option(help="Scales the length of training.")] = 1.0,
-    seed: int = 0,
+    effort: EffortOption = 1.0,
+    seed: Annotated[int, typer.Option(help="The seed of the random draws.")] = 0,
     decimal: DecimalOption = None,
 ) -> None:
     """Train a model on cells whose capacity was measured."""
@@ -47,36 +59,44 @@ def train(
         decimal=decimal,
     )
     capacity.save(model, output)
-    facts, cells = model.facts, len(model.facts["groups"])
-    typer.echo(f"Wrote {output}, trained on {facts['charges']:,} charges of {cells} cell{'s' * (cells > 1)}.")
-    typer.echo(
-        f"On {'cells' if cells > 1 else 'cycles'} held out its RMSE is {facts['held_out_rmse']:.1%} of rated "
-        f"capacity; the capacities themselves scatter by {facts['label_std']:.1%}."
-    )
-    if "parameters" in facts:
-        typer.echo(f"It has {facts['parameters']:,} parameters and {facts['dense_flops']:,} dense FLOPs.")
+    _print_training_summary(model.facts, output)
 
 
 @app.command()
 def estimate(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="With cycle, time_s, current_a and voltage_v.")
+        Path, typer.Argument(metavar="FILE", help="Charges, with cycle, time_s, current_a and voltage_v.")
     ],
-    model: Annotated[Path, typer.Option(metavar="FILE", help="From `packsight capacity train`.")],
+    model: Annotated[Path, typer.Option(metavar="FILE", help="A model from `packsight capacity train`.")],
     track: Annotated[
-        bool, typer.Option("--track", help="Pool each cycle with the same cell's earlier ones.")
+        bool, typer.Option("--track", help="Fuse each cycle's estimate with the earlier cycles'.")
     ] = False,
     as_json: JsonOption = False,
     decimal: DecimalOption = None,
 ) -> None:
-    """Estimate the capacity from each cycle's piece of a charge."""
+    """Estimate the capacity from each cycle's partial charge."""
     from packsight import capacity
 
     estimates = capacity.estimate(file, capacity.load(model), track=track, decimal=decimal)
     if as_json:
-        typer.echo(json.dumps({"estimates": estimates}, indent=2))
+        print_json({"estimates": estimates})
         return
     for entry in estimates:
-        found = entry["capacity_ah"]
-        figure = "{value:.4g} Ah (90% interval {low:.4g}–{high:.4g})".format(**found) if found else None
-        typer.echo(f"Cycle {entry['cycle']}: {figure or 'unknown. ' + entry['why_unknown']}")
+        if entry["capacity_ah"]:
+            outcome = "{value:.4g} Ah (90% interval {low:.4g}–{high:.4g})".format_map(entry["capacity_ah"])
+        else:
+            outcome = f"unknown. {entry['why_unknown']}"
+        typer.echo(f"Cycle {entry['cycle']}: {outcome}")
+
+
+def _print_training_summary(facts: Mapping[str, Any], output: Path) -> None:
+    cell_count = len(facts["groups"])
+    cells = "cells" if cell_count > 1 else "cell"
+    held_out = "cells" if cell_count > 1 else "cycles"
+    typer.echo(f"Wrote {output}, trained on {facts['charges']:,} charges of {cell_count} {cells}.")
+    typer.echo(
+        f"On {held_out} held out its RMSE is {facts['held_out_rmse']:.1%} of rated capacity; "
+        f"the capacities themselves scatter by {facts['label_std']:.1%}."
+    )
+    if "parameters" in facts:
+        typer.echo(f"It has {facts['parameters']:,} parameters and {facts['dense_flops']:,} dense FLOPs.")

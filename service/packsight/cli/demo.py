@@ -1,4 +1,4 @@
-"""`packsight demo`."""
+"""`packsight demo`: simulate, analyse and serve a fleet."""
 
 from contextlib import nullcontext
 from pathlib import Path
@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from packsight.cli.options import DEFAULT_PORT, FleetOption, PortOption
+from packsight.cli.health_table import print_health_table
+from packsight.cli.options import DEFAULT_PORT, DaysOption, FleetOption, PortOption, VehicleCountOption
 from packsight.cli.progress import progress_bar
-from packsight.cli.report import print_table
 
 _DEMO_FLEET = Path("demo-fleet")
 
@@ -17,8 +17,8 @@ def run(
     serve_pages: Annotated[
         bool, typer.Option("--serve/--no-serve", help="Serve the dashboard afterwards.")
     ] = True,
-    vehicles: Annotated[int, typer.Option(min=1, metavar="N")] = 40,
-    days: Annotated[int, typer.Option(min=1, max=7300, metavar="D")] = 365,
+    vehicles: VehicleCountOption = 40,
+    days: DaysOption = 365,
     port: PortOption = DEFAULT_PORT,
     fleet: FleetOption = _DEMO_FLEET,
 ) -> None:
@@ -30,20 +30,18 @@ def run(
     from packsight_ingest.store import Store
 
     settings = Settings.of(fleet)
-    with (
-        listen(settings.host, port) if serve_pages else nullcontext() as listener,
-        Store(fleet, create=True) as store,
-    ):
+    # The port is taken first, so that a clash shows before the simulation and not after it.
+    listening = listen(settings.host, port) if serve_pages else nullcontext()
+    with listening as listener, Store(fleet, create=True) as store:
         with progress_bar("Simulating and analysing") as progress:
             report = prepare_demo(store, vehicles, days, progress)
-        print_table(fleet_health(store))
+        print_health_table(fleet_health(store))
         typer.echo(f"{report}\nThe simulated fleet is in {fleet}.")
         if report.failed:
             raise typer.Exit(1)
         if listener:
-            serve_demo(
-                store,
-                settings,
-                listener,
-                lambda url: typer.echo(f"Open the demo at {url} (Ctrl+C stops it)."),
-            )
+            serve_demo(store, settings, listener, _announce)
+
+
+def _announce(link: str) -> None:
+    typer.echo(f"Open the demo at {link} (Ctrl+C stops it).")

@@ -1,4 +1,4 @@
-"""`packsight draft`."""
+"""`packsight draft`: propose a mapping for a file of an unknown format."""
 
 from pathlib import Path
 from typing import Annotated
@@ -10,9 +10,12 @@ from packsight_models.protocol.errors import InputError
 
 
 def run(
-    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The telemetry file.")],
     column: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=HEADER", help="Say which column a native one is.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=HEADER", help="The header of a native column, such as current_a=Amps. Repeatable."
+        ),
     ] = None,
     decimal: DecimalOption = None,
 ) -> None:
@@ -22,9 +25,12 @@ def run(
     from packsight_ingest.importing.draft import draft_mapping
     from packsight_ingest.readers import TableOptions
 
-    stated = {
-        name: ColumnChoice(header) for name, _, header in (text.partition("=") for text in column or ())
-    }
-    if unknown := stated.keys() - set(ROLES):
+    choices = {}
+    for text in column or ():
+        native_name, _, header = text.partition("=")
+        choices[native_name] = ColumnChoice(header)
+    unknown = choices.keys() - set(ROLES)
+    if unknown:
         raise InputError(f"--column {min(unknown)}: give one of {', '.join(ROLES)}.")
-    typer.echo(draft_mapping(file, ImportOptions(table=TableOptions(decimal=decimal)), stated), nl=False)
+    options = ImportOptions(table=TableOptions(decimal=decimal))
+    typer.echo(draft_mapping(file, options, choices), nl=False)

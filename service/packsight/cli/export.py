@@ -1,4 +1,4 @@
-"""`packsight export`."""
+"""`packsight export`: write a vehicle's telemetry to a file."""
 
 from pathlib import Path
 from typing import Annotated
@@ -13,7 +13,12 @@ def run(
     vehicle: VehicleArgument,
     output: Annotated[
         Path,
-        typer.Option("-o", "--output", metavar="FILE", help="A .csv, .parquet, .jsonl or .xlsx, also .gz."),
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="The file to write: .csv, .parquet, .jsonl or .xlsx, also .gz.",
+        ),
     ],
     start: FromOption = None,
     end: ToOption = None,

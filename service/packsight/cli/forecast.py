@@ -1,33 +1,42 @@
-"""`packsight forecast`."""
+"""`packsight forecast`: forecast laboratory cells' end of life."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from packsight.cli.options import DecimalOption, JsonOption
+from packsight.cli.output import print_json
 
 
 def run(
     history: Annotated[
-        Path, typer.Argument(metavar="HISTORY", help="With cell, cycle and discharge_capacity_ah.")
+        Path, typer.Argument(metavar="HISTORY", help="A table with cell, cycle and discharge_capacity_ah.")
     ],
-    peers: Annotated[Path, typer.Option(metavar="FILE", help="The same, for cells that have aged further.")],
+    peers: Annotated[
+        Path, typer.Option(metavar="FILE", help="The same table for cells that have aged further.")
+    ],
     threshold: Annotated[
-        float, typer.Option(metavar="X", help="A share of the median of the first ten cycles.")
+        float,
+        typer.Option(
+            metavar="X", help="End of life, as a fraction of the first ten cycles' median capacity."
+        ),
     ] = 0.8,
     as_json: JsonOption = False,
     decimal: DecimalOption = None,
 ) -> None:
-    """Forecast the cycle at which each cell falls to a share of its first capacity."""
+    """Forecast the cycle at which each cell falls to a fraction of its first capacity."""
     from packsight import capacity
 
     forecasts = capacity.forecast(history, peers, threshold, decimal=decimal)
     if as_json:
-        typer.echo(json.dumps({"forecasts": forecasts}, indent=2))
+        print_json({"forecasts": forecasts})
         return
     for entry in forecasts:
-        found = entry["end_cycle"]
-        figure = "cycle {value:,.0f} (90% interval {low:,.0f}–{high:,.0f})".format(**found) if found else None
-        typer.echo(f"{entry['cell']}: {figure or 'unknown. ' + entry['why_unknown']}")
+        if entry["end_cycle"]:
+            outcome = "cycle {value:,.0f} (90% interval {low:,.0f}–{high:,.0f})".format_map(
+                entry["end_cycle"]
+            )
+        else:
+            outcome = f"unknown. {entry['why_unknown']}"
+        typer.echo(f"{entry['cell']}: {outcome}")

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Declare the options and arguments that several commands share."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -6,30 +6,42 @@ from typing import Annotated, Literal
 import typer
 
 DEFAULT_FLEET = Path("fleet")
+DEFAULT_PORT = 8050
+
+MAX_SIMULATED_DAYS = 20 * 365
 
 FleetOption = Annotated[
     Path, typer.Option("--fleet", envvar="PACKSIGHT_FLEET", metavar="DIR", help="The fleet's folder.")
 ]
-
-DEFAULT_PORT = 8050
-
 PortOption = Annotated[
     int,
-    typer.Option("--port", min=0, max=65535, metavar="P", help="The dashboard's port; 0 takes any free one."),
+    typer.Option("--port", min=0, max=65535, metavar="P", help="The service's port; 0 takes any free one."),
 ]
-
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
-DecimalOption = Annotated[Literal["point", "comma"] | None, typer.Option(help="For numbers like 1,234.")]
-ModelOption = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="For a learned method: from `packsight profile train`.")
+DecimalOption = Annotated[
+    Literal["point", "comma"] | None, typer.Option(help="The decimal mark, for numbers such as 1,234.")
 ]
+ModelOption = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="The model that a learned method needs, from `packsight profile train`."
+    ),
+]
+EffortOption = Annotated[float, typer.Option(help="A factor on the length of training, from 0.01 to 10.")]
 
-VehicleArgument = Annotated[str, typer.Argument(metavar="ID", help="The vehicle.")]
+VehicleArgument = Annotated[str, typer.Argument(metavar="ID", help="The vehicle's id.")]
 
 FromOption = Annotated[
     str | None,
-    typer.Option("--from", "--start", metavar="TIME", help="The first instant; UTC unless it has an offset."),
+    typer.Option("--from", "--start", metavar="TIME", help="The first time, in UTC unless it has an offset."),
 ]
 ToOption = Annotated[
-    str | None, typer.Option("--to", "--end", metavar="TIME", help="The first instant after the range.")
+    str | None, typer.Option("--to", "--end", metavar="TIME", help="The first time after the range.")
+]
+
+VehicleCountOption = Annotated[
+    int, typer.Option(min=1, metavar="N", help="The number of vehicles to simulate.")
+]
+DaysOption = Annotated[
+    int, typer.Option(min=1, max=MAX_SIMULATED_DAYS, metavar="D", help="The number of days to simulate.")
 ]

@@ -1,7 +1,7 @@
-"""`packsight pack-type`."""
+"""`packsight pack-type`: show and change pack types' settings."""
 
 import json
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -11,39 +11,44 @@ from packsight_models.protocol.errors import InputError
 
 def run(
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="Leave it out to list them all.")
+        str | None, typer.Argument(metavar="[NAME]", help="The pack type. Leave it out to show them all.")
     ] = None,
     soc_method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One of those in docs/methods/soc.md.")
+        str | None, typer.Option(metavar="NAME", help="The SoC method, such as smoother, ekf or sigma-delta.")
     ] = None,
     model: ModelOption = None,
-    end_of_life_soh: Annotated[float | None, typer.Option(metavar="X", help="What forecasts run to.")] = None,
+    end_of_life_soh: Annotated[
+        float | None, typer.Option(metavar="X", help="The SoH that life forecasts run to, as a fraction.")
+    ] = None,
     warranty: Annotated[
-        list[str] | None, typer.Option(metavar="YEARS,KM,SOH", help="Repeat it for each term, or give none.")
+        list[str] | None,
+        typer.Option(
+            metavar="YEARS,KM,SOH", help="A warranty term, such as 8,160000,0.7. Repeat it, or write `none`."
+        ),
     ] = None,
     limit: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=X", help="An alert's limit; NAME= restores the usual.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=X", help="An alert's limit, such as hot_c=50. NAME= restores its default."
+        ),
     ] = None,
     balancer: Annotated[
-        str | None, typer.Option(metavar="ON,OTHERS", help="Nominal balancing currents, for flags.")
+        str | None,
+        typer.Option(
+            metavar="ON,OTHERS", help="A flagged cell's and each other cell's balancing current, in A."
+        ),
     ] = None,
     leader_cell: Annotated[
-        int | None, typer.Option(metavar="N", help="Filter only this cell for BCR.")
+        int | None, typer.Option(metavar="N", help="The only cell that the BCR method filters; 0 clears it.")
     ] = None,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """Show the pack types' settings, or change one's."""
     from packsight import open_fleet
 
-    changing = bool(soc_method or model or warranty or limit or balancer) or (
-        end_of_life_soh,
-        leader_cell,
-    ) != (None, None)
-    terms = (
-        [_numbers("--warranty", text, "8,160000,0.7") for text in warranty if text != "none"]
-        if warranty
-        else None
-    )
+    has_text_option = any((soc_method, model, warranty, limit, balancer))
+    has_changes = has_text_option or end_of_life_soh is not None or leader_cell is not None
+    terms = [_parse_warranty_term(text) for text in warranty if text != "none"] if warranty else None
     with open_fleet(fleet) as opened:
         if name:
             opened.set_pack_type(
@@ -52,27 +57,45 @@ def run(
                 soc_model=model,
                 end_of_life_soh=end_of_life_soh,
                 warranty=terms,
-                limits=dict(map(_limit, limit or ())),
-                balancer_a=_numbers("--balancer", balancer, "-2.376,0.324") if balancer else None,
+                limits=dict(map(_parse_limit, limit or ())),
+                balancer_a=_parse_balancer(balancer) if balancer else None,
                 leader_cell=leader_cell,
             )
-        elif changing:
+        elif has_changes:
             raise InputError("Name the pack type to change. `packsight pack-type` lists them.")
-        shown = {own: settings for own, settings in opened.pack_types().items() if name in (None, own)}
+        pack_types = opened.pack_types()
+    shown = {type_name: settings for type_name, settings in pack_types.items() if name in (None, type_name)}
     typer.echo(json.dumps(shown, indent=2, ensure_ascii=False))
-    if changing:
+    if has_changes:
         typer.echo("Run `packsight analyze` to apply this.", err=True)
 
 
-def _numbers(option: str, text: str, example: str) -> Any:
-    try:
-        return tuple(float(part) for part, _ in zip(text.split(","), example.split(","), strict=True))
-    except ValueError:
-        raise InputError(f"{option} {text!r} cannot be read. Write it like {example}.") from None
+def _parse_warranty_term(text: str) -> tuple[float, float, float]:
+    years, km, soh = _parse_numbers("--warranty", text, example="8,160000,0.7")
+    return years, km, soh
 
 
-def _limit(text: str) -> tuple[str, float | None]:
-    name, equals, value = text.partition("=")
-    if not equals:
+def _parse_balancer(text: str) -> tuple[float, float]:
+    flagged_cell_a, other_cells_a = _parse_numbers("--balancer", text, example="-2.376,0.324")
+    return flagged_cell_a, other_cells_a
+
+
+def _parse_limit(text: str) -> tuple[str, float | None]:
+    name, equals_sign, value_text = text.partition("=")
+    if not equals_sign:
         raise InputError(f"--limit {text!r} has no value. Write it like hot_c=50.")
-    return name, _numbers(f"--limit {name}", value, "50")[0] if value else None
+    if not value_text:
+        return name, None
+    (value,) = _parse_numbers(f"--limit {name}", value_text, example="50")
+    return name, value
+
+
+def _parse_numbers(option: str, text: str, example: str) -> list[float]:
+    """Parse as many comma-separated numbers as the example has."""
+    unreadable = InputError(f"{option} {text!r} cannot be read. Write it like {example}.")
+    if text.count(",") != example.count(","):
+        raise unreadable
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise unreadable from None

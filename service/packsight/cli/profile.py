@@ -1,19 +1,22 @@
-"""`packsight profile fit` and `packsight profile train`."""
+"""`packsight profile fit` and `packsight profile train`: model a cell from laboratory recordings."""
 
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from packsight.cli.options import DecimalOption
+from packsight.cli.options import DecimalOption, EffortOption
 from packsight_models.protocol.nameplate import Chemistry
 
 app = typer.Typer(help="Model one cell from its laboratory recordings.", no_args_is_help=True)
 
 Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="With time_s, current_a, voltage_v and soc_ref.")
+    list[Path],
+    typer.Argument(metavar="FILE...", help="Recordings with time_s, current_a, voltage_v and soc_ref."),
 ]
-Capacity = Annotated[float, typer.Option(metavar="Q", help="The capacity that soc_ref is a share of.")]
+Capacity = Annotated[
+    float, typer.Option(metavar="Q", help="The capacity that soc_ref is a fraction of, in Ah.")
+]
 Output = Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="The JSON file to write.")]
 
 
@@ -21,13 +24,15 @@ Output = Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="Th
 def fit(
     files: Files,
     capacity_ah: Capacity,
-    chemistry: Annotated[Chemistry, typer.Option(case_sensitive=False)],
+    chemistry: Annotated[Chemistry, typer.Option(case_sensitive=False, help="The cell's chemistry.")],
     output: Output,
-    model: Literal["rc", "ocv-r", "shu", "fra"] = "rc",
-    optimiser: Literal["least-squares", "genetic"] = "least-squares",
+    model: Annotated[Literal["rc", "ocv-r", "shu", "fra"], typer.Option(help="The voltage model.")] = "rc",
+    optimiser: Annotated[
+        Literal["least-squares", "genetic"], typer.Option(help="How the model is fitted.")
+    ] = "least-squares",
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The plot's HTML page; by default, beside the profile."),
+        typer.Option(metavar="FILE", help="The HTML plot of the fit; by default, beside the profile."),
     ] = None,
     decimal: DecimalOption = None,
 ) -> None:
@@ -41,22 +46,30 @@ def fit(
     soc.save(profile, output)
     typer.echo(f"Wrote {output}, and a plot of the fit to {plot}.")
     typer.echo(f"The model's error near rest is {1000 * profile.voltage_std_v:.1f} mV.")
-    heats_c = profile.temperature_knots_c.tolist()
-    if not heats_c:
+    temperatures_c = profile.temperature_knots_c.tolist()
+    if not temperatures_c:
         typer.echo("The files give one temperature or none, so the profile holds only near theirs.")
     elif profile.capacity_polynomial.size:
-        usable = ", ".join(f"{profile.usable_ah(heat_c):.3g} Ah at {heat_c:.0f} °C" for heat_c in heats_c)
-        typer.echo(f"To the cut-off under load it gives {usable}.")
+        capacities = [
+            f"{profile.usable_ah(temperature_c):.3g} Ah at {temperature_c:.0f} °C"
+            for temperature_c in temperatures_c
+        ]
+        typer.echo(f"To the cut-off under load it gives {', '.join(capacities)}.")
 
 
 @app.command()
 def train(
     files: Files,
     capacity_ah: Capacity,
-    method: Annotated[Literal["dense", "gru", "svr", "anfis", "dense-kf", "gp"], typer.Option()],
+    method: Annotated[
+        Literal["dense", "gru", "svr", "anfis", "dense-kf", "gp"],
+        typer.Option(help="The learned SoC method."),
+    ],
     output: Output,
-    effort: Annotated[float, typer.Option(help="Scales the length of training.")] = 1.0,
-    strain: Annotated[bool, typer.Option("--strain", help="For gp: take strain_ue as an input.")] = False,
+    effort: EffortOption = 1.0,
+    strain: Annotated[
+        bool, typer.Option("--strain", help="For gp: take strain_ue, in microstrain, as an input.")
+    ] = False,
     decimal: DecimalOption = None,
 ) -> None:
     """Train one of the learned SoC methods on drive cycles."""

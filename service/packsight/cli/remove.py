@@ -1,4 +1,4 @@
-"""`packsight remove`."""
+"""`packsight remove`: remove a vehicle's rows, or the whole vehicle."""
 
 from typing import Annotated
 
@@ -12,7 +12,7 @@ def run(
     vehicle: VehicleArgument,
     start: FromOption = None,
     end: ToOption = None,
-    everything: Annotated[
+    whole_vehicle: Annotated[
         bool, typer.Option("--all", help="Remove the vehicle, with all of its rows.")
     ] = False,
     fleet: FleetOption = DEFAULT_FLEET,
@@ -20,11 +20,12 @@ def run(
     """Remove a vehicle's rows in a range of time, as after a wrong import."""
     from packsight import open_fleet
 
-    if everything == (start is not None or end is not None):
+    has_range = start is not None or end is not None
+    if whole_vehicle == has_range:
         raise InputError("Say what to remove: a range with --from and --to, or else --all.")
     with open_fleet(fleet) as opened:
         rows = opened.remove(vehicle, start=start, end=end)
-    typer.echo(
-        f"Removed {rows:,} rows of {vehicle}."
-        + " Run `packsight analyze` to update the results." * bool(rows)
-    )
+    message = f"Removed {rows:,} rows of {vehicle}."
+    if rows:
+        message += " Run `packsight analyze` to update the results."
+    typer.echo(message)

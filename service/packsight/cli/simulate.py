@@ -1,25 +1,32 @@
-"""`packsight simulate`."""
+"""`packsight simulate`: write a simulated fleet to files."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from packsight.cli.options import DaysOption, VehicleCountOption
 from packsight.cli.progress import progress_bar
 
 
 def run(
-    output: Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="Where the files go.")],
-    vehicles: Annotated[int, typer.Option(min=1, metavar="N")] = 8,
-    days: Annotated[int, typer.Option(min=1, max=7300, metavar="D")] = 90,
-    seed: Annotated[int, typer.Option(min=0, metavar="S", help="The same seed gives the same fleet.")] = 0,
-    start: Annotated[str, typer.Option(metavar="TIME", help="The first day.")] = "2024-01-01",
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="DIR", help="The folder to write the files to.")
+    ],
+    vehicles: VehicleCountOption = 8,
+    days: DaysOption = 90,
+    seed: Annotated[
+        int, typer.Option(min=0, metavar="S", help="The random seed. The same seed gives the same fleet.")
+    ] = 0,
+    start: Annotated[str, typer.Option(metavar="TIME", help="The first day, in UTC.")] = "2024-01-01",
 ) -> None:
-    """Write a simulated fleet: a native Parquet file for each vehicle, and truth/."""
+    """Write a simulated fleet: a Parquet file for each vehicle, and the true states in truth/."""
     from packsight_compute.operations.simulation import simulate_to_files
     from packsight_ingest.importing.times import parse_instant
     from packsight_models.simulator.plans import plan_fleet
 
+    plans = plan_fleet(vehicles, seed)
+    start_time = parse_instant(start, "--start")
     with progress_bar("Simulating") as progress:
-        simulate_to_files(plan_fleet(vehicles, seed), parse_instant(start, "--start"), days, output, progress)
+        simulate_to_files(plans, start_time, days, output, progress)
     typer.echo(f"Wrote {vehicles} simulated vehicles to {output}; `packsight import` reads that folder.")

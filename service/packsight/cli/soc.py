@@ -1,4 +1,4 @@
-"""`packsight soc`."""
+"""`packsight soc`: estimate one cell's state of charge from its recordings."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,28 +11,35 @@ from packsight_models.protocol.errors import InputError
 
 def run(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="With time_s, current_a and voltage_v.")
+        list[Path], typer.Argument(metavar="FILE...", help="Recordings with time_s, current_a and voltage_v.")
     ],
-    profile: Annotated[Path, typer.Option(metavar="FILE", help="From `packsight profile fit`.")],
+    profile: Annotated[
+        Path, typer.Option(metavar="FILE", help="The cell's profile, from `packsight profile fit`.")
+    ],
     output: Annotated[
-        Path, typer.Option("-o", "--output", metavar="DIR", help="Gets a Parquet file for each.")
+        Path,
+        typer.Option(
+            "-o", "--output", metavar="DIR", help="The folder for a Parquet file of each recording."
+        ),
     ],
     method: Annotated[
-        str,
-        typer.Option(
-            metavar="NAME", help="Such as smoother, ekf or sigma-delta; docs/methods/soc.md has all."
-        ),
+        str, typer.Option(metavar="NAME", help="The SoC method, such as smoother, ekf or sigma-delta.")
     ] = "default",
     initial_soc: Annotated[
-        float | None, typer.Option(metavar="X", help="A guess from 0 to 1; by default, the first voltage's.")
+        float | None,
+        typer.Option(metavar="X", help="A guess from 0 to 1. By default the first voltage gives it."),
     ] = None,
     model: ModelOption = None,
-    capacity_ah: Annotated[float | None, typer.Option(metavar="Q", help="If not the profile's.")] = None,
+    capacity_ah: Annotated[
+        float | None, typer.Option(metavar="Q", help="The cell's capacity in Ah, if it is not the profile's.")
+    ] = None,
     capacity_model: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Update the capacity after each charge with this.")
+        Path | None,
+        typer.Option(metavar="FILE", help="A capacity model that updates the capacity after each charge."),
     ] = None,
     temperature_c: Annotated[
-        float | None, typer.Option(metavar="T", help="For files that give none.")
+        float | None,
+        typer.Option(metavar="T", help="The cell's temperature in °C, for files that give none."),
     ] = None,
     decimal: DecimalOption = None,
 ) -> None:
@@ -40,26 +47,39 @@ def run(
     from packsight import capacity, soc
     from packsight_ingest.exporting.table_files import write_frames
 
-    targets = {output / f"{Path(file.name.removesuffix('.gz')).stem}.parquet": file for file in files}
-    if len(targets) < len(files):
-        raise InputError("Two of the files have one name, and so would their results. Rename one.")
-    if overwritten := {target.resolve() for target in targets} & {file.resolve() for file in files}:
-        raise InputError(f"{min(overwritten)} would be overwritten by its result. Give -o another folder.")
-    cell, trained = soc.load_profile(profile), soc.load_model(model) if model else None
-    results = {
-        target: soc.estimate_file(
-            file,
-            cell,
+    recordings_by_result = _plan_result_files(files, output)
+    cell_profile = soc.load_profile(profile)
+    soc_model = soc.load_model(model) if model else None
+    loaded_capacity_model = capacity.load(capacity_model) if capacity_model else None
+    # Every file is estimated before any is written, so that a bad one leaves no partial results.
+    frames = {
+        result_file: soc.estimate_file(
+            recording,
+            cell_profile,
             method,
-            model=trained,
+            model=soc_model,
             initial_soc=initial_soc,
             capacity_ah=capacity_ah,
-            capacity_model=capacity.load(capacity_model) if capacity_model else None,
+            capacity_model=loaded_capacity_model,
             temperature_c=temperature_c,
             decimal=decimal,
         )
-        for target, file in targets.items()
+        for result_file, recording in recordings_by_result.items()
     }
-    for target, frame in results.items():
-        write_frames([frame], target)
-        typer.echo(f"{target}: {len(frame):,} rows, ending at {frame['soc'][-1]:.1%}.")
+    for result_file, frame in frames.items():
+        write_frames([frame], result_file)
+        typer.echo(f"{result_file}: {len(frame):,} rows, ending at {frame['soc'][-1]:.1%}.")
+
+
+def _plan_result_files(recordings: list[Path], folder: Path) -> dict[Path, Path]:
+    """Return each recording by the path of its result, and refuse paths that clash."""
+    recordings_by_result = {}
+    for recording in recordings:
+        stem = Path(recording.name.removesuffix(".gz")).stem
+        recordings_by_result[folder / f"{stem}.parquet"] = recording
+    if len(recordings_by_result) < len(recordings):
+        raise InputError("Two of the files have one name, and so would their results. Rename one.")
+    overwritten = set(map(Path.resolve, recordings_by_result)) & set(map(Path.resolve, recordings))
+    if overwritten:
+        raise InputError(f"{min(overwritten)} would be overwritten by its result. Give -o another folder.")
+    return recordings_by_result

@@ -1,4 +1,4 @@
-"""`packsight up` and `packsight run`."""
+"""`packsight up` and `packsight run`: run the whole service, or one of its processes."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from packsight_compute.runtime.settings import Settings
 
 HostOption = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="What to listen on; by default, loopback.")
+    str | None, typer.Option(metavar="ADDRESS", help="The address to listen on; by default, loopback.")
 ]
 
 
@@ -22,27 +22,29 @@ def up(port: PortOption = DEFAULT_PORT, host: HostOption = None, fleet: FleetOpt
     from packsight.runtime.supervisor import supervise
     from packsight_ingest.store import Store
 
-    settings = _settings(fleet, host)
+    settings = _read_settings(fleet, host)
     with listen(settings.host, port) as listener:
         Store(fleet, create=True).close()
         log_as_json("supervisor")
+        url = url_of(listener, settings)
         supervise(
-            fleet.absolute(),
-            settings,
-            listener,
-            lambda: typer.echo(_way_in(fleet, url_of(listener, settings))),
+            fleet.absolute(), settings, listener, on_ready=lambda: typer.echo(_welcome_message(fleet, url))
         )
 
 
 def run(
-    part: Annotated[Literal["api", "broker", "worker", "beat", "dask"], typer.Argument()],
+    part: Annotated[
+        Literal["api", "broker", "worker", "beat", "dask"], typer.Argument(help="The process to run.")
+    ],
     port: PortOption = DEFAULT_PORT,
     host: HostOption = None,
     fleet: FleetOption = DEFAULT_FLEET,
-    supervised: Annotated[bool, typer.Option(hidden=True)] = False,
-    descriptor: Annotated[int | None, typer.Option(hidden=True)] = None,
+    supervised: Annotated[bool, typer.Option(hidden=True, help="Exit when the supervisor does.")] = False,
+    descriptor: Annotated[
+        int | None, typer.Option(hidden=True, help="The supervisor's listening socket, for the API.")
+    ] = None,
 ) -> None:
-    """Run one part of the service alone."""
+    """Run one of the service's processes alone."""
     import signal
     import socket
     import sys
@@ -53,28 +55,29 @@ def run(
 
     if supervised:
         die_with_supervisor()
+    # Exiting by an exception lets each process stop its own children.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    settings = _settings(fleet, host)
+    settings = _read_settings(fleet, host)
     log_as_json(part)
     if part != "api":
-        processes.BACKGROUND[part](fleet.absolute(), settings)
+        processes.BACKGROUND_PROCESSES[part](fleet.absolute(), settings)
     elif descriptor is not None:
         processes.run_api(fleet.absolute(), settings, socket.socket(fileno=descriptor))
     else:
         with processes.listen(settings.host, port) as listener:
-            typer.echo(_way_in(fleet, processes.url_of(listener, settings)))
+            typer.echo(_welcome_message(fleet, processes.url_of(listener, settings)))
             processes.run_api(fleet.absolute(), settings, listener)
 
 
-def _settings(fleet: Path, host: str | None) -> "Settings":
+def _read_settings(fleet: Path, host: str | None) -> "Settings":
     from packsight_compute.runtime.settings import Settings
 
     settings = Settings.of(fleet)
     return settings.model_copy(update={"host": host}) if host else settings
 
 
-def _way_in(fleet: Path, url: str) -> str:
-    """Until an admin has a password, each start gives a link to set one."""
+def _welcome_message(fleet: Path, url: str) -> str:
+    """Return where to find the service or, until an admin has a password, a link for setting one."""
     from packsight_compute.auth import users
     from packsight_compute.auth.callers import Role
     from packsight_ingest.store import Store

@@ -1,16 +1,16 @@
-"""`packsight workshop` and `packsight vehicle`."""
+"""`packsight workshop` and `packsight vehicle`: keep the operator's records of vehicles."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, DecimalOption, FleetOption, VehicleArgument
+from packsight.cli.output import print_json
 
 
 def workshop(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="With vehicle, time and capacity_ah.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table with vehicle, time and capacity_ah.")],
     decimal: DecimalOption = None,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
@@ -18,22 +18,23 @@ def workshop(
     from packsight import open_fleet
 
     with open_fleet(fleet) as opened:
-        typer.echo(
-            f"Tests stored: {opened.import_tests(file, decimal=decimal)}. Now run `packsight analyze`."
-        )
+        test_count = opened.import_tests(file, decimal=decimal)
+    typer.echo(f"Tests stored: {test_count}. Now run `packsight analyze`.")
 
 
 def vehicle(
     vehicle_id: VehicleArgument,
-    in_service: Annotated[str | None, typer.Option(metavar="DATE", help="When its warranty began.")] = None,
+    in_service: Annotated[
+        str | None, typer.Option(metavar="DATE", help="The date from which the vehicle's warranty runs.")
+    ] = None,
     forget_test: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Remove this workshop test.")
+        str | None, typer.Option(metavar="TIME", help="Remove the workshop test made at this time.")
     ] = None,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
-    """Show or change a vehicle's records."""
+    """Show or change a vehicle's in-service date and workshop tests."""
     from packsight import open_fleet
 
     with open_fleet(fleet) as opened:
         opened.set_records(vehicle_id, in_service=in_service, forget_test=forget_test)
-        typer.echo(json.dumps(opened.records(vehicle_id), indent=2))
+        print_json(opened.records(vehicle_id))

@@ -1,1 +1,1 @@
-"""The service's processes: starting them, supervising them and their logs."""
+"""Start and supervise the service's processes, and set up their logs."""

@@ -1,4 +1,4 @@
-"""The demo's fleet."""
+"""Simulate the demo's fleet, and serve it with a few live agents."""
 
 import os
 import socket
@@ -23,14 +23,25 @@ from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import PackSpec
-from packsight_models.simulator.plans import DESIGNS, plan_fleet, with_fault
+from packsight_models.protocol.timestamps import DAY_S, YEAR_S
+from packsight_models.simulator.plans import DESIGNS, VehiclePlan, plan_fleet, with_fault
 
 _SEED = 0
 _FAULTS = ("leak", "cooling", "weak_cell", "open_probe", "loose_joint", "wet", "fast_ageing", "modem")
+_FAULTY_VEHICLES = slice(2, None, 5)
+"""Every fifth vehicle from the third gets the next of the faults, until they run out."""
 _GROUPS = ("North depot", "South depot", "Airport")
-_SIMULATING_SHARE = 0.4
-_AGENTS, _LIVE_DAYS, _LIVE_DESIGN = 3, 8, DESIGNS["car"]
-_QUICK = {
+
+_SIMULATION_PROGRESS = 0.4
+"""The part of the progress bar that simulation fills. Analysis fills the rest."""
+
+_AGENT_COUNT = 3
+_AGENT_DESIGN = DESIGNS["car"]
+_REPLAYED_DAYS = 8
+"""An agent's vehicle has this many of its last days kept out of the store, for the agent to replay."""
+
+# The schedule is much faster than in service, so that a visitor sees things happen.
+_DEMO_SETTINGS = {
     "LOG": "warning",
     "COMPACT_EVERY_S": "10",
     "ANALYSE_EVERY_S": "20",
@@ -48,52 +59,83 @@ source = {{ kind = "replay", file = "{name}.csv", speed = 40 }}
 
 
 def prepare_demo(store: Store, vehicles: int, days: int, progress: Callable[[float], None]) -> AnalysisReport:
-    """Simulate the vehicles that the store lacks, up to today, and analyse them."""
-    present = store.vehicles()
-    if not all(vehicle.simulated for vehicle in present):
+    """Simulate the vehicles that the store lacks, up to today, and analyse the fleet.
+
+    Raises:
+        InputError: The store holds real vehicles.
+    """
+    stored_vehicles = store.vehicles()
+    if not all(vehicle.simulated for vehicle in stored_vehicles):
         raise InputError(f"{store.root} holds real vehicles. Give the demo a folder of its own with --fleet.")
-    ids = {vehicle.id for vehicle in present}
-    plans = plan_fleet(vehicles, _SEED)
-    for number, fault in zip(range(2, vehicles, 5), _FAULTS, strict=False):
-        plans[number] = with_fault(plans[number], fault, days)
-    live = [plan.id for plan in plans if plan.design is _LIVE_DESIGN and not plan.fault][:_AGENTS]
-    held_back = {name: (min(_LIVE_DAYS, days // 2), store.root / "agents" / f"{name}.csv") for name in live}
-    plans = [plan for plan in plans if plan.id not in ids]
+    stored_ids = {vehicle.id for vehicle in stored_vehicles}
+    plans = _plan_demo_fleet(vehicles, days)
+    replays = _plan_replays(plans, days, store.root)
+    new_plans = [plan for plan in plans if plan.id not in stored_ids]
     start = np.datetime64("today") - np.timedelta64(days, "D")
-    with dask_client(processes=bool(plans)) as client:
-        simulate_into(
-            store, client, plans, start, days, lambda share: progress(_SIMULATING_SHARE * share), held_back
-        )
-        for number, plan in enumerate(plans):
-            register(store, plan.id, PackSpec(), _GROUPS[number % len(_GROUPS)])
-            change_records(store, plan.id, str(start - round(365.25 * plan.age_years)), None)
-        return analyse_fleet(
-            store,
-            client,
-            progress=lambda share: progress(_SIMULATING_SHARE + (1 - _SIMULATING_SHARE) * share),
-        )
+
+    def simulation_progress(fraction_done: float) -> None:
+        progress(_SIMULATION_PROGRESS * fraction_done)
+
+    def analysis_progress(fraction_done: float) -> None:
+        progress(_SIMULATION_PROGRESS + (1 - _SIMULATION_PROGRESS) * fraction_done)
+
+    with dask_client(processes=bool(new_plans)) as client:
+        simulate_into(store, client, new_plans, start, days, simulation_progress, replays)
+        _record_groups_and_ages(store, new_plans, start)
+        return analyse_fleet(store, client, progress=analysis_progress)
 
 
 def serve_demo(
     store: Store, settings: Settings, listener: socket.socket, announce: Callable[[str], None]
 ) -> None:
-    """`announce` is given a link that signs in, once, as an admin who has no password."""
+    """Run the service and the demo's agents until a signal comes.
+
+    Once the service answers, `announce` is given a link that signs in, once, as an admin with no password.
+    """
+    url = url_of(listener, settings)
     users.set_role(store, "demo", Role.ADMIN)
     code = tokens.issue(store, tokens.TokenKind.VISIT, "demo")["token"]
-    link = f"{url_of(listener, settings)}/sign-in?code={code}"
-    for name, value in _QUICK.items():
+    for name, value in _DEMO_SETTINGS.items():
         os.environ.setdefault(f"PACKSIGHT_{name}", value)
-    agents = {
-        path.stem: _agent(store, path, url_of(listener, settings))
-        for path in sorted(store.root.glob("agents/*.csv"))
-    }
+    recordings = sorted(store.root.glob("agents/*.csv"))
+    agent_commands = {recording.stem: _prepare_agent(store, recording, url) for recording in recordings}
     log_as_json("supervisor")
-    supervise(store.root, settings, listener, lambda: announce(link), agents)
+    supervise(
+        store.root,
+        settings,
+        listener,
+        on_ready=lambda: announce(f"{url}/sign-in?code={code}"),
+        extra_commands=agent_commands,
+    )
 
 
-def _agent(store: Store, recording: Path, url: str) -> list[str]:
-    """The command that enrols a real agent, and has it replay the vehicle's last days."""
-    name, config = recording.stem, recording.with_suffix(".toml")
-    config.write_text(_AGENT_CONFIG.format(url=url, name=name, design=_LIVE_DESIGN))
-    code = make_enrolment_code(store, name, PackSpec())
+def _plan_demo_fleet(vehicles: int, days: int) -> list[VehiclePlan]:
+    plans = plan_fleet(vehicles, _SEED)
+    for index, fault in zip(range(vehicles)[_FAULTY_VEHICLES], _FAULTS, strict=False):
+        plans[index] = with_fault(plans[index], fault, days)
+    return plans
+
+
+def _plan_replays(plans: list[VehiclePlan], days: int, root: Path) -> dict[str, tuple[int, Path]]:
+    """Choose healthy cars for the agents. Return, by id, the days to replay and the file to put them in."""
+    healthy_cars = [plan for plan in plans if plan.design is _AGENT_DESIGN and not plan.fault]
+    replayed_days = min(_REPLAYED_DAYS, days // 2)
+    return {
+        plan.id: (replayed_days, root / "agents" / f"{plan.id}.csv") for plan in healthy_cars[:_AGENT_COUNT]
+    }
+
+
+def _record_groups_and_ages(store: Store, plans: list[VehiclePlan], start: np.datetime64) -> None:
+    for index, plan in enumerate(plans):
+        register(store, plan.id, PackSpec(), _GROUPS[index % len(_GROUPS)])
+        age_days = round(YEAR_S / DAY_S * plan.age_years)
+        change_records(store, plan.id, str(start - age_days), None)
+
+
+def _prepare_agent(store: Store, recording: Path, url: str) -> list[str]:
+    """Write a real agent's configuration, and return the command that enrols it and replays the recording."""
+    vehicle_id = recording.stem
+    config = recording.with_suffix(".toml")
+    config.write_text(_AGENT_CONFIG.format(url=url, name=vehicle_id, design=_AGENT_DESIGN))
+    code = make_enrolment_code(store, vehicle_id, PackSpec())
     return [sys.executable, "-m", "packsight_edge", "run", code, "--config", str(config), "--supervised"]

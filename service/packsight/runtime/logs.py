@@ -1,4 +1,4 @@
-"""Logs as one JSON object a line, on standard error."""
+"""Write logs as one JSON object a line, on standard error."""
 
 import logging
 import os
@@ -7,20 +7,23 @@ from pythonjsonlogger.json import JsonFormatter
 
 
 def log_as_json(part: str) -> None:
-    """Packsight's own at PACKSIGHT_LOG, by default `info`; its libraries' warnings and errors."""
-    handler = logging.StreamHandler()
-    names = {"levelname": "level", "name": "logger"}
-    handler.setFormatter(
-        JsonFormatter(
-            ["levelname", "name", "message"],
-            rename_fields=names,
-            static_fields={"part": part},
-            timestamp=True,
-        )
+    """Log Packsight's records from the level in PACKSIGHT_LOG (default `info`), and libraries' warnings.
+
+    Args:
+        part: The name of this process, which every line carries.
+    """
+    formatter = JsonFormatter(
+        ["levelname", "name", "message"],
+        rename_fields={"levelname": "level", "name": "logger"},
+        static_fields={"part": part},
+        timestamp=True,
     )
-    # Dask sets its own loggers to tell everything.
+    handler = logging.StreamHandler()
+    handler.setFormatter(formatter)
+    # Dask lowers its own loggers' levels, so the root logger's level alone would not quieten it.
     handler.addFilter(lambda record: record.levelno >= logging.WARNING or record.name.startswith("packsight"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
-    level = logging.getLevelNamesMapping().get(os.environ.get("PACKSIGHT_LOG", "").upper(), logging.INFO)
-    logging.getLogger("packsight").setLevel(level)
+
+    level_name = os.environ.get("PACKSIGHT_LOG", "").upper()
+    logging.getLogger("packsight").setLevel(logging.getLevelNamesMapping().get(level_name, logging.INFO))
