@@ -12,7 +12,10 @@ from kubernetes_validate import utils as kubernetes
 
 from packsight_compute.runtime.settings import Settings
 
-INFRA, BIN = Path(__file__).parents[1] / "infra", Path(sys.executable).parent
+pytestmark = pytest.mark.slow
+
+INFRA = Path(__file__).parents[1] / "infra"
+BIN = Path(sys.executable).parent
 COMPOSE = yaml.safe_load((INFRA / "compose.yaml").read_text())
 MANIFESTS = [
     document
@@ -29,18 +32,21 @@ def test_the_files_fit_their_schemas():
         kubernetes.validate(document, kubernetes.latest_version(), strict=True)
 
 
-def test_they_name_only_commands_and_settings_that_exist():
-    pods = [d["spec"]["template"]["spec"] for d in MANIFESTS if d["kind"] == "Deployment"]
-    containers = [*COMPOSE["services"].values(), *(pod["containers"][0] for pod in pods)]
-    commands = {tuple(own["command"]) for own in containers if own["image"] == "packsight"}
+def test_the_containers_run_only_commands_that_exist():
+    deployments = [manifest for manifest in MANIFESTS if manifest["kind"] == "Deployment"]
+    containers = list(COMPOSE["services"].values())
+    containers += [deployment["spec"]["template"]["spec"]["containers"][0] for deployment in deployments]
+    commands = {tuple(container["command"]) for container in containers if container["image"] == "packsight"}
     assert len(commands) >= 5
     for program, *arguments in commands:
         subprocess.run([BIN / program, *arguments, "--help"], check=True, capture_output=True)
+
+
+def test_the_files_name_only_settings_that_exist():
     text = "".join(path.read_text() for path in INFRA.rglob("*") if path.is_file())
-    assert {name.lower() for name in re.findall(r"PACKSIGHT_(\w+)", text)} <= {
-        "fleet",
-        *Settings.model_fields,
-    }
+    named_settings = {name.lower() for name in re.findall(r"PACKSIGHT_(\w+)", text)}
+    assert "database_url" in named_settings
+    assert named_settings <= {"fleet", *Settings.model_fields}
 
 
 @pytest.mark.parametrize("name", ["packsight", "packsight-edge"])

@@ -1,3 +1,5 @@
+"""The `packsight` command as users run it, in a process of its own."""
+
 import json
 import subprocess
 import sys
@@ -5,15 +7,19 @@ import sys
 import polars as pl
 import pytest
 
-import packsight as package
+from packsight import open_fleet
+
+pytestmark = pytest.mark.slow
 
 
 def test_from_a_file_to_a_report_and_back(packsight, simulated, tmp_path, monkeypatch):
     monkeypatch.setenv("PACKSIGHT_FLEET", str(tmp_path / "fleet"))
-    path, name = simulated / "files" / "bus-004.parquet", "[bold]bus 8"
+    path = simulated / "files" / "bus-004.parquet"
+    name = "[bold]bus 8"  # Rich would take this for markup.
     rows = len(pl.read_parquet(path))
     assert f"{rows:,} rows stored, 0 already present" in packsight("import", path, "--vehicle", name).stdout
     assert f"0 rows stored, {rows:,} already present" in packsight("import", path, "--vehicle", name).stdout
+
     packsight("analyze")
     (health,) = json.loads(packsight("report", "--json").stdout)["vehicles"]
     assert (health["id"], health["rows"], health["cells"], health["why_unknown"]) == (name, rows, None, None)
@@ -21,6 +27,7 @@ def test_from_a_file_to_a_report_and_back(packsight, simulated, tmp_path, monkey
     assert health["soh"]["low"] < health["soh"]["value"] < health["soh"]["high"]
     assert health["soh"]["value"] == pytest.approx(health["capacity_ah"]["value"] / 540, abs=1e-4)
     assert f"{name} (simulated)" in packsight("report").stdout
+
     packsight("remove", name, "--from", "2024-01-02")
     packsight("export", name, "-o", tmp_path / "left.csv")
     assert set(pl.read_csv(tmp_path / "left.csv")["time"].str.head(10)) == {"2024-01-01"}
@@ -34,6 +41,8 @@ def test_from_a_file_to_a_report_and_back(packsight, simulated, tmp_path, monkey
         (["export", "nobody", "-o", "a.csv"], "no vehicle 'nobody'"),
         (["remove", "nobody"], "--all"),
         (["remove", "nobody", "--from", "yesterday"], "not a time"),
+        (["pack-type", "any", "--warranty", "8,160000"], "like 8,160000,0.7"),
+        (["rollout", "pause", "first"], "number of the rollout"),
     ],
 )
 def test_bad_input_exits_with_2_and_one_message(packsight, fleet, tmp_path, arguments, words):
@@ -64,17 +73,17 @@ def test_the_demo_is_labelled_and_keeps_out_of_a_real_fleet(packsight, fleet, tm
 def test_help_loads_no_heavy_library():
     heavy = "{'numpy', 'polars', 'zarr', 'dask', 'torch', 'dash', 'sqlalchemy'}"
     check = f"import sys, packsight.cli; sys.exit(' '.join({heavy} & set(sys.modules)) or None)"
-    assert subprocess.run([sys.executable, "-c", check], capture_output=True, text=True).stderr == ""
+    done = subprocess.run([sys.executable, "-c", check], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_the_python_api_gives_frames_with_fixed_columns(simulated):
-    with package.open_fleet(simulated / "fleet") as fleet:
+    with open_fleet(simulated / "fleet") as fleet:
         health = fleet.health()
         assert health["id"].to_list() == fleet.vehicles()
         assert (health["soh_low"] < health["soh"]).all()
-        assert fleet.capacity_history("bus-004")["value"][-1] == pytest.approx(
-            health["capacity_ah"][0], abs=1e-3
-        )
+        latest_capacity_ah = fleet.capacity_history("bus-004")["value"][-1]
+        assert latest_capacity_ah == pytest.approx(health["capacity_ah"][0], abs=1e-3)
         assert set(fleet.episodes("bus-004")["activity"]) == {"drive", "charge", "rest"}
         assert fleet.cells("bus-004").columns == fleet.cells("car-001").columns
         assert fleet.telemetry("car-001").cell_voltage_v.dims == ("time", "cell")

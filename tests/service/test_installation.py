@@ -11,6 +11,8 @@ import pytest
 
 CHECKOUT = Path(__file__).parents[2]
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_imports_analyses_and_has_its_pages(source, simulated, tmp_path):
@@ -21,14 +23,17 @@ def test_an_installed_copy_imports_analyses_and_has_its_pages(source, simulated,
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    pip, offline = [sys.executable, "-m", "pip"], ["--no-deps", "--no-build-isolation", "--no-index"]
+    pip = [sys.executable, "-m", "pip"]
+    offline = ["--no-deps", "--no-build-isolation", "--no-index"]
     if source == "wheel":
         run(*pip, "wheel", *offline, CHECKOUT)
-    wanted = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{CHECKOUT.as_uri()}"
-    run(*pip, "install", *offline, "--target", "site", wanted)
+        requirement = next(tmp_path.glob("*.whl"))
+    else:
+        requirement = f"git+{CHECKOUT.as_uri()}"
+    run(*pip, "install", *offline, "--target", "site", requirement)
     assert (tmp_path / "site" / "packsight_dashboard" / "assets" / "style.css").is_file()
 
-    # Without `site`, Python finds the dependencies here but not the editable install's paths.
+    # With -S, Python finds the dependencies here but not the editable install's paths.
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
     }

@@ -8,11 +8,14 @@ import queue
 import shutil
 import signal
 import socket
+import stat
 import subprocess
 import sys
 import threading
+from functools import partial
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import numpy as np
@@ -31,9 +34,13 @@ from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
 from packsight_models.protocol.batches import to_json
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def mailbox():
+    """A mail server on loopback, whose `handler` is a queue of what it has received."""
+
     class Handler(queue.Queue):
         async def handle_DATA(self, server, session, envelope):
             self.put(envelope)
@@ -58,53 +65,65 @@ def service(simulated, mailbox, tmp_path_factory):
 def test_the_printed_link_lets_the_first_admin_in_and_the_broker_is_private(service):
     with httpx.Client(trust_env=False) as browser:
         assert "Choose a password for admin" in browser.get(service.link).text
-        browser.post(
-            f"{service.url}/sign-in", data={"code": service.link.partition("=")[2], "password": "x" * 12}
-        )
+        code = service.link.partition("=")[2]
+        browser.post(f"{service.url}/sign-in", data={"code": code, "password": "x" * 12})
         assert browser.get(f"{service.url}/api/v1/me").json()["role"] == "admin"
-    assert eventually(lambda: broker_socket(service.folder).stat()).st_mode & 0o077 == 0
+
+    socket_mode = eventually(lambda: broker_socket(service.folder).stat()).st_mode
+    assert socket_mode & (stat.S_IRWXG | stat.S_IRWXO) == 0
     (server,) = psutil.Process(service.parts["broker"]).children()
     assert server.net_connections("inet") == []
-    listening = [
-        c
-        for p in psutil.Process(service.process.pid).children(True)
-        for c in p.net_connections("tcp")
-        if c.status == "LISTEN"
-    ]
-    assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
+    listening_addresses = {
+        connection.laddr.ip
+        for process in psutil.Process(service.process.pid).children(recursive=True)
+        for connection in process.net_connections("tcp")
+        if connection.status == "LISTEN"
+    }
+    assert listening_addresses == {"127.0.0.1"}
 
 
-def test_a_thermal_event_goes_out_by_mail_and_by_signed_webhook_which_is_retried(service, mailbox):
+@pytest.fixture
+def webhook():
+    """A server on loopback that fails its first post. It has a `url` and a queue of `posts`."""
     posts = queue.Queue()
+    first_statuses = iter([500])
 
-    class Hook(BaseHTTPRequestHandler):
-        statuses = iter([500, 204])
-
+    class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
-            posts.put((self.headers, self.rfile.read(int(self.headers["content-length"]))))
-            self.send_response_only(next(self.statuses, 204))
+            body = self.rfile.read(int(self.headers["content-length"]))
+            posts.put(SimpleNamespace(headers=self.headers, body=body))
+            self.send_response_only(next(first_statuses, 204))
             self.end_headers()
 
-    with HTTPServer(("127.0.0.1", 0), Hook) as server:
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        targets = f"http://127.0.0.1:{server.server_port}/hook", "mailto:depot@example.org"
-        added = [
-            service.api.post("/destinations", json={"target": t, "severity": "critical"}).json()
-            for t in targets
-        ]
-        service.api.put("/vehicles/burning", json=NAMEPLATE)
-        service.api.put("/vehicles/burning/batches/1", json=to_json(minute(0, burning=True)))
-        (first, _), (headers, body) = posts.get(timeout=90), posts.get(timeout=60)
+        yield SimpleNamespace(url=f"http://127.0.0.1:{server.server_port}/hook", posts=posts)
         server.shutdown()
-    signed = f"{headers['webhook-id']}.{headers['webhook-timestamp']}.".encode() + body
-    expected = hmac.digest(base64.b64decode(added[0]["secret"].removeprefix("whsec_")), signed, "sha256")
-    assert headers["webhook-signature"] == f"v1,{base64.b64encode(expected).decode()}"
-    assert (first["webhook-id"], json.loads(body)["alert"]["kind"]) == (
-        headers["webhook-id"],
-        "thermal_event",
+
+
+def standard_webhooks_signature(post, secret):
+    key = base64.b64decode(secret.removeprefix("whsec_"))
+    signed = f"{post.headers['webhook-id']}.{post.headers['webhook-timestamp']}.".encode() + post.body
+    return "v1," + base64.b64encode(hmac.digest(key, signed, "sha256")).decode()
+
+
+def test_a_thermal_event_goes_out_by_mail_and_by_signed_webhook_which_is_retried(service, mailbox, webhook):
+    hook_destination, mail_destination = (
+        service.api.post("/destinations", json={"target": target, "severity": "critical"}).json()
+        for target in (webhook.url, "mailto:depot@example.org")
     )
+    service.api.put("/vehicles/burning", json=NAMEPLATE)
+    service.api.put("/vehicles/burning/batches/1", json=to_json(minute(0, burning=True)))
+
+    failed = webhook.posts.get(timeout=90)
+    retried = webhook.posts.get(timeout=60)
+    assert retried.headers["webhook-signature"] == standard_webhooks_signature(
+        retried, hook_destination["secret"]
+    )
+    assert retried.headers["webhook-id"] == failed.headers["webhook-id"]
+    assert json.loads(retried.body)["alert"]["kind"] == "thermal_event"
     assert b"Thermal event: cell 7, on burning" in mailbox.handler.get(timeout=60).content
-    for destination in added:
+    for destination in (hook_destination, mail_destination):
         service.api.delete(f"/destinations/{destination['id']}")
 
 
@@ -120,92 +139,108 @@ def test_an_uploaded_file_is_imported_and_analysed_and_a_bad_one_says_why(servic
 
 
 def test_no_acknowledged_row_is_lost_or_doubled_whatever_is_killed(service):
+    def send(number):
+        return service.api.put(f"/vehicles/live/batches/{number}", json=to_json(minute(number))).is_success
+
+    part_to_kill_by_batch = {5: "api", 15: "broker", 25: "worker", 35: "beat"}
     service.api.put("/vehicles/live", json=NAMEPLATE)
     for number in range(40):
-        if victim := {5: "api", 15: "broker", 25: "worker", 35: "beat"}.get(number):
-            threading.Timer(0.005, os.kill, (service.parts[victim], signal.SIGKILL)).start()
-        eventually(
-            lambda k=number: (
-                service.api.put(f"/vehicles/live/batches/{k}", json=to_json(minute(k))).is_success
-            )
-        )
+        if number in part_to_kill_by_batch:
+            # The short delay lets the kill fall while the batch is being sent.
+            process_id = service.parts[part_to_kill_by_batch[number]]
+            threading.Timer(0.005, os.kill, (process_id, signal.SIGKILL)).start()
+        eventually(partial(send, number))
+
+    sent_times = np.concatenate([minute(number).time for number in range(40)])
     with Store(service.folder) as store:
         eventually(lambda: not waiting_batches(store))
-        np.testing.assert_array_equal(
-            store.read("live").time, np.concatenate([minute(k).time for k in range(40)])
-        )
+        np.testing.assert_array_equal(store.read("live").time, sent_times)
 
 
-@pytest.mark.parametrize("victim", ["worker", "broker", "a Dask worker", None])
-def test_a_job_ends_once_though_a_part_is_killed_or_its_message_comes_again(service, victim):
+def capacities(service):
+    return {vehicle["id"]: vehicle["capacity_ah"] for vehicle in service.api.get("/health").json()["items"]}
+
+
+def job_if_running(store, job_id):
+    job = ledger.find_job(store, job_id)
+    return job if job.state == "running" else None
+
+
+@pytest.mark.parametrize(
+    ("mishap", "attempts"), [("worker", 2), ("broker", 1), ("a Dask worker", 1), ("a repeated message", 1)]
+)
+def test_a_job_ends_once_though_a_part_is_killed_or_its_message_comes_again(service, mishap, attempts):
     service.run("analyze")
-    before = service.api.get("/health").json()
+    capacities_before = capacities(service)
     with Store(service.folder) as store:
         job = service.api.post("/jobs", json={"kind": "analyze", "full": True}).json()
-        first = eventually(lambda: (now := ledger.find_job(store, job["id"])).state == "running" and now)
-        if victim == "a Dask worker":
+        first_attempt = eventually(lambda: job_if_running(store, job["id"]))
+        if mishap == "a Dask worker":
             children = psutil.Process(service.parts["dask"]).children()
             next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
-        elif victim:
-            os.kill(service.parts[victim], signal.SIGKILL)
-        else:
-            # What the broker does once a message has outlasted its visibility timeout.
+        elif mishap == "a repeated message":
+            # The broker does this once a message has outlasted its visibility timeout.
             make_app(store, Settings()).send_task("run", [job["id"]])
+        else:
+            os.kill(service.parts[mishap], signal.SIGKILL)
         ended = service.ended(job)
-        assert (ended["state"], ended["attempts"]) == ("done", 2 if victim == "worker" else 1)
-        assert not ledger.end(store, first, "failed", "from a holder that was taken for dead")
+        assert (ended["state"], ended["attempts"]) == ("done", attempts)
+        assert not ledger.end(store, first_attempt, "failed", "from a holder that was taken for dead")
     assert "0 failed" in ended["message"]
-    figures = [
-        [(v["id"], v["capacity_ah"]) for v in found["items"]]
-        for found in (before, service.api.get("/health").json())
-    ]
-    assert figures[0] == figures[1]
+    assert capacities(service) == capacities_before
+
+
+# The token's id keeps the run from revoking its own token, and the vehicle's lets it reach real data.
+SCHEMATHESIS_CONFIG = """
+[parameters]
+"path.token_id" = 999999
+
+[[operations]]
+include-path-regex = "/(series|cells|batches)"
+parameters = { "path.vehicle_id" = "car-001" }
+"""
 
 
 def test_schemathesis_finds_no_server_error(simulated, tmp_path):
-    with running(
-        shutil.copytree(simulated / "fleet", tmp_path / "fleet"),
-        "run",
-        "api",
-        requests_a_second=1e4,
-        log="error",
-    ) as alone:
-        (tmp_path / "schemathesis.toml").write_text(
-            '[parameters]\n"path.token_id" = 999999\n'
-            '[[operations]]\ninclude-path-regex = "/(series|cells|batches)"\n'
-            'parameters = { "path.vehicle_id" = "car-001" }\n'
-        )
-        command = [Path(sys.executable).with_name("schemathesis"), "run", f"{alone.url}/api/openapi.json"]
-        options = [
+    folder = shutil.copytree(simulated / "fleet", tmp_path / "fleet")
+    (tmp_path / "schemathesis.toml").write_text(SCHEMATHESIS_CONFIG)
+    # Only the API runs, so no job is carried out and no alert is sent to a generated destination.
+    with running(folder, "run", "api", requests_a_second=1e4, log="error") as api_only:
+        command = [
+            Path(sys.executable).with_name("schemathesis"),
+            "run",
+            f"{api_only.url}/api/openapi.json",
             "--checks=not_a_server_error",
             "--seed=1",
             "--max-examples=12",
             "--phases=examples,fuzzing",
             "--suppress-health-check=all",
+            f"--header=Authorization: {api_only.api.headers['authorization']}",
         ]
-        header = f"--header=Authorization: {alone.api.headers['authorization']}"
-        done = subprocess.run(
-            [*command, *options, header],
-            capture_output=True,
-            text=True,
-            cwd=tmp_path,
-            env=os.environ | {"NO_PROXY": "*"},
-        )
+        environment = os.environ | {"NO_PROXY": "*"}
+        done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=environment)
         assert done.returncode == 0, done.stdout
-        assert len(alone.api.get("/audit").json()["items"]) > 5
+        assert len(api_only.api.get("/audit").json()["items"]) > 5
 
 
-@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
-def test_nothing_is_left_running(service, tmp_path, packsight, how):
-    def stop(started):
-        assert "already" in packsight("up", "--port", 0, "--fleet", started.folder, code=2).stderr
-        family = psutil.Process(started.process.pid).children(recursive=True)
-        assert len(family) >= 6
-        started.process.send_signal(how)
-        eventually(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family), 30)
+def is_alive(process):
+    return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
 
-    if how == signal.SIGTERM:
-        stop(service)
-    else:
-        with running(tmp_path / "fleet") as other:
-            stop(other)
+
+def assert_alone_and_leaves_nothing_running(service, packsight, stop_signal):
+    second_start = packsight("up", "--port", 0, "--fleet", service.folder, code=2)
+    assert "already" in second_start.stderr
+    descendants = psutil.Process(service.process.pid).children(recursive=True)
+    assert len(descendants) >= 6
+    service.process.send_signal(stop_signal)
+    eventually(lambda: not any(map(is_alive, descendants)), within_s=30)
+
+
+# This stops the module's service, so it must be the last test to use it.
+def test_nothing_is_left_running_after_the_service_is_stopped(service, packsight):
+    assert_alone_and_leaves_nothing_running(service, packsight, signal.SIGTERM)
+
+
+def test_nothing_is_left_running_after_the_supervisor_is_killed(tmp_path, packsight):
+    with running(tmp_path / "fleet") as service:
+        assert_alone_and_leaves_nothing_running(service, packsight, signal.SIGKILL)

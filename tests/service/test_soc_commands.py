@@ -1,3 +1,5 @@
+"""`packsight profile`, `packsight soc` and `packsight.soc`, on a measured LFP cell."""
+
 import shutil
 
 import numpy as np
@@ -6,51 +8,58 @@ import pytest
 
 from packsight import InputError, open_fleet, soc
 
+CAPACITY_AH = 1.0518
+
 
 @pytest.fixture(scope="module")
-def lab(data_dir, packsight, tmp_path_factory):
-    cell, folder = data_dir / "drive" / "calce_a123_18650", tmp_path_factory.mktemp("lab")
-    files = cell / "ocv_20C_charge.parquet", cell / "dst_20C.parquet"
-    packsight(
-        "profile", "fit", *files, "--capacity-ah", 1.0518, "--chemistry", "lfp", "-o", folder / "cell.json"
-    )
-    return folder, cell
+def recordings(data_dir):
+    return data_dir / "drive" / "calce_a123_18650"
 
 
-def test_fit_then_estimate_never_reads_the_reference(lab, packsight, tmp_path):
-    folder, cell = lab
-    rows = pl.read_parquet(cell / "fuds_20C.parquet")
+@pytest.fixture(scope="module")
+def profile_file(recordings, packsight, tmp_path_factory):
+    path = tmp_path_factory.mktemp("lab") / "cell.json"
+    files = [recordings / "ocv_20C_charge.parquet", recordings / "dst_20C.parquet"]
+    packsight("profile", "fit", *files, "--capacity-ah", CAPACITY_AH, "--chemistry", "lfp", "-o", path)
+    return path
+
+
+@pytest.mark.slow
+def test_fit_then_estimate_never_reads_the_reference(recordings, profile_file, packsight, tmp_path):
+    rows = pl.read_parquet(recordings / "fuds_20C.parquet")
     rows.with_columns(soc_ref=pl.lit("not for you")).write_csv(tmp_path / "run.csv")
-    packsight(
-        "soc", tmp_path / "run.csv", "--profile", folder / "cell.json", "--initial-soc", 0.7, "-o", tmp_path
-    )
-    found = pl.read_parquet(tmp_path / "run.parquet")
-    assert found.columns == ["time_s", "soc", "soc_std"]
-    assert np.sqrt(((found["soc"] - rows["soc_ref"])[300:] ** 2).mean()) < 0.012
-    assert "Open-circuit voltage" in (folder / "cell.fit.html").read_text()
+    packsight("soc", tmp_path / "run.csv", "--profile", profile_file, "--initial-soc", 0.7, "-o", tmp_path)
+    estimated = pl.read_parquet(tmp_path / "run.parquet")
+    error_once_converged = (estimated["soc"] - rows["soc_ref"])[300:]
+    assert estimated.columns == ["time_s", "soc", "soc_std"]
+    assert np.sqrt((error_once_converged**2).mean()) < 0.012
+    assert "Open-circuit voltage" in profile_file.with_name("cell.fit.html").read_text()
 
 
-def test_a_learned_method_runs_from_its_stored_model(lab, packsight, tmp_path):
-    folder, cell = lab
-    model, run = tmp_path / "svr.json", cell / "us06_20C.parquet"
+@pytest.mark.slow
+def test_a_learned_method_runs_from_its_stored_model(recordings, profile_file, packsight, tmp_path):
+    model_file = tmp_path / "svr.json"
+    training_run = recordings / "dst_20C.parquet"
+    test_run = recordings / "us06_20C.parquet"
     packsight(
-        "profile", "train", cell / "dst_20C.parquet", "--capacity-ah", 1.0518, "--method", "svr", "-o", model
+        "profile", "train", training_run, "--capacity-ah", CAPACITY_AH, "--method", "svr", "-o", model_file
     )
-    profile = soc.load_profile(folder / "cell.json")
-    found = soc.estimate_file(run, profile, "svr", model=soc.load_model(model))
-    assert np.corrcoef(found["soc"], pl.read_parquet(run)["soc_ref"])[0, 1] > 0.7
+    profile = soc.load_profile(profile_file)
+    model = soc.load_model(model_file)
+    estimated = soc.estimate_file(test_run, profile, "svr", model=model)
+    assert np.corrcoef(estimated["soc"], pl.read_parquet(test_run)["soc_ref"])[0, 1] > 0.7
     with pytest.raises(InputError, match="profile train"):
-        soc.estimate_file(run, profile, "gru", model=soc.load_model(model))
+        soc.estimate_file(test_run, profile, "gru", model=model)
 
 
-def test_a_result_never_overwrites_its_input(lab, packsight, tmp_path):
-    run = shutil.copy(lab[1] / "fuds_20C.parquet", tmp_path)
-    assert (
-        "overwritten"
-        in packsight("soc", run, "--profile", lab[0] / "cell.json", "-o", tmp_path, code=2).stderr
-    )
+@pytest.mark.slow
+def test_a_result_never_overwrites_its_input(recordings, profile_file, packsight, tmp_path):
+    recording = shutil.copy(recordings / "fuds_20C.parquet", tmp_path)
+    refused = packsight("soc", recording, "--profile", profile_file, "-o", tmp_path, code=2)
+    assert "overwritten" in refused.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -62,10 +71,12 @@ def test_a_result_never_overwrites_its_input(lab, packsight, tmp_path):
         (pl.col("time_s").reverse(), "backwards at data row 2"),
     ],
 )
-def test_a_file_that_would_be_misread_is_refused(lab, tmp_path, change, cause):
-    pl.read_parquet(lab[1] / "dst_20C.parquet").with_columns(change).write_parquet(tmp_path / "bad.parquet")
+def test_a_file_that_would_be_misread_is_refused(recordings, tmp_path, change, cause):
+    pl.read_parquet(recordings / "dst_20C.parquet").with_columns(change).write_parquet(
+        tmp_path / "bad.parquet"
+    )
     with pytest.raises(InputError, match=cause):
-        soc.fit_profile([tmp_path / "bad.parquet"], 1.0518, "lfp")
+        soc.fit_profile([tmp_path / "bad.parquet"], CAPACITY_AH, "lfp")
 
 
 @pytest.mark.parametrize("text", ["", "[]", '{"version": 1}', '{"version": 99}'])
@@ -75,13 +86,13 @@ def test_a_damaged_profile_is_named(tmp_path, text):
         soc.load_profile(tmp_path / "cell.json")
 
 
+@pytest.mark.slow
 def test_a_pack_type_gets_its_own_method(simulated, packsight, tmp_path):
     folder = shutil.copytree(simulated / "fleet", tmp_path / "fleet")
     name = "LFP 108s 200 Ah (simulated)"
     packsight("pack-type", name, "--soc-method", "sigma-delta", "--fleet", folder)
-    assert (
-        "smoother" in packsight("pack-type", name, "--soc-method", "kalman", "--fleet", folder, code=2).stderr
-    )
+    refused = packsight("pack-type", name, "--soc-method", "kalman", "--fleet", folder, code=2)
+    assert "smoother" in refused.stderr
     with open_fleet(folder) as fleet:
         assert fleet.analyze().analysed == ["van-002"]
         methods = [vehicle["soc_method"] for vehicle in fleet.report()["vehicles"]]
