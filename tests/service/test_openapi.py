@@ -136,13 +136,13 @@ def send_data_and_handle_its_alert(api):
         "signals": {"current_a": [1, None], "cell_voltage_v": [[3.7, None]] * 2},
     }
     api.send("PUT", VEHICLE + "/batches/{batch_id}", path=live | {"batch_id": 1}, json=rows_from_1970)
-    compact(api.store)
-    api.items(f"{VEHICLE}/set-aside", path=live)
     api.send("GET", VEHICLE, path=live)
     (alert,) = api.items(f"{API}/alerts", params={"vehicle": "live"})
     path = {"alert_id": alert["id"]}
     api.send("PATCH", API + "/alerts/{alert_id}", path=path, json={"state": "resolved", "note": "Clock set."})
     api.send("GET", API + "/alerts/{alert_id}", path=path)
+    compact(api.store)
+    api.items(f"{VEHICLE}/set-aside", path=live)
     api.send("POST", f"{API}/uploads", 202, content=b"time,current_a")
 
 
