@@ -7,6 +7,7 @@ next click could land on it. So every step waits for something that only its res
 import re
 import shutil
 from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -228,6 +229,21 @@ def test_the_tables_search_and_sort_are_in_its_url(page, served_fleet):
 
     page.get_by_role("link", name="Fleet", exact=True).click()
     expect(vehicle_links(page)).to_have_count(3)
+
+
+def test_leaving_the_fleet_page_before_its_table_has_loaded_raises_no_error(page, served_fleet):
+    # The grid's script is never answered, so the page is still waiting for its table when it is left.
+    page.route(re.compile("dash_ag_grid/async-community"), lambda route: None)
+    page.clock.install()
+    page.reload(wait_until="commit")
+    expect(page.get_by_label("Search")).to_be_visible()
+    follow(page, "Data", to_heading="Data")
+
+    # Dash AG Grid looks for a missing grid every second, and throws after two minutes. The `page` fixture
+    # would report that error.
+    page.clock.set_system_time(datetime.now(UTC) + timedelta(minutes=3))
+    page.clock.run_for(2000)
+    follow(page, "Alerts", to_heading="Alerts")
 
 
 def test_a_model_is_undone_previewed_promoted_and_retrained(page, served_fleet):

@@ -8,13 +8,28 @@
   // How long the grid is given to render its rows before the charts are drawn. Chosen by judgement.
   const CHARTS_DELAY_MS = 50;
 
-  // Wait for the grid, and return its API. Its script is loaded late, and the last page's grid may linger.
-  async function waitForGrid() {
-    for (;;) {
-      await new Promise((resolve) => setTimeout(resolve, GRID_POLL_MS));
-      const grid = await window.dash_ag_grid.getApiAsync("vehicles");
-      if (!grid.isDestroyed()) return grid;
+  // Return the grid's API, or null if there is no grid. The last page's grid may linger after it is destroyed.
+  function currentGrid() {
+    try {
+      const grid = window.dash_ag_grid.getApi("vehicles");
+      return grid.isDestroyed() ? null : grid;
+    } catch {
+      return null;
     }
+  }
+
+  // Call `use` with the grid's API once its script has loaded, unless the user leaves the page first.
+  // Dash AG Grid's own getApiAsync would go on waiting then, and throw after two minutes.
+  function whenGridIsReady(use) {
+    setTimeout(() => {
+      if (location.pathname !== FLEET_PATH) return;
+      const grid = currentGrid();
+      if (grid) {
+        use(grid);
+      } else {
+        whenGridIsReady(use);
+      }
+    }, GRID_POLL_MS);
   }
 
   // The search and the sort are kept in the URL, as in /?search=bus&sort=group,-soh.
@@ -57,9 +72,9 @@
   }
 
   // Dash does not know of the search and the sort, so it draws nothing when Back or a link changes only those.
-  async function onUrlChange() {
+  function onUrlChange() {
     if (location.pathname !== FLEET_PATH || !document.querySelector("#vehicles .ag-root")) return;
-    restoreFromUrl(await waitForGrid());
+    whenGridIsReady(restoreFromUrl);
   }
 
   window.addEventListener("popstate", onUrlChange);
@@ -125,7 +140,7 @@
 
   function fillTable(rowsJson, chartsJson) {
     const rows = unpackRows(rowsJson);
-    waitForGrid().then((grid) => {
+    whenGridIsReady((grid) => {
       restoreFromUrl(grid);
       grid.setGridOption("rowData", rows);
       drawChartsAfterPaint(grid, chartsJson);
@@ -133,10 +148,9 @@
     return window.dash_clientside.no_update;
   }
 
-  async function search(text) {
+  function search(text) {
     saveInUrl("search", text);
-    const grid = await waitForGrid();
-    grid.setGridOption("quickFilterText", text ?? "");
+    whenGridIsReady((grid) => grid.setGridOption("quickFilterText", text ?? ""));
   }
 
   registerCallbacks({ preloadGrid, fillTable, search });
