@@ -31,11 +31,11 @@ def kernel(function: F) -> F:
 def kernel_helper(function: F) -> F:
     """Let kernels call `function`, which is compiled into them. Called from Python, it runs as Python.
 
-    A helper counts no references to its arrays, which makes a call cheap. It therefore must not create or
-    reshape an array, though it may index and slice those that it is given.
+    A helper is inlined and counts no references to its arrays, so splitting a kernel into helpers costs no
+    speed. It must not create or reshape an array, though it may index and slice those that it is given.
     """
     try:
         from numba.extending import register_jitable
     except ImportError:
         return function
-    return register_jitable(_nrt=False, **_OPTIONS)(function)
+    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
