@@ -41,7 +41,7 @@ def drive(rows: int, cells: int) -> PackDrive:
     steps = SharedSteps(
         soc_step=np.diff(mean_soc, prepend=0.55),
         soc_variance=np.full(rows, 1e-7),
-        keep=np.full(rows, 0.98),
+        unexplained_decay=np.full(rows, 0.98),
         unexplained_variance_v2=np.full(rows, 1e-6),
         overpotential_v=overpotential_v,
         voltage_variance_v2=np.full(rows, 2e-5),

@@ -33,7 +33,7 @@ class SharedSteps:
     """The change of SoC."""
     soc_variance: Floats
     """What the step adds to the variance of the SoC."""
-    keep: Floats
+    unexplained_decay: Floats
     """The share of the unexplained voltage that outlasts the step."""
     unexplained_variance_v2: Floats
     """What the step adds to the variance of the unexplained voltage."""
@@ -47,7 +47,7 @@ class SharedSteps:
         columns = [
             self.soc_step,
             self.soc_variance,
-            self.keep,
+            self.unexplained_decay,
             self.unexplained_variance_v2,
             self.overpotential_v,
             self.voltage_variance_v2,

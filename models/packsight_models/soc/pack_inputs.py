@@ -73,7 +73,7 @@ def shared_steps(
     return SharedSteps(
         soc_step=counted_step + soc_jump,
         soc_variance=sampling_variance + count_variance + drift_variance + jump_variance,
-        keep=decay,
+        unexplained_decay=decay,
         unexplained_variance_v2=(1 - decay**2) * model_error_v2,
         overpotential_v=overpotential_v + profile.hysteresis(guess) * cell_series.hysteresis,
         voltage_variance_v2=model_error_v2,
