@@ -1,4 +1,4 @@
-"""Forecast the cycle of 85% from the history down to 95%, each cell against the others of its family."""
+"""Forecast the cycle at which real cells reach 85%, from their history down to 95% and their family's."""
 
 import numpy as np
 import polars as pl
@@ -8,49 +8,73 @@ from packsight_ingest.lab.ageing_tables import read_capacities
 from packsight_models.forecast.fade_curve import FadeCurve, fade_curve_from_cycles
 from packsight_models.forecast.forecaster import Forecaster
 
-# The method was developed on the last two.
 FAMILIES = ("severson_lfp", "tju_ncm", "attia_lfp", "xjtu_ncm")
-KNOWN_TO, THRESHOLD = 0.95, 0.85
+"""The method was developed on the last two."""
+
+HISTORY_END_HEALTH = 0.95
+END_OF_LIFE_HEALTH = 0.85
+
+BASELINE_CYCLES = 10
+CONFIRMING_CYCLES = 5
+"""The truth is measured apart from the forecaster's own smoothing: by this many cycles in succession."""
+
+STRAIGHT_LINE_AGE_FRACTION = 0.4
+"""The method to beat is a straight line through this last part of the history."""
 
 
-def first_below(cycle, capacity_ah, share: float) -> int | None:
-    """The row from which five cycles running are below this share of the first ten's median."""
-    below = capacity_ah < share * np.median(capacity_ah[:10])
-    rows = np.flatnonzero(np.convolve(below, np.ones(5), "valid") == 5)
+def first_row_below(capacity_ah: np.ndarray, health: float) -> int | None:
+    """Return the row from which the capacity stays below this fraction of its baseline, if it does."""
+    below = capacity_ah < health * np.median(capacity_ah[:BASELINE_CYCLES])
+    rows = np.flatnonzero(np.convolve(below, np.ones(CONFIRMING_CYCLES), "valid") == CONFIRMING_CYCLES)
     return int(rows[0]) if len(rows) else None
 
 
-def fragment(curve: FadeCurve, draw) -> FadeCurve:
-    """A quarter of a life, at any point of it, as a fleet would have logged it."""
+def random_fragment(curve: FadeCurve, rng: np.random.Generator) -> FadeCurve:
+    """Return a quarter of a life, from any point of it, as a fleet would have logged it."""
     length = len(curve.age) // 4
-    rows = slice(start := int(draw.integers(len(curve.age) - length)), start + length)
+    start = int(rng.integers(len(curve.age) - length))
+    rows = slice(start, start + length)
     return FadeCurve(curve.age[rows], curve.health[rows], curve.noise, from_new=False)
 
 
+def score_cell(cycle: np.ndarray, capacity_ah: np.ndarray, peers: list[FadeCurve]) -> dict[str, float] | None:
+    """Return one cell's errors in percent, or None if it never reached the end of life."""
+    last_known_row = first_row_below(capacity_ah, HISTORY_END_HEALTH)
+    end_row = first_row_below(capacity_ah, END_OF_LIFE_HEALTH)
+    if not (last_known_row and end_row):
+        return None
+    true_end = cycle[end_row]
+    history = fade_curve_from_cycles(cycle[: last_known_row + 1], capacity_ah[: last_known_row + 1])
+    median, low, high = Forecaster([history, *peers]).forecast(0, END_OF_LIFE_HEALTH).interval
+    line = history.line(STRAIGHT_LINE_AGE_FRACTION)
+    end_by_line = cycle[last_known_row] + (line.last_health - END_OF_LIFE_HEALTH) / line.fade_rate
+    return {
+        "error": 100 * abs(median / true_end - 1),
+        "straight_line": 100 * abs(end_by_line / true_end - 1),
+        "covered": 100.0 if low <= true_end <= high else 0.0,
+    }
+
+
 def score_family(name: str, fragments: bool = False) -> pl.DataFrame:
+    """Return one row of a family's mean scores. With `fragments`, each peer shows a quarter of its life."""
     cells = read_capacities(DATA / "ageing" / "fade" / f"{name}.csv")
-    draw = np.random.default_rng(0)
-    peers = {cell: fade_curve_from_cycles(*columns) for cell, columns in cells.items()}
+    curves = {
+        cell: fade_curve_from_cycles(cycle, capacity_ah) for cell, (cycle, capacity_ah) in cells.items()
+    }
     if fragments:
-        peers = {cell: fragment(curve, draw) for cell, curve in peers.items()}
-    rows = []
+        rng = np.random.default_rng(0)
+        curves = {cell: random_fragment(curve, rng) for cell, curve in curves.items()}
+
+    scores = []
     for cell, (cycle, capacity_ah) in cells.items():
-        known, end = (first_below(cycle, capacity_ah, share) for share in (KNOWN_TO, THRESHOLD))
-        if not (known and end):
-            continue
-        history = fade_curve_from_cycles(cycle[: known + 1], capacity_ah[: known + 1])
-        others = [curve for other, curve in peers.items() if other != cell]
-        value, low, high = Forecaster([history, *others]).forecast(0, THRESHOLD).interval
-        last, fade = history.line(0.4)
-        line = cycle[known] + (last - THRESHOLD) / fade
-        errors = {"error": value, "straight_line": line}
-        rows.append(
-            {k: 100 * abs(v / cycle[end] - 1) for k, v in errors.items()}
-            | {"covered": 100.0 * (low <= cycle[end] <= high)}
-        )
-    labels = {"family": pl.lit(name), "peers": pl.lit("fragments" if fragments else "whole lives")}
-    return pl.DataFrame(rows).select(
-        **labels, cells=pl.len(), **{k: pl.col(k).mean().round(1) for k in rows[0]}
+        peers = [curve for other, curve in curves.items() if other != cell]
+        if score := score_cell(cycle, capacity_ah, peers):
+            scores.append(score)
+    return pl.DataFrame(scores).select(
+        pl.lit(name).alias("family"),
+        pl.lit("fragments" if fragments else "whole lives").alias("peers"),
+        pl.len().alias("cells"),
+        pl.all().mean().round(1),
     )
 
 

@@ -1,1 +1,1 @@
-"""How much longer a battery will last."""
+"""Forecast when a battery will reach its end of life, and its warranty risk (docs/methods/forecast.md)."""
