@@ -1,1 +1,1 @@
-"""Capacity: the evidence of single charges, and its pooling over time."""
+"""Estimate capacity: the evidence of single charges, and its fusion over time (docs/methods/capacity.md)."""

@@ -1,4 +1,4 @@
-"""What one charge says about a pack's capacity."""
+"""Estimate a pack's capacity from one charge."""
 
 import math
 from dataclasses import dataclass
@@ -8,16 +8,24 @@ from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.calibration.field.soc_search import search_soc
 from packsight_models.preprocessing.count_windows import CoulombCountWindow
 
+# These constants were chosen by judgement.
 MIN_SOC_SPAN = 0.2
-_BMS_READING_STD = 0.007
-_WIDEST_STD_SHARE = 0.08
+"""The smallest gain of SoC from which a charge gives a capacity."""
+
+_BMS_SOC_STD = 0.007
+"""The error of one whole-percent SoC reading: its rounding, and the BMS's own jitter."""
+
+_MAX_RELATIVE_STD = 0.08
+"""A less certain estimate is dropped."""
 
 
 class CapacityMethod(StrEnum):
+    """How a capacity was measured. The values are stored, and appear in reports."""
+
     VOLTAGE = "voltage"
-    """Charge counted, over the SoC gained as the calibrated curve reads it."""
+    """The counted charge over the SoC gained, as the calibrated OCV curve reads it."""
     BMS_COUNT = "bms_count"
-    """Charge counted, over the SoC gained as the BMS tells it."""
+    """The counted charge over the SoC gained, as the BMS reports it."""
     NETWORK = "network"
     LSSVM = "lssvm"
     WORKSHOP = "workshop"
@@ -30,11 +38,12 @@ LEARNED_METHODS = (CapacityMethod.NETWORK, CapacityMethod.LSSVM)
 
 @dataclass(frozen=True)
 class CapacityEvidence:
-    """`std_ah` is this charge's own error; what all charges of a method share is added in pooling."""
+    """One measurement of a pack's capacity."""
 
     time_s: float
     capacity_ah: float
     std_ah: float
+    """This measurement's own error. The fusion adds the error that all of a method's measurements share."""
     method: CapacityMethod
     soc_start: float | None = None
     soc_end: float | None = None
@@ -42,30 +51,52 @@ class CapacityEvidence:
 
 
 def capacity_from_bms_soc(charge: CoulombCountWindow) -> CapacityEvidence | None:
-    """Capacity as charge taken in over the BMS's SoC gain; None if the gain is too small to trust."""
-    gain = charge.bms_end - charge.bms_start
-    if not gain >= MIN_SOC_SPAN:
+    """Estimate capacity as counted charge over the BMS's SoC gain (docs/methods/capacity.md, eq. 1 to 2).
+
+    Returns:
+        The estimate, or None if the gain is unknown or too small, or the count too unsure.
+    """
+    soc_span = charge.bms_soc_end - charge.bms_soc_start
+    if math.isnan(soc_span) or soc_span < MIN_SOC_SPAN:
         return None
-    share = math.sqrt(2) * _BMS_READING_STD / gain
-    return _evidence(charge, CapacityMethod.BMS_COUNT, charge.bms_start, gain, share)
+    span_relative_std = math.sqrt(2) * _BMS_SOC_STD / soc_span
+    return _evidence(charge, CapacityMethod.BMS_COUNT, charge.bms_soc_start, soc_span, span_relative_std)
 
 
 def capacity_from_voltage(charge: CoulombCountWindow, calibration: Calibration) -> CapacityEvidence | None:
-    """The same with the SoC read from the voltage; None if the gain is small or the curve there is flat."""
-    found = search_soc(charge, calibration)
-    if found is None or (gain := charge.charge_ah / found.capacity_ah) < MIN_SOC_SPAN:
+    """Estimate capacity as counted charge over the gain of SoC that the voltages show on the OCV curve.
+
+    Returns:
+        The estimate, or None if the gain is too small, or the curve there is too flat to place the charge.
+    """
+    placed = search_soc(charge, calibration)
+    if placed is None:
         return None
-    return _evidence(charge, CapacityMethod.VOLTAGE, found.start_soc, gain, found.capacity_std_share)
+    soc_span = charge.charge_ah / placed.capacity_ah
+    if soc_span < MIN_SOC_SPAN:
+        return None
+    return _evidence(charge, CapacityMethod.VOLTAGE, placed.start_soc, soc_span, placed.capacity_relative_std)
 
 
 def _evidence(
-    charge: CoulombCountWindow, method: CapacityMethod, start: float, gain: float, gain_std_share: float
+    charge: CoulombCountWindow,
+    method: CapacityMethod,
+    soc_start: float,
+    soc_span: float,
+    span_relative_std: float,
 ) -> CapacityEvidence | None:
-    share = math.hypot(gain_std_share, math.sqrt(charge.charge_variance_ah2) / charge.charge_ah)
-    if share > _WIDEST_STD_SHARE:
+    count_relative_std = math.sqrt(charge.charge_variance_ah2) / charge.charge_ah
+    relative_std = math.hypot(span_relative_std, count_relative_std)
+    if relative_std > _MAX_RELATIVE_STD:
         return None
-    capacity_ah = charge.charge_ah / gain
-    heat_c = float(charge.points.temperature_c.mean()) if len(charge.points.temperature_c) else math.nan
+    capacity_ah = charge.charge_ah / soc_span
+    temperatures_c = charge.points.temperature_c
     return CapacityEvidence(
-        charge.time_s, capacity_ah, share * capacity_ah, method, start, start + gain, heat_c
+        time_s=charge.time_s,
+        capacity_ah=capacity_ah,
+        std_ah=relative_std * capacity_ah,
+        method=method,
+        soc_start=soc_start,
+        soc_end=soc_start + soc_span,
+        temperature_c=float(temperatures_c.mean()) if len(temperatures_c) else math.nan,
     )

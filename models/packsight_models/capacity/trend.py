@@ -1,68 +1,150 @@
-"""Follow the logarithm of capacity as a Gaussian process: a trend that may bend, and weeks of wander."""
+"""Follow the logarithm of capacity over time as a Gaussian process (docs/methods/capacity.md, eq. 3 to 4)."""
+
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from packsight_models.numerics.arrays import Floats
 
-# Priors, as shares of capacity: the fade in a year, and how much that rate changes in a year.
-_FADE, _FADE_STD, _BEND_STD = 0.02, 0.03, 0.03
-_WANDER_YEARS = 0.15
-# A cell on a test bench lives a year of service in one of these numbers of cycles.
-_CYCLES_A_YEAR = (10.0, 25.0, 60.0, 150.0, 400.0)
-_MOST_CYCLES = 1500
+# The priors, which were chosen by judgement. They are of the logarithm, and so fractions of the capacity.
+_LEVEL_VARIANCE = 1.0
+"""Of the capacity about its first value: so wide that the data alone sets the level."""
+
+_FADE_PER_YEAR = 0.02
+_FADE_PER_YEAR_STD = 0.03
+"""The expected rate of fade, and its standard deviation."""
+
+_FADE_CHANGE_STD = 0.03
+"""How much the rate of fade changes in a year, as a random walk."""
+
+_FLUCTUATION_YEARS = 0.15
+"""The correlation time of the capacity's reversible fluctuations about its trend."""
+
+# `track_cycles` averages over these grids, which were also chosen by judgement.
+_CYCLES_PER_YEAR = (10.0, 25.0, 60.0, 150.0, 400.0)
+"""The numbers of cycles in which a cell on a test bench may age as much as in a year of service."""
+
+_CYCLE_FLUCTUATION_STDS = (0.003, 0.01)
+
+_BLOCK_CYCLES = 750
+"""Readings are fitted in blocks of this many, each with the block before it, to bound the cubic cost."""
+
+_MIN_INFORMATION = 1e-12
+"""Avoids a division by zero for a regressor that the data cannot see."""
+
+
+class GaussianEstimates(NamedTuple):
+    """Means, and their standard deviations."""
+
+    mean: Floats
+    std: Floats
 
 
 class CapacityTrend:
-    """`noise` is the covariance of the values' errors, those that they share included."""
+    """A Gaussian process on log-capacity: a trend of fade that may bend, and fluctuations lasting weeks."""
 
-    def __init__(self, years: Floats, value: Floats, noise: Floats, wander: float) -> None:
-        # Imported late, since a vehicle has no SciPy and needs only this module's constant.
+    def __init__(
+        self, years: Floats, log_capacity: Floats, noise_covariance: Floats, fluctuation_std: float
+    ) -> None:
+        """Condition the process on measurements.
+
+        Args:
+            years: The time of each measurement, from the start of the history.
+            log_capacity: The measured logarithms of capacity.
+            noise_covariance: The covariance of their errors, including the errors that they share.
+            fluctuation_std: The size of the fluctuations, as a fraction of the capacity.
+        """
+        # Imported late, because the on-board agent imports this module and has no SciPy.
         from scipy import linalg
 
-        self._solve = linalg.solve_triangular
-        self._years, self._wander, self._level = years, wander, float(value[0])
-        self._root = linalg.cholesky(_covariance(years, years, wander) + noise, lower=True)
-        self._white = self._whitened(value - self._level + _FADE * years)
-        self.misfit = np.cumsum(self._white**2 + 2 * np.log(np.diag(self._root)))
-        """Minus twice the log-likelihood of the values up to each."""
+        self._solve_triangular = linalg.solve_triangular
+        self._years = years
+        self._fluctuation_std = fluctuation_std
+        self._first_log_capacity = float(log_capacity[0])
+        covariance = _prior_covariance(years, years, fluctuation_std) + noise_covariance
+        self._cholesky = linalg.cholesky(covariance, lower=True)
+        self._whitened_residuals = self._whiten(log_capacity - self._prior_mean(years))
+        self.deviance = np.cumsum(self._whitened_residuals**2 + 2 * np.log(np.diag(self._cholesky)))
+        """Minus twice the log-likelihood of the measurements up to each one, but for a constant."""
 
-    def at(self, years: Floats, causal: bool = False) -> tuple[Floats, Floats]:
-        """Mean and standard deviation. With `causal`, the k-th of `years` knows only the first k values."""
-        reach = self._whitened(_covariance(self._years, years, self._wander))
-        reach = np.triu(reach) if causal else reach
-        left = np.diag(_covariance(years, years, self._wander)) - (reach**2).sum(axis=0)
-        return self._level - _FADE * years + reach.T @ self._white, np.sqrt(np.maximum(left, 0.0))
+    def at(self, years: Floats, causal: bool = False) -> GaussianEstimates:
+        """Estimate the log-capacity at each of `years`.
 
-    def effects(self, columns: Floats) -> tuple[Floats, Floats]:
-        """How much of each column, taken alone, the values hold beyond the trend; and its deviation."""
-        white = self._whitened(columns)
-        information = (white**2).sum(axis=0) + 1e-12
-        return self._white @ white / information, information**-0.5
+        With `causal`, the k-th estimate uses only the first k measurements.
+        """
+        gain = self._whiten(_prior_covariance(self._years, years, self._fluctuation_std))
+        if causal:
+            # Whitening by a Cholesky factor is sequential, so row j holds only what measurement j adds.
+            gain = np.triu(gain)
+        prior_variance = np.diag(_prior_covariance(years, years, self._fluctuation_std))
+        variance = prior_variance - (gain**2).sum(axis=0)
+        mean = self._prior_mean(years) + gain.T @ self._whitened_residuals
+        return GaussianEstimates(mean, np.sqrt(np.maximum(variance, 0.0)))
 
-    def _whitened(self, values: Floats) -> Floats:
-        return np.asarray(self._solve(self._root, values, lower=True, check_finite=False))
+    def effect_sizes(self, regressors: Floats) -> GaussianEstimates:
+        """Estimate how much of each regressor, taken alone, the measurements hold beyond the trend.
 
+        `regressors` is shaped (measurements, regressors). The estimate is by generalised least squares.
+        """
+        whitened = self._whiten(regressors)
+        information = (whitened**2).sum(axis=0) + _MIN_INFORMATION
+        return GaussianEstimates(self._whitened_residuals @ whitened / information, information**-0.5)
 
-def track_cycles(cycle: Floats, value: Floats, std: Floats) -> tuple[Floats, Floats]:
-    """Each reading pooled with those before it, at the pace of ageing that has fitted them best so far."""
-    found, step = np.empty((2, len(cycle))), _MOST_CYCLES // 2
-    for start in range(0, len(cycle), step):
-        rows = slice(max(start - step, 0), start + step)
-        noise, fits = np.diag((std / value)[rows] ** 2), []
-        for pace in _CYCLES_A_YEAR:
-            years = (cycle[rows] - cycle[rows][0]) / pace
-            for wander in (0.003, 0.01):
-                trend = CapacityTrend(years, np.log(value[rows]), noise, wander)
-                fits.append([trend.misfit, *trend.at(years, causal=True)])
-        misfit, mean, spread = np.array(fits).transpose(1, 0, 2)
-        weight = np.exp((misfit.min(axis=0) - misfit) / 2)
-        pooled = np.array([(weight * values).sum(axis=0) for values in (mean, spread)]) / weight.sum(axis=0)
-        found[:, start : start + step] = pooled[:, start - rows.start :]
-    return np.exp(found[0]), np.exp(found[0]) * found[1]
+    def _prior_mean(self, years: Floats) -> Floats:
+        return self._first_log_capacity - _FADE_PER_YEAR * years
+
+    def _whiten(self, values: Floats) -> Floats:
+        return np.asarray(self._solve_triangular(self._cholesky, values, lower=True, check_finite=False))
 
 
-def _covariance(a: Floats, b: Floats, wander: float) -> Floats:
-    first = np.maximum(np.minimum.outer(a, b), 0.0)
-    apart = np.abs(np.subtract.outer(a, b))
-    bend = _BEND_STD**2 * first**2 * (first / 3 + apart / 2)
-    return np.asarray(1.0 + _FADE_STD**2 * np.outer(a, b) + bend + wander**2 * np.exp(-apart / _WANDER_YEARS))
+def track_cycles(cycle: Floats, capacity: Floats, capacity_std: Floats) -> tuple[Floats, Floats]:
+    """Combine each reading of a laboratory cell's capacity with the readings before it.
+
+    Args:
+        cycle: The rising cycle number of each reading.
+        capacity: The readings, in any unit.
+        capacity_std: Their standard deviations, in the same unit.
+
+    Returns:
+        The capacity at each cycle, and its standard deviation.
+    """
+    log_capacity = np.empty(len(cycle))
+    relative_std = np.empty(len(cycle))
+    for start in range(0, len(cycle), _BLOCK_CYCLES):
+        block = slice(start, start + _BLOCK_CYCLES)
+        fitted = slice(max(start - _BLOCK_CYCLES, 0), block.stop)
+        estimates = _average_over_ageing_rates(cycle[fitted], capacity[fitted], capacity_std[fitted])
+        earlier_count = start - fitted.start
+        log_capacity[block] = estimates.mean[earlier_count:]
+        relative_std[block] = estimates.std[earlier_count:]
+    tracked_capacity = np.exp(log_capacity)
+    return tracked_capacity, tracked_capacity * relative_std
+
+
+def _average_over_ageing_rates(cycle: Floats, capacity: Floats, capacity_std: Floats) -> GaussianEstimates:
+    """Average causal fits over the grids, each weighted by its likelihood up to that reading."""
+    noise_covariance = np.diag((capacity_std / capacity) ** 2)
+    deviances = []
+    fits = []
+    for cycles_per_year, fluctuation_std in product(_CYCLES_PER_YEAR, _CYCLE_FLUCTUATION_STDS):
+        years = (cycle - cycle[0]) / cycles_per_year
+        trend = CapacityTrend(years, np.log(capacity), noise_covariance, fluctuation_std)
+        deviances.append(trend.deviance)
+        fits.append(trend.at(years, causal=True))
+    deviance = np.array(deviances)
+    likelihood = np.exp((deviance.min(axis=0) - deviance) / 2)
+    return GaussianEstimates(
+        mean=np.average([fit.mean for fit in fits], axis=0, weights=likelihood),
+        std=np.average([fit.std for fit in fits], axis=0, weights=likelihood),
+    )
+
+
+def _prior_covariance(years_a: Floats, years_b: Floats, fluctuation_std: float) -> Floats:
+    """Return the covariance of eq. 4 between two sets of times."""
+    earlier = np.maximum(np.minimum.outer(years_a, years_b), 0.0)
+    separation = np.abs(np.subtract.outer(years_a, years_b))
+    linear_fade = _FADE_PER_YEAR_STD**2 * np.outer(years_a, years_b)
+    integrated_random_walk = _FADE_CHANGE_STD**2 * earlier**2 * (earlier / 3 + separation / 2)
+    fluctuation = fluctuation_std**2 * np.exp(-separation / _FLUCTUATION_YEARS)
+    return np.asarray(_LEVEL_VARIANCE + linear_fade + integrated_random_walk + fluctuation)

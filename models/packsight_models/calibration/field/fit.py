@@ -1,11 +1,12 @@
 """Calibrate a pack type's cells from its vehicles' own telemetry, in one least-squares problem.
 
-The count of charge gives the shape of the curve, and packs of different ages part it into its two
-electrodes. Neither says where empty and full lie. That scale comes from the BMS: from what it reads off
-its own table after a rest, and more loosely from the capacity that it counts with.
+The coulomb count gives the shape of the OCV curve, and packs of different ages separate it into its two
+electrodes. Neither says where empty and full lie. That scale comes from the BMS: from what it reads off its
+own OCV table after a rest, and more loosely from the capacity that it counts with.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,71 +15,130 @@ from packsight_models.calibration.field.bms_nameplate import matches_nameplate
 from packsight_models.calibration.field.calibration import Calibration, SocScale
 from packsight_models.calibration.field.generic_scale import read_generic
 from packsight_models.calibration.field.sample import CalibrationSample
-from packsight_models.calibration.field.soc_search import SOC_BLUR, voltage_variance_v2
+from packsight_models.calibration.field.soc_search import CURVE_SOC_STD, voltage_variance_v2
 from packsight_models.cell.electrodes import LLI_OFFSET_RANGE, POSITION, ElectrodeCurves, generic_electrodes
 from packsight_models.numerics.arrays import Floats, Ints
 from packsight_models.numerics.interpolation import bracket_weights
 from packsight_models.numerics.least_squares import NormalEquations, Term
+from packsight_models.numerics.statistics import MAD_TO_STD
 from packsight_models.preprocessing.count_windows import CoulombCountWindow
 from packsight_models.protocol.nameplate import Chemistry
 
+# These constants were chosen by judgement.
 _MIN_POINTS = 30
-# The model errs alike in many charges, so each point counts for this much of an independent one.
+_MIN_WINDOW_POINTS = 3
+
 _POINT_WEIGHT = 0.1
-_ROUNDS = 14
-_FIRST_SLIP = 0.06
+"""The model errs alike in many charges, so each point counts for this much of an independent one."""
+
 _MIN_VOLTAGE_STD_V = 0.0015
-# No step goes further than the curves stay roughly straight.
-_LONGEST_STEP = {"position": 0.03, "slip": 0.02, "log_span": 0.04, "resistance_scale": 0.3}
+_VOLTAGE_CAUCHY_SCALE2 = 6
+"""A voltage's weight is halved when its squared residual is this many times its variance."""
+
+_ITERATIONS = 14
+_HALF_STEP_ITERATIONS = 3
+"""The last iterations take half steps, to settle."""
+
+_WARM_UP_ITERATIONS = 2
+_WARM_UP_BMS_SOC_STD = 0.002
+_INITIAL_BLUR_SOC = 0.02
+_BLUR_DECAY = 0.6
+"""The first iterations keep to the BMS and blur the curve, so that no window falls into a wrong minimum."""
+
+_MAX_STEP = {"position": 0.03, "lli_offset": 0.02, "log_span": 0.04, "resistance_scale": 0.3}
+"""No step goes further than the curves stay roughly straight."""
+
+_INITIAL_LLI_OFFSET = 0.06
+_RESISTANCE_SCALE_RANGE = (0.3, 3.0)
+_LLI_OFFSET_PER_FADE_RANGE = (0.0, 1.2)
+
+_GENERIC_POSITION_STD = 0.1
+"""The error of a window's position where only the generic curve gives it."""
+
+_BMS_SLOPE_STD_RATIO = 10
+"""The error of the slope of a BMS's SoC against the position, over that of one of its SoCs."""
+
+_SOLE_EVIDENCE_STD_FACTOR = 0.1
+"""Without OCV readings the BMS's capacity is held this tightly, or the generic curve would set the scale."""
+
+
+class _OpenCircuit(NamedTuple):
+    """The model's OCV at some points, with its slope against position and its derivatives."""
+
+    ocv_v: Floats
+    slope_v: Floats
+    soc: Floats
+    terms: list[Term]
 
 
 def calibrate(
     sources: list[list[CoulombCountWindow]], chemistry: Chemistry, nominal_ah: float
 ) -> Calibration | None:
-    """The cells that best explain `sources`, each some weeks of one vehicle; None if they are too few."""
-    sources = [kept for source in sources if (kept := [s for s in source if len(s.points.cell_v) >= 3])]
-    if sum(len(stretch.points.cell_v) for source in sources for stretch in source) < _MIN_POINTS:
+    """Fit a pack type's cell model (docs/methods/field-calibration.md, eq. 1 to 2).
+
+    Args:
+        sources: Lists of windows, each from some weeks of one vehicle.
+        chemistry: The chemistry, whose generic curve is the prior.
+        nominal_ah: The type's rough capacity.
+
+    Returns:
+        The calibration, or None if the windows hold too few points.
+    """
+    sources = [[w for w in source if len(w.points.cell_v) >= _MIN_WINDOW_POINTS] for source in sources]
+    sources = [source for source in sources if source]
+    if sum(len(window.points.cell_v) for source in sources for window in source) < _MIN_POINTS:
         return None
     fit = _Fit(CalibrationSample.of(sources), chemistry, nominal_ah)
-    for number in range(_ROUNDS):
-        equations = fit.improve(number)
+    for iteration in range(_ITERATIONS):
+        equations = fit.step(iteration)
     return fit.result(equations)
 
 
 class _Fit:
-    """The unknowns are in `x`: tables, then figures of the type, of each source, and of each stretch."""
+    """A robust Gauss-Newton fit. Its unknowns are the named arrays in `x`."""
 
     def __init__(self, sample: CalibrationSample, chemistry: Chemistry, nominal_ah: float) -> None:
-        self.sample, self.nominal_ah = sample, nominal_ah
-        self.generic = generic_electrodes(chemistry)
-        self.profile = self.prior = priors.generic_profile(chemistry, nominal_ah, sample.points.temperature_c)
-        self.bms_ah, self.corrected = sample.bms_capacity_ah(), sample.corrected()
-        self.has_bms = bool(np.isfinite(sample.bms_start).mean() > 0.5)
-        self.by_generic = read_generic(sample.stretches, self.prior)
-        self.first_position = np.where(
-            np.isnan(sample.bms_start), self.by_generic.start_soc, sample.bms_start
+        self.sample = sample
+        self.nominal_ah = nominal_ah
+        self.generic_electrodes = generic_electrodes(chemistry)
+        self.generic_profile = priors.generic_profile(chemistry, nominal_ah, sample.points.temperature_c)
+        self.generic_reading = read_generic(sample.windows, self.generic_profile)
+        self.profile = self.generic_profile
+        self.corrected_windows = sample.corrected_windows()
+        self.has_bms = bool(np.isfinite(sample.bms_soc_start).mean() > 0.5)
+        self.start_soc = np.where(
+            np.isnan(sample.bms_soc_start), self.generic_reading.start_soc, sample.bms_soc_start
         )
-        if not self.has_bms:
-            # The generic curve's reading stands in for the count; left free, the scale drifts.
-            self.bms_ah = sample.by_source(self.by_generic.capacity_ah)
-        counted_ah = self.bms_ah[np.isfinite(self.bms_ah)]
-        capacity_ah = np.nan_to_num(
-            self.bms_ah, nan=float(np.median(counted_ah)) if len(counted_ah) else nominal_ah
-        )
-        slip = np.full(sample.sources, _FIRST_SLIP)
-        self.x: dict[str, Floats] = {
-            "cathode": self.generic.cathode_v.copy(),
-            "anode": self.generic.anode_v.copy(),
-            "hysteresis": self.prior.hysteresis_v.copy(),
-            "drop": self.prior.resistance_ohm * nominal_ah,
-            "lead": np.zeros(len(self.prior.lag_s)),
-            **{name: np.zeros(1) for name in ("slip_per_fade", "slip_offset", "count_bias")},
-            "table_bias": np.zeros(2),
-            "log_span": np.log(capacity_ah / (1 - slip)),
-            "slip": slip,
-            "resistance_scale": np.ones(sample.sources),
-            "bms_slope": 1 - slip,
-            "position": 1 - (1 - self.first_position) * (1 - slip[sample.source]),
+        if self.has_bms:
+            self.bms_ah = sample.bms_capacity_ah()
+        else:
+            # The generic curve's reading stands in for the BMS's capacity; left free, the scale drifts.
+            self.bms_ah = sample.median_by_source(self.generic_reading.capacity_ah)
+        self.x = self._initial_unknowns()
+
+    def _initial_unknowns(self) -> dict[str, Floats]:
+        known_ah = self.bms_ah[np.isfinite(self.bms_ah)]
+        typical_ah = float(np.median(known_ah)) if len(known_ah) else self.nominal_ah
+        capacity_ah = np.nan_to_num(self.bms_ah, nan=typical_ah)
+        lli_offset = np.full(self.sample.source_count, _INITIAL_LLI_OFFSET)
+        return {
+            # Of the pack type. The drop and the surface's offset are those at 1C.
+            "cathode": self.generic_electrodes.cathode_v.copy(),
+            "anode": self.generic_electrodes.anode_v.copy(),
+            "hysteresis": self.generic_profile.hysteresis_v.copy(),
+            "drop": self.generic_profile.resistance_ohm * self.nominal_ah,
+            "surface_soc_offset": np.zeros(len(self.generic_profile.lag_s)),
+            "lli_offset_per_fade": np.zeros(1),
+            "unfaded_lli_offset": np.zeros(1),
+            "bms_capacity_bias": np.zeros(1),
+            "ocv_table_bias": np.zeros(2),
+            # Of each source. The span is the charge that moves the cathode's position by 1.
+            "log_span": np.log(capacity_ah / (1 - lli_offset)),
+            "lli_offset": lli_offset,
+            "resistance_scale": np.ones(self.sample.source_count),
+            "bms_slope": 1 - lli_offset,
+            # Of each window: the cathode's position at its origin.
+            "position": 1 - (1 - self.start_soc) * (1 - lli_offset[self.sample.source_of_window]),
         }
 
     @property
@@ -86,191 +146,228 @@ class _Fit:
         return ElectrodeCurves(self.x["cathode"], self.x["anode"])
 
     def log_capacity(self) -> Floats:
-        """Of each source."""
-        return self.x["log_span"] + np.log([np.ptp(self.electrodes.ends(slip)) for slip in self.x["slip"]])
+        """Return the logarithm of each source's capacity in Ah."""
+        usable_positions = [np.ptp(self.electrodes.ends(offset)) for offset in self.x["lli_offset"]]
+        return self.x["log_span"] + np.log(usable_positions)
 
-    def improve(self, number: int) -> NormalEquations:
+    def step(self, iteration: int) -> NormalEquations:
+        """Take one step, and return the equations that it solved."""
+        warming_up = iteration < _WARM_UP_ITERATIONS
         equations = NormalEquations(self.x, "position")
-        # The first rounds blur the curve and keep to the BMS, so that no stretch falls into a wrong dip.
-        self._add_voltages(equations, SOC_BLUR + 0.02 * 0.6**number, robust=number > 1)
-        self._add_bms_positions(equations, 0.002 if number < 2 else priors.BMS_SOC)
-        if number >= 2:
+        blur_soc = CURVE_SOC_STD + _INITIAL_BLUR_SOC * _BLUR_DECAY**iteration
+        self._add_voltages(equations, blur_soc, robust=not warming_up)
+        self._add_bms_positions(equations, _WARM_UP_BMS_SOC_STD if warming_up else priors.BMS_SOC_STD)
+        if not warming_up:
             self._add_corrections(equations)
         self._add_full_charges(equations)
         self._add_capacities(equations)
-        priors.add_table_priors(equations, self.generic, self.prior, self.has_bms)
+        priors.add_table_priors(equations, self.generic_electrodes, self.generic_profile, self.has_bms)
+
+        x = self.x
+        damping = 1.0 if iteration < _ITERATIONS - _HALF_STEP_ITERATIONS else 0.5
         for name, step in equations.solve().items():
-            longest = _LONGEST_STEP.get(name, np.inf)
-            self.x[name] = self.x[name] + np.clip(step, -longest, longest) * (
-                1.0 if number < _ROUNDS - 3 else 0.5
-            )
-        self.x["slip"] = np.clip(self.x["slip"], *LLI_OFFSET_RANGE)
-        self.x["resistance_scale"] = np.clip(self.x["resistance_scale"], 0.3, 3.0)
-        for name in ("lead", "hysteresis"):
-            self.x[name] = np.maximum(self.x[name], 0.0)
+            max_step = _MAX_STEP.get(name, np.inf)
+            x[name] = x[name] + np.clip(step, -max_step, max_step) * damping
+        x["lli_offset"] = np.clip(x["lli_offset"], *LLI_OFFSET_RANGE)
+        x["resistance_scale"] = np.clip(x["resistance_scale"], *_RESISTANCE_SCALE_RANGE)
+        for name in ("surface_soc_offset", "hysteresis"):
+            x[name] = np.maximum(x[name], 0.0)
         self.profile = replace(
             self.profile,
-            hysteresis_v=self.x["hysteresis"],
-            resistance_ohm=self.x["drop"] / self.nominal_ah,
-            lead_per_a=self.x["lead"] / self.nominal_ah,
+            hysteresis_v=x["hysteresis"],
+            resistance_ohm=x["drop"] / self.nominal_ah,
+            lead_per_a=x["surface_soc_offset"] / self.nominal_ah,
         )
         return equations
 
     def _open_circuit(
-        self, stretch: Ints, charge_ah: Floats, lead: Floats | float = 0.0
-    ) -> tuple[Floats, Floats, Floats, list[Term]]:
-        """At `charge_ah` into each stretch: the OCV, its slope, the SoC, and the OCV's derivatives."""
-        x, source = self.x, self.sample.source[stretch]
-        moved, slip = charge_ah / np.exp(x["log_span"][source]), x["slip"][source]
-        position = x["position"][stretch] + moved
-        surface = position + lead
-        cathode_slope = np.interp(surface, POSITION, np.gradient(x["cathode"], POSITION))
-        anode_slope = np.interp(surface - slip, POSITION, np.gradient(x["anode"], POSITION))
-        slope = cathode_slope - anode_slope
+        self, window: Ints, charge_ah: Floats, surface_offset: Floats | float = 0.0
+    ) -> _OpenCircuit:
+        """Evaluate the OCV at `charge_ah` into each of these windows."""
+        x = self.x
+        source = self.sample.source_of_window[window]
+        lli_offset = x["lli_offset"][source]
+        position_change = charge_ah / np.exp(x["log_span"][source])
+        position = x["position"][window] + position_change
+        surface = position + surface_offset
+        cathode_slope_v = np.interp(surface, POSITION, np.gradient(x["cathode"], POSITION))
+        anode_slope_v = np.interp(surface - lli_offset, POSITION, np.gradient(x["anode"], POSITION))
+        slope_v = cathode_slope_v - anode_slope_v
         terms: list[Term] = [
-            ("position", stretch, slope),
-            ("log_span", source, -slope * moved),
-            ("slip", source, anode_slope),
+            ("position", window, slope_v),
+            ("log_span", source, -slope_v * position_change),
+            ("lli_offset", source, anode_slope_v),
             *(("cathode", knot, weight) for knot, weight in bracket_weights(surface, POSITION)),
-            *(("anode", knot, -weight) for knot, weight in bracket_weights(surface - slip, POSITION)),
+            *(("anode", knot, -weight) for knot, weight in bracket_weights(surface - lli_offset, POSITION)),
         ]
-        return self.electrodes.at(surface, slip), slope, (position - slip) / (1 - slip), terms
+        soc = (position - lli_offset) / (1 - lli_offset)
+        return _OpenCircuit(self.electrodes.at(surface, lli_offset), slope_v, soc, terms)
 
-    def _add_voltages(self, equations: NormalEquations, blur: float, robust: bool) -> None:
-        x, points, stretch = self.x, self.sample.points, self.sample.stretch_of_point
-        source, c_rates = self.sample.source[stretch], points.currents_a / self.nominal_ah
-        ocv_v, slope, soc, terms = self._open_circuit(stretch, points.charge_ah, c_rates[:, 1:] @ x["lead"])
-        terms += [("lead", k, slope * c_rates[:, 1 + k]) for k in range(len(x["lead"]))]
-        drop_v, scale = (
-            self.profile.resistive_drop(soc, points.temperature_c, points.currents_a),
-            x["resistance_scale"][source],
-        )
+    def _add_voltages(self, equations: NormalEquations, blur_soc: float, robust: bool) -> None:
+        """Add a row for each point's voltage, and update the estimate of the model's error."""
+        x = self.x
+        points = self.sample.points
+        window = self.sample.window_of_point
+        source = self.sample.source_of_window[window]
+        c_rates = points.currents_a / self.nominal_ah
+        surface_offset = c_rates[:, 1:] @ x["surface_soc_offset"]
+        ocv_v, slope_v, soc, terms = self._open_circuit(window, points.charge_ah, surface_offset)
+        drop_v = self.profile.resistive_drop(soc, points.temperature_c, points.currents_a)
+        scale = x["resistance_scale"][source]
+
+        for branch in range(len(x["surface_soc_offset"])):
+            terms.append(("surface_soc_offset", branch, slope_v * c_rates[:, 1 + branch]))
         terms.append(("resistance_scale", source, drop_v))
-        for knot, weight in bracket_weights(soc, self.profile.soc_knots):
-            terms.append(("hysteresis", knot, weight * points.hysteresis))
-            for heat, heat_weight in bracket_weights(points.temperature_c, self.profile.temperature_knots_c):
-                for k in range(c_rates.shape[1]):
-                    entry = (k * x["drop"].shape[1] + heat) * x["drop"].shape[2] + knot
-                    terms.append(("drop", entry, weight * heat_weight * scale * c_rates[:, k]))
-        residual = points.cell_v - ocv_v - self.profile.hysteresis(soc) * points.hysteresis - scale * drop_v
-        gentle = np.abs(drop_v) <= np.median(np.abs(drop_v))
-        std_v = max(1.4826 * float(np.median(np.abs(residual[gentle]))), _MIN_VOLTAGE_STD_V)
+        branch_count, temperature_count, soc_count = x["drop"].shape
+        temperature_weights = bracket_weights(points.temperature_c, self.profile.temperature_knots_c)
+        for soc_knot, soc_weight in bracket_weights(soc, self.profile.soc_knots):
+            terms.append(("hysteresis", soc_knot, soc_weight * points.hysteresis))
+            for temperature_knot, temperature_weight in temperature_weights:
+                for branch in range(branch_count):
+                    entry = (branch * temperature_count + temperature_knot) * soc_count + soc_knot
+                    terms.append(
+                        ("drop", entry, soc_weight * temperature_weight * scale * c_rates[:, branch])
+                    )
+
+        residual_v = points.cell_v - ocv_v - self.profile.hysteresis(soc) * points.hysteresis - scale * drop_v
+        low_load = np.abs(drop_v) <= np.median(np.abs(drop_v))
+        std_v = max(MAD_TO_STD * float(np.median(np.abs(residual_v[low_load]))), _MIN_VOLTAGE_STD_V)
         self.profile = replace(self.profile, voltage_std_v=std_v)
         variance = voltage_variance_v2(self.profile, drop_v)
-        variance += slope**2 * (blur**2 + points.charge_variance_ah2 / self.nominal_ah**2)
-        std = np.sqrt(variance / _POINT_WEIGHT * (1 + robust * residual**2 / variance / 6))
-        equations.add(residual, std, *terms)
-        equations.add_prior("resistance_scale", 1.0, priors.RESISTANCE_SCALE**-2)
+        variance += slope_v**2 * (blur_soc**2 + points.charge_variance_ah2 / self.nominal_ah**2)
+        inflation = 1 + residual_v**2 / variance / _VOLTAGE_CAUCHY_SCALE2 if robust else 1.0
+        equations.add(residual_v, np.sqrt(variance / _POINT_WEIGHT * inflation), *terms)
+        equations.add_prior("resistance_scale", 1.0, priors.RESISTANCE_SCALE_STD**-2)
 
     def _add_bms_positions(self, equations: NormalEquations, std: float) -> None:
-        """The BMS's SoC orders a source's stretches. Its slope is free, so it says nothing of the scale."""
-        x, source, every = self.x, self.sample.source, np.arange(len(self.sample.source))
-        known = np.isfinite(self.sample.bms_start)
-        below_full = 1 - self.first_position
-        residual = 1 - x["position"] - below_full * np.where(known, x["bms_slope"][source], 1.0)
-        terms: list[Term] = [("position", every, 1.0), ("bms_slope", source, below_full * known)]
-        equations.add(residual, np.where(known, _widened(std, residual), 0.1), *terms)
-        equations.add_prior("bms_slope", 1 - x["slip"], (10 * std) ** -2)
+        """Let the BMS's SoC order a source's windows. Its slope is free, so it says nothing of the scale."""
+        x = self.x
+        source = self.sample.source_of_window
+        has_soc = np.isfinite(self.sample.bms_soc_start)
+        below_full = 1 - self.start_soc
+        residual = 1 - x["position"] - below_full * np.where(has_soc, x["bms_slope"][source], 1.0)
+        terms: list[Term] = [
+            ("position", np.arange(len(source)), 1.0),
+            ("bms_slope", source, np.where(has_soc, below_full, 0.0)),
+        ]
+        equations.add(residual, np.where(has_soc, _cauchy_std(std, residual), _GENERIC_POSITION_STD), *terms)
+        equations.add_prior("bms_slope", 1 - x["lli_offset"], (_BMS_SLOPE_STD_RATIO * std) ** -2)
 
     def _add_corrections(self, equations: NormalEquations) -> None:
-        """The BMS's table may be off by some millivolts, and may or may not allow for hysteresis."""
-        sample, stretch = self.sample, self.corrected
-        read = sample.bms_start[stretch]
-        branch = sample.points.hysteresis[np.searchsorted(sample.stretch_of_point, stretch)]
-        biases = np.array([np.ones(len(read)), self.profile.hysteresis(read) * branch])
-        self._add_readings(equations, stretch, np.zeros(len(read)), read, priors.TABLE_READING_SOC, biases)
+        """Add the SoCs that the BMS read off its OCV table, which may be biased and may ignore hysteresis."""
+        sample = self.sample
+        window = self.corrected_windows
+        bms_soc = sample.bms_soc_start[window]
+        hysteresis = sample.points.hysteresis[np.searchsorted(sample.window_of_point, window)]
+        bias_regressors = np.array([np.ones(len(window)), self.profile.hysteresis(bms_soc) * hysteresis])
+        self._add_ocv_readings(
+            equations, window, np.zeros(len(window)), bms_soc, priors.OCV_READING_STD_SOC, bias_regressors
+        )
 
     def _add_full_charges(self, equations: NormalEquations) -> None:
-        sample, x = self.sample, self.x
-        std = np.array([stretch.full_std for stretch in sample.stretches])
-        filled = np.flatnonzero(np.isfinite(std))
-        charge_ah, read, source = sample.charge_ah[filled], sample.bms_end[filled], sample.source[filled]
+        """Add the BMS's SoC at the end of each charge that filled the pack."""
+        sample = self.sample
+        end_soc_stds = np.array([window.end_soc_std for window in sample.windows])
+        window = np.flatnonzero(np.isfinite(end_soc_stds))
+        std = end_soc_stds[window]
+        charge_ah = sample.charge_ah[window]
+        bms_soc = sample.bms_soc_end[window]
         if self.profile.chemistry is not Chemistry.LFP:
-            self._add_readings(equations, filled, charge_ah, read, std[filled], np.zeros((2, len(filled))))
+            self._add_ocv_readings(equations, window, charge_ah, bms_soc, std, np.zeros((2, len(window))))
             return
         # An LFP cell is full when its cathode is empty, however old it is.
-        moved = charge_ah / np.exp(x["log_span"][source])
-        residual = read - x["position"][filled] - moved
-        terms: list[Term] = [("position", filled, 1.0), ("log_span", source, -moved)]
-        equations.add(residual, _widened(std[filled], residual), *terms)
+        source = sample.source_of_window[window]
+        position_change = charge_ah / np.exp(self.x["log_span"][source])
+        residual = bms_soc - self.x["position"][window] - position_change
+        terms: list[Term] = [("position", window, 1.0), ("log_span", source, -position_change)]
+        equations.add(residual, _cauchy_std(std, residual), *terms)
 
-    def _add_readings(
+    def _add_ocv_readings(
         self,
         equations: NormalEquations,
-        stretch: Ints,
+        window: Ints,
         charge_ah: Floats,
-        read: Floats,
-        read_std: Floats | float,
-        biases: Floats,
+        bms_soc: Floats,
+        bms_soc_std: Floats | float,
+        bias_regressors: Floats,
     ) -> None:
-        """At `charge_ah` into each stretch, the pack has the OCV that a new cell has at the SoC `read`."""
-        ocv_v, slope, _, terms = self._open_circuit(stretch, charge_ah)
-        terms += [("table_bias", k, bias) for k, bias in enumerate(biases)]
-        for knot, weight in bracket_weights(read, POSITION):
+        """State that, at `charge_ah` into each window, the pack has a new cell's OCV at `bms_soc`."""
+        ocv_v, slope_v, _, terms = self._open_circuit(window, charge_ah)
+        terms += [("ocv_table_bias", k, regressor) for k, regressor in enumerate(bias_regressors)]
+        for knot, weight in bracket_weights(bms_soc, POSITION):
             terms += [("cathode", knot, -weight), ("anode", knot, weight)]
-        residual = self.electrodes.at(read, 0.0) - ocv_v - self.x["table_bias"] @ biases
-        equations.add(
-            residual, _widened(np.hypot(priors.TABLE_READING_V, slope * read_std), residual), *terms
-        )
+        residual_v = self.electrodes.at(bms_soc, 0.0) - ocv_v - self.x["ocv_table_bias"] @ bias_regressors
+        std_v = np.hypot(priors.OCV_READING_STD_V, slope_v * bms_soc_std)
+        equations.add(residual_v, _cauchy_std(std_v, residual_v), *terms)
 
     def _add_capacities(self, equations: NormalEquations) -> None:
-        x, every, log_ah = self.x, np.arange(self.sample.sources), self.log_capacity()
-        by_slip = -1 / (1 - x["slip"])
-        fade, share = np.log(self.nominal_ah) - log_ah, x["slip_per_fade"][0]
+        """Tie each source's LLI offset to its fade, and its capacity to the one that its BMS counts with."""
+        x = self.x
+        source = np.arange(self.sample.source_count)
+        log_ah = self.log_capacity()
+        log_ah_per_lli_offset = -1 / (1 - x["lli_offset"])
+        fade = np.log(self.nominal_ah) - log_ah
+        lli_offset_per_fade = x["lli_offset_per_fade"][0]
         equations.add(
-            x["slip_offset"] + share * fade - x["slip"],
-            priors.OWN_SLIP,
-            ("slip", every, 1 + share * by_slip),
-            ("log_span", every, share),
-            ("slip_per_fade", 0, -fade),
-            ("slip_offset", 0, -1.0),
+            x["unfaded_lli_offset"] + lli_offset_per_fade * fade - x["lli_offset"],
+            priors.LLI_OFFSET_STD,
+            ("lli_offset", source, 1 + lli_offset_per_fade * log_ah_per_lli_offset),
+            ("log_span", source, lli_offset_per_fade),
+            ("lli_offset_per_fade", 0, -fade),
+            ("unfaded_lli_offset", 0, -1.0),
         )
-        counted = np.isfinite(self.bms_ah)
-        residual = np.where(counted, np.log(self.bms_ah) - x["count_bias"], np.log(self.nominal_ah)) - log_ah
-        std = np.where(
-            matches_nameplate(self.bms_ah, self.nominal_ah), priors.NAMEPLATE_COUNT, priors.OWN_COUNT
-        )
-        # With no better witness the count is followed, or the generic curve's shape would set the scale.
-        trust = 1.0 if len(self.corrected) else 0.1
-        equations.add_prior("count_bias", 0.0, (trust * priors.SHARED_COUNT) ** -2)
+
+        has_bms_ah = np.isfinite(self.bms_ah)
+        log_bms_ah = np.log(self.bms_ah) - x["bms_capacity_bias"]
+        residual = np.where(has_bms_ah, log_bms_ah, np.log(self.nominal_ah)) - log_ah
+        uses_rating = matches_nameplate(self.bms_ah, self.nominal_ah)
+        std = np.where(uses_rating, priors.NAMEPLATE_CAPACITY_STD, priors.BMS_CAPACITY_STD)
+        std_factor = 1.0 if len(self.corrected_windows) else _SOLE_EVIDENCE_STD_FACTOR
+        equations.add_prior("bms_capacity_bias", 0.0, (std_factor * priors.SHARED_BMS_CAPACITY_STD) ** -2)
         equations.add(
             residual,
-            np.where(counted, trust * _widened(std, residual), priors.UNCOUNTED),
-            ("log_span", every, 1.0),
-            ("slip", every, by_slip),
-            ("count_bias", 0, 1.0 * counted),
+            np.where(has_bms_ah, std_factor * _cauchy_std(std, residual), priors.NOMINAL_CAPACITY_STD),
+            ("log_span", source, 1.0),
+            ("lli_offset", source, log_ah_per_lli_offset),
+            ("bms_capacity_bias", 0, has_bms_ah.astype(float)),
         )
 
     def result(self, equations: NormalEquations) -> Calibration:
-        x, log_ah = self.x, self.log_capacity()
-        slip, charges = float(x["slip"].mean()), int(np.count_nonzero(self.sample.charge_ah))
-        profile = replace(
-            self.profile, capacity_ah=float(np.exp(log_ah.mean())), ocv_v=self.electrodes.ocv(slip)
+        """Return the calibration, given the equations of the last step."""
+        lli_offset = float(self.x["lli_offset"].mean())
+        capacity_ah = float(np.exp(self.log_capacity().mean()))
+        return Calibration(
+            profile=replace(self.profile, capacity_ah=capacity_ah, ocv_v=self.electrodes.ocv(lli_offset)),
+            electrodes=self.electrodes,
+            lli_offset=lli_offset,
+            lli_offset_per_fade=float(np.clip(self.x["lli_offset_per_fade"][0], *_LLI_OFFSET_PER_FADE_RANGE)),
+            scale=self._scale(),
+            scale_std=self._scale_std(equations, lli_offset),
+            charges=int(np.count_nonzero(self.sample.charge_ah)),
         )
-        scale = (
-            SocScale.BMS_AT_REST
-            if len(self.corrected)
-            else SocScale.BMS_COUNT
-            if self.has_bms
-            else SocScale.GENERIC_CURVE
-        )
-        mean = np.full(len(log_ah), 1 / len(log_ah))
-        scale_std = equations.std({"log_span": mean, "slip": -mean / (1 - slip)})
+
+    def _scale(self) -> SocScale:
+        if len(self.corrected_windows):
+            return SocScale.BMS_AT_REST
+        return SocScale.BMS_COUNT if self.has_bms else SocScale.GENERIC_CURVE
+
+    def _scale_std(self, equations: NormalEquations, lli_offset: float) -> float:
+        """Return the relative error that all capacities read from the fitted curve share."""
         if not self.has_bms:
-            scale_std = self.by_generic.std_share
-        elif not len(self.corrected):
-            learnt = np.isfinite(self.bms_ah) & ~matches_nameplate(self.bms_ah, self.nominal_ah)
-            scale_std = float(
-                np.hypot(scale_std, priors.SHARED_COUNT if learnt.any() else priors.NAMEPLATE_COUNT)
-            )
-        elif profile.chemistry is Chemistry.LFP:
+            return self.generic_reading.relative_std
+        mean_weights = np.full(self.sample.source_count, 1 / self.sample.source_count)
+        fit_std = equations.std({"log_span": mean_weights, "lli_offset": -mean_weights / (1 - lli_offset)})
+        if not len(self.corrected_windows):
+            has_learnt = np.isfinite(self.bms_ah) & ~matches_nameplate(self.bms_ah, self.nominal_ah)
+            bms_std = priors.SHARED_BMS_CAPACITY_STD if has_learnt.any() else priors.NAMEPLATE_CAPACITY_STD
+            return float(np.hypot(fit_std, bms_std))
+        if self.profile.chemistry is Chemistry.LFP:
             # Readings off a flat curve err alike for weeks on end, however many there are.
-            witnesses = len(set(self.sample.source[self.corrected]))
-            scale_std = float(np.hypot(scale_std, priors.FLAT_READINGS / np.sqrt(witnesses)))
-        share = float(np.clip(x["slip_per_fade"][0], 0.0, 1.2))
-        return Calibration(profile, self.electrodes, slip, share, scale, scale_std, charges)
+            source_count = len(set(self.sample.source_of_window[self.corrected_windows]))
+            return float(np.hypot(fit_std, priors.LFP_READINGS_STD / np.sqrt(source_count)))
+        return fit_std
 
 
-def _widened(std: Floats | float, residual: Floats) -> Floats:
-    """Cauchy's weights: a reading that is far off is taken to be a poor one."""
+def _cauchy_std(std: Floats | float, residual: Floats) -> Floats:
+    """Widen each error by its residual, as Cauchy's weights do: a reading that is far off is a poor one."""
     return np.sqrt(std**2 + residual**2 / 4)

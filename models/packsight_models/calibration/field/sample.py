@@ -1,68 +1,92 @@
-"""The stretches that a calibration is fitted to, as flat arrays."""
+"""The coulomb-count windows that a calibration is fitted to, as flat arrays."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from packsight_models.numerics.arrays import Floats, Ints
+from packsight_models.numerics.arrays import Floats, Ints, Mask
 from packsight_models.preprocessing.count_windows import CoulombCountWindow, WindowPoints
 
+# These constants were chosen by judgement.
+_MIN_SOC_SPAN = 0.1
+"""A charge must raise the BMS's SoC by this much to show the capacity that the BMS counts with."""
+
 _MIN_CORRECTION = 0.005
-_MIN_CORRECTIONS, _MIN_SHARE_CORRECTED = 6, 0.1
+"""A smaller change of the BMS's SoC on waking is no correction."""
+
+_MAX_OVERNIGHT_LOSS = 0.015
+"""Any BMS may lose this much SoC overnight, to rounding and to loads that it does not log."""
+
+_MIN_CORRECTIONS = 6
+_MIN_SHARE_CORRECTED = 0.1
+"""A BMS corrects itself from the voltage if it clearly did so that often, and after this share of rests."""
+
 _LOW_SOC = 0.35
+_MIN_SHARE_CORRECTED_AT_LOW_SOC = 0.2
+"""On LFP a BMS can read the voltage only near empty, so the rests below that SoC are also tested alone."""
+
 _FULL_SOC = 0.995
+"""A rest at or above this SoC is not used."""
 
 
 @dataclass(frozen=True)
 class CalibrationSample:
-    """A source is some weeks of one vehicle, so its stretches share a capacity."""
+    """The windows of all sources. A source is some weeks of one vehicle, so its windows share a capacity."""
 
-    stretches: list[CoulombCountWindow]
-    source: Ints
+    windows: list[CoulombCountWindow]
+    source_of_window: Ints
     charge_ah: Floats
-    bms_start: Floats
-    bms_end: Floats
-    woke_correction: Floats
+    bms_soc_start: Floats
+    bms_soc_end: Floats
+    wake_soc_correction: Floats
     points: WindowPoints
-    stretch_of_point: Ints
+    window_of_point: Ints
 
     @classmethod
     def of(cls, sources: list[list[CoulombCountWindow]]) -> "CalibrationSample":
-        """`sources` must hold a stretch, and each stretch a point."""
-        stretches = [stretch for source in sources for stretch in source]
-        source = np.repeat(np.arange(len(sources)), list(map(len, sources)))
-        charge_ah, bms_start, bms_end, woke_correction = np.array(
-            [(s.charge_ah, s.bms_start, s.bms_end, s.woke_correction) for s in stretches]
-        ).T
-        points = WindowPoints(
-            *map(np.concatenate, zip(*(vars(s.points).values() for s in stretches), strict=True))
+        """Flatten the sources, each of which must hold a window, and each window a point."""
+        windows = [window for source in sources for window in source]
+        return cls(
+            windows=windows,
+            source_of_window=np.repeat(np.arange(len(sources)), [len(source) for source in sources]),
+            charge_ah=np.array([window.charge_ah for window in windows]),
+            bms_soc_start=np.array([window.bms_soc_start for window in windows]),
+            bms_soc_end=np.array([window.bms_soc_end for window in windows]),
+            wake_soc_correction=np.array([window.wake_soc_correction for window in windows]),
+            points=WindowPoints.concatenate([window.points for window in windows]),
+            window_of_point=np.repeat(np.arange(len(windows)), [len(w.points.cell_v) for w in windows]),
         )
-        owner = np.repeat(np.arange(len(stretches)), [len(s.points.cell_v) for s in stretches])
-        return cls(stretches, source, charge_ah, bms_start, bms_end, woke_correction, points, owner)
 
     @property
-    def sources(self) -> int:
-        return int(self.source[-1]) + 1
+    def source_count(self) -> int:
+        return int(self.source_of_window[-1]) + 1
 
-    def by_source(self, values: Floats) -> Floats:
-        """Each source's median of a value for each stretch; NaN if it has none."""
-        known = [values[(self.source == k) & np.isfinite(values)] for k in range(self.sources)]
-        return np.array([np.median(own) if len(own) else np.nan for own in known])
+    def median_by_source(self, values: Floats) -> Floats:
+        """Return each source's median of a value for each window, or NaN if it has none."""
+        medians = np.full(self.source_count, np.nan)
+        for source in range(self.source_count):
+            known = values[(self.source_of_window == source) & np.isfinite(values)]
+            if len(known):
+                medians[source] = np.median(known)
+        return medians
 
     def bms_capacity_ah(self) -> Floats:
-        """What each source's BMS counts with."""
-        gain = self.bms_end - self.bms_start
-        return self.by_source(self.charge_ah / np.where((self.charge_ah > 0) & (gain > 0.1), gain, np.nan))
+        """Return the capacity that each source's BMS counts with, or NaN if no charge shows it."""
+        soc_span = self.bms_soc_end - self.bms_soc_start
+        usable = (self.charge_ah > 0) & (soc_span > _MIN_SOC_SPAN)
+        return self.median_by_source(self.charge_ah / np.where(usable, soc_span, np.nan))
 
-    def corrected(self) -> Ints:
-        """The stretches before which the BMS read its SoC off the rested voltage, if it visibly does so."""
-        rested = np.isfinite(self.woke_correction) & (self.bms_start < _FULL_SOC)
-        jumped = rested & (np.abs(self.woke_correction) > _MIN_CORRECTION)
-        # Any BMS loses a point overnight now and then, to rounding and to loads that it does not log.
-        clear = jumped & ((self.woke_correction > 0) | (self.woke_correction < -0.015))
-        # On LFP a BMS can read the voltage only near empty.
-        corrects = any(
-            (clear & among).sum() >= max(_MIN_CORRECTIONS, share * among.sum())
-            for among, share in ((rested, _MIN_SHARE_CORRECTED), (rested & (self.bms_start < _LOW_SOC), 0.2))
-        )
-        return np.flatnonzero(jumped & corrects)
+    def corrected_windows(self) -> Ints:
+        """Return the windows before which the BMS read its SoC off the rested voltage, if it visibly does."""
+        correction = self.wake_soc_correction
+        rested = np.isfinite(correction) & (self.bms_soc_start < _FULL_SOC)
+        jumped = rested & (np.abs(correction) > _MIN_CORRECTION)
+        clearly_corrected = jumped & ((correction > 0) | (correction < -_MAX_OVERNIGHT_LOSS))
+
+        def corrects_among(rests: Mask, min_share: float) -> bool:
+            return bool((clearly_corrected & rests).sum() >= max(_MIN_CORRECTIONS, min_share * rests.sum()))
+
+        corrects_at_any_soc = corrects_among(rested, _MIN_SHARE_CORRECTED)
+        rested_at_low_soc = rested & (self.bms_soc_start < _LOW_SOC)
+        corrects_at_low_soc = corrects_among(rested_at_low_soc, _MIN_SHARE_CORRECTED_AT_LOW_SOC)
+        return np.flatnonzero(jumped & (corrects_at_any_soc or corrects_at_low_soc))

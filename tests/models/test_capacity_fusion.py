@@ -1,3 +1,5 @@
+"""Fusing single measurements of capacity into a history."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -6,27 +8,34 @@ import pytest
 from packsight_models.capacity.estimate import UnknownCapacity, drop_double_counted, estimate_capacity
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
 from packsight_models.capacity.fusion import fuse_capacity
+from packsight_models.protocol.timestamps import DAY_S
 
-DAY_S = 86400.0
+CHARGE_STD_AH = 1.5
 
 
 def charges(capacities_ah, method=CapacityMethod.VOLTAGE):
-    return [CapacityEvidence(2 * DAY_S * k, ah, 1.5, method, 0.3, 0.9) for k, ah in enumerate(capacities_ah)]
+    """Return a measurement for every second day."""
+    return [
+        CapacityEvidence(time_s=2 * DAY_S * k, capacity_ah=capacity_ah, std_ah=CHARGE_STD_AH, method=method)
+        for k, capacity_ah in enumerate(capacities_ah)
+    ]
 
 
-def pooled(evidence):
+def fused(evidence):
+    """Fuse evidence that has no shared errors, at the time of its last measurement."""
     return fuse_capacity(evidence, {CapacityMethod.VOLTAGE: 0.0}, 0.0, np.array([evidence[-1].time_s]))
 
 
-def test_one_bad_charge_is_set_aside_even_if_it_is_the_last():
-    history = pooled(charges([100, 101, 99, 100, 101, 99, 100, 60]))
+def test_one_bad_charge_is_an_outlier_even_if_it_is_the_last():
+    history = fused(charges([100, 101, 99, 100, 101, 99, 100, 60]))
     assert history.value_ah[0] == pytest.approx(100, abs=1)
     assert history.stray == [False] * 7 + [True]
 
 
-def test_it_follows_a_fade_and_its_interval_covers_nine_in_ten():
-    draw, truth = np.random.default_rng(0), np.linspace(100, 94, 180)
-    histories = [pooled(charges(truth + draw.normal(0, 1.5, 180))) for _ in range(40)]
+def test_a_fade_is_followed_and_the_interval_covers_nine_in_ten():
+    rng = np.random.default_rng(0)
+    truth = np.linspace(100, 94, 180)
+    histories = [fused(charges(truth + rng.normal(0, CHARGE_STD_AH, 180))) for _ in range(40)]
     assert np.mean([h.value_ah[0] for h in histories]) == pytest.approx(94, abs=0.2)
     assert np.mean([h.low_ah[0] < 94 < h.high_ah[0] for h in histories]) >= 0.85
 
@@ -45,31 +54,32 @@ def test_no_number_of_charges_removes_the_doubt_about_a_bms():
         (charges([100, 100, 100], CapacityMethod.BMS_COUNT), 4 * DAY_S, "unsure by"),
     ],
 )
-def test_thin_old_or_echoed_evidence_is_unknown_with_a_reason(evidence, now_s, words):
-    verdict = estimate_capacity(evidence, 5, None, 100.0, np.array([now_s]))
-    assert isinstance(verdict, UnknownCapacity)
-    assert words in verdict.reason
+def test_thin_or_old_evidence_or_a_bms_at_its_rating_gives_unknown_with_a_reason(evidence, now_s, words):
+    result = estimate_capacity(evidence, 5, None, 100.0, np.array([now_s]))
+    assert isinstance(result, UnknownCapacity)
+    assert words in result.reason
 
 
 def test_a_new_pack_is_noticed_at_its_first_charge_and_the_old_one_is_forgotten():
     evidence = charges(np.repeat([80.0, 100.0], [60, 6]) + np.random.default_rng(0).normal(0, 1, 66))
-    history = pooled(evidence)
-    assert [(step.time_s, round(step.share, 1)) for step in history.steps] == [
-        (evidence[60].time_s, pytest.approx(0.25, abs=0.051))
-    ]
+    history = fused(evidence)
+    (step,) = history.steps
+    assert step.time_s == evidence[60].time_s
+    assert step.share == pytest.approx(100 / 80 - 1, abs=0.05)
     assert history.value_ah[0] == pytest.approx(100, abs=1.5)
 
 
 def test_a_fast_fade_is_no_step():
-    assert not pooled(charges(np.linspace(100, 85, 180) + np.random.default_rng(0).normal(0, 1.5, 180))).steps
+    noise_ah = np.random.default_rng(0).normal(0, CHARGE_STD_AH, 180)
+    assert fused(charges(np.linspace(100, 85, 180) + noise_ah)).steps == []
 
 
 def test_readings_that_follow_the_temperature_are_brought_to_25_degrees():
-    heat_c = 15 + 12 * np.cos(np.arange(275) * 4 * np.pi / 365)
-    read = charges(100 * (1 + 0.002 * (heat_c - 25)))
-    evidence = [replace(item, temperature_c=own) for item, own in zip(read, heat_c, strict=True)]
+    temperatures_c = 15 + 12 * np.cos(np.arange(275) * 4 * np.pi / 365)
+    readings = charges(100 * (1 + 0.002 * (temperatures_c - 25)))
+    evidence = [replace(item, temperature_c=temperatures_c[k]) for k, item in enumerate(readings)]
     assert evidence[-1].capacity_ah < 96
-    assert pooled(evidence).value_ah[0] == pytest.approx(100, abs=0.7)
+    assert fused(evidence).value_ah[0] == pytest.approx(100, abs=0.7)
 
 
 def test_a_workshop_test_corrects_the_error_that_all_charges_share():
@@ -80,16 +90,20 @@ def test_a_workshop_test_corrects_the_error_that_all_charges_share():
     assert history.high_ah[0] - history.low_ah[0] < 4
 
 
-def test_a_counted_charge_is_not_pooled_again_through_the_network():
-    counted, read = charges([90.0] * 3), charges([91.0] * 4, CapacityMethod.NETWORK)
-    assert drop_double_counted(read + counted) == [*counted, read[3]]
+def test_a_counted_charge_is_not_used_again_through_the_network():
+    counted = charges([90.0] * 3)
+    by_network = charges([91.0] * 4, CapacityMethod.NETWORK)
+    assert drop_double_counted(by_network + counted) == [*counted, by_network[3]]
 
 
 @pytest.mark.parametrize("lost_ah", [8, 35])
 def test_a_bms_that_keeps_its_figure_hides_no_fade_and_its_jump_is_no_new_pack(lost_ah):
-    draw, truth = np.random.default_rng(0), np.linspace(100, 100 - lost_ah, 180)
-    believed = np.where(np.arange(180) < 150, 100, 108) + draw.normal(0, 1.0, 180)
-    evidence = charges(truth + draw.normal(0, 1.5, 180)) + charges(believed, CapacityMethod.BMS_COUNT)
+    rng = np.random.default_rng(0)
+    truth = np.linspace(100, 100 - lost_ah, 180)
+    by_bms_ah = np.where(np.arange(180) < 150, 100, 108) + rng.normal(0, 1.0, 180)
+    evidence = charges(truth + rng.normal(0, CHARGE_STD_AH, 180)) + charges(
+        by_bms_ah, CapacityMethod.BMS_COUNT
+    )
     evidence.sort(key=lambda item: item.time_s)
     history = estimate_capacity(evidence, 180, None, 100.0, np.array([0.0, evidence[-1].time_s]))
     assert history.value_ah == pytest.approx(truth[[0, -1]], abs=2)
