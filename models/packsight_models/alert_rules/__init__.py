@@ -1,1 +1,1 @@
-"""The rules that raise alerts, and their limits."""
+"""The rules that raise alerts, and their limits (docs/methods/alert-rules.md)."""

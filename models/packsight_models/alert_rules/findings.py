@@ -5,12 +5,15 @@ from enum import StrEnum
 
 import numpy as np
 
-from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.arrays import Floats, evenly_spaced_indices
 
-_MOST_POINTS = 150
+_MAX_EVIDENCE_POINTS = 150
+"""Enough points for a small chart, chosen by judgement. Each alert stores its evidence."""
 
 
 class AlertKind(StrEnum):
+    """The condition that an alert is about. The values are stored, and appear in reports."""
+
     THERMAL_EVENT = "thermal_event"
     OVER_TEMPERATURE = "over_temperature"
     OVER_VOLTAGE = "over_voltage"
@@ -31,12 +34,15 @@ class AlertKind(StrEnum):
 
 
 class Severity(StrEnum):
+    """How urgent an alert is, from least to most."""
+
     INFO = "info"
     WARNING = "warning"
     CRITICAL = "critical"
 
     @property
     def rank(self) -> int:
+        """A number that rises with the urgency, for comparing and sorting."""
         return _RANKS[self]
 
 
@@ -54,22 +60,31 @@ class AlertEvidence:
 
     @classmethod
     def of(cls, label: str, time_s: Floats, values: Floats, limit: float | None = None) -> "AlertEvidence":
-        rows = np.flatnonzero(np.isfinite(values))
-        rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_POINTS)).round().astype(int)]
-        return cls(label, time_s[rows].tolist(), values[rows].astype(float).round(4).tolist(), limit)
+        """Make evidence from a series, without its NaNs and thinned out to what a chart needs."""
+        known_rows = np.flatnonzero(np.isfinite(values))
+        rows = known_rows[evenly_spaced_indices(len(known_rows), _MAX_EVIDENCE_POINTS)]
+        rounded_values = values[rows].astype(float).round(4)
+        return cls(label=label, time_s=time_s[rows].tolist(), values=rounded_values.tolist(), limit=limit)
 
 
 @dataclass(frozen=True)
 class Finding:
-    """Times are of the data: the first at which it could be raised, and the last to show it."""
+    """One period in which a rule's condition held. Its times are those of the data, in Unix seconds.
+
+    Findings are stored and sent as JSON, so the fields' names must not change.
+    """
 
     kind: AlertKind
     severity: Severity
     cell: int | None
+    """The cell that it is about, counted from 1."""
     first_s: float
+    """The first time at which the alert could be raised."""
     last_s: float
+    """The last time at which the data showed the condition."""
     message: str
     evidence: AlertEvidence
     cleared: bool = False
-    """Later data has shown that the condition is over."""
+    """Whether later data has shown that the condition is over."""
     critical_s: float | None = None
+    """When the condition first became critical, if it did."""

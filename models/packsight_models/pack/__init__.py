@@ -1,1 +1,1 @@
-"""The cells of a pack, compared with each other."""
+"""Compare the cells of a pack with each other (docs/methods/cells.md)."""

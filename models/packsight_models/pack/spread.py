@@ -1,75 +1,151 @@
-"""The trend of the spread between the highest and the lowest cell, compared at like SoC and current."""
+"""Follow the spread of SoC between the highest and the lowest cell, compared at like SoC and current."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from packsight_models.numerics.arrays import Floats
 from packsight_models.numerics.statistics import nan_median
 from packsight_models.pack.deviation import min_soc_difference
+from packsight_models.protocol.timestamps import DAY_S
 
-_SOC_BANDS = np.array([0.2, 0.3, 0.4, 0.5, 0.55, 0.6, 0.65, 0.7, 0.8, 0.9, 0.97])
-_C_RATE_BANDS = np.array([-0.05, 0.05, 0.5])
-BANDS = (len(_SOC_BANDS) + 1) * (len(_C_RATE_BANDS) + 1)
-_LEAST_SLOPE_V = 0.5
-_DAY_S = 86400.0
-_BASELINE_DAYS, _FEWEST_DAYS, _RECENT_DAYS = (7, 120), 3, 45
+# These constants were chosen by judgement.
+_SOC_EDGES = np.array([0.2, 0.3, 0.4, 0.5, 0.55, 0.6, 0.65, 0.7, 0.8, 0.9, 0.97])
+_C_RATE_EDGES = np.array([-0.05, 0.05, 0.5])
+"""Rows are sorted into bands by SoC, and by current: discharge, rest, slow charge and fast charge."""
+
+_C_RATE_BANDS = len(_C_RATE_EDGES) + 1
+BANDS = (len(_SOC_EDGES) + 1) * _C_RATE_BANDS
+"""The number of bands."""
+
+_MIN_SLOPE_V = 0.5
+"""The flattest that the OCV curve is taken to be, in volts per unit of SoC."""
+
+_MIN_ROWS_IN_BAND = 2
+_MIN_BANDS_IN_DAY = 3
+
+_BASELINE_START_DAYS = 120
+_BASELINE_END_DAYS = 7
+_MIN_BASELINE_DAYS = 3
+"""A band's usual spread is its median from 120 to 7 days before, and needs this many days with data."""
+
+_RECENT_DAYS = 45
+"""The present spread and its growth are taken from this last part of the history."""
+
+_PRESENT_DAYS = 7
+"""The present spread is the median over this many of the last days with data."""
+
+_MONTH_DAYS = 30
+_MIN_GROWTH_DAYS = 8
+_MIN_GROWTH_MONTHS = 0.45
+"""The growth needs that many days with data, which must span this long."""
+
+_RELATIVE_MODEL_STD = 0.2
+"""The error of turning voltage into SoC, as a fraction of the result."""
+
+_GROWTH_STD_INFLATION = 1.5
+"""Widens the fitted slope's standard error, since the days' errors are not independent."""
 
 
-def spread_by_band(low_v: Floats, high_v: Floats, soc: Floats, c_rate: Floats, ocv_v: Floats) -> Floats:
-    """A day's median spread in each band, as the least SoC that would explain it. Voltages are at rest."""
-    low, high = min_soc_difference(np.array([low_v, high_v]), ocv_v, _LEAST_SLOPE_V)
-    band = np.digitize(soc, _SOC_BANDS) * (len(_C_RATE_BANDS) + 1) + np.digitize(c_rate, _C_RATE_BANDS)
-    table = np.where(band == np.arange(BANDS)[:, None], high - low, np.nan)
-    return np.where(np.isfinite(table).sum(axis=1) >= 2, nan_median(table), np.nan)
+class SpreadGrowth(NamedTuple):
+    """The growth of the spread in 30 days, as a fraction of SoC."""
+
+    value: float
+    std: float
 
 
 @dataclass(frozen=True)
 class SpreadTrend:
+    """A pack's spread of SoC, as fractions."""
+
     time_s: Floats
     widened: Floats
-    """Each day's spread less the usual of the months before, in the bands that show it best."""
+    """At each of `time_s`, the day's spread less the usual spread of the months before."""
     now: float
     now_std: float
-    growth: tuple[float, float] | None
-    """In 30 days, and its standard deviation."""
+    growth: SpreadGrowth | None
 
 
-def spread_trend(time_s: Floats, by_band: Floats) -> SpreadTrend | None:
-    """From (days, bands). A flat curve shows a low cell in a few bands only, so the second widest speaks."""
-    widened = np.full(len(time_s), np.nan)
-    for day, now_s in enumerate(time_s):
-        past = by_band[slice(*np.searchsorted(time_s, now_s - _DAY_S * np.array(_BASELINE_DAYS[::-1])))]
-        if len(past) >= _FEWEST_DAYS:
-            usual = np.where(np.isfinite(past).sum(axis=0) >= _FEWEST_DAYS, nan_median(past.T), np.nan)
-            widened[day] = _second_widest(by_band[day] - usual)
-    recent = time_s > time_s[-1] - _RECENT_DAYS * _DAY_S
-    levels = np.array([_second_widest(day) for day in by_band[recent]])
-    if not len(levels := levels[np.isfinite(levels)][-7:]):
+def spread_by_band(low_v: Floats, high_v: Floats, soc: Floats, c_rate: Floats, ocv_v: Floats) -> Floats:
+    """Return one day's median spread in each band, as the least SoC that would explain it.
+
+    Args:
+        low_v: The lowest cell's voltage at each row, less the overpotential and the hysteresis.
+        high_v: The same for the highest cell.
+        soc: The pack's SoC at each row.
+        c_rate: The pack's current at each row.
+        ocv_v: The OCV at evenly spaced SoCs from 0 to 1.
+
+    Returns:
+        `BANDS` values, with NaN for a band that has too few rows.
+    """
+    low_soc, high_soc = min_soc_difference(np.array([low_v, high_v]), ocv_v, _MIN_SLOPE_V)
+    band_of_row = np.digitize(soc, _SOC_EDGES) * _C_RATE_BANDS + np.digitize(c_rate, _C_RATE_EDGES)
+    in_band = band_of_row == np.arange(BANDS)[:, None]
+    spreads = np.where(in_band, high_soc - low_soc, np.nan)
+    return _median_of_at_least(spreads, _MIN_ROWS_IN_BAND)
+
+
+def spread_trend(time_s: Floats, daily_spreads: Floats) -> SpreadTrend | None:
+    """Summarise the days' spreads, or return None if no recent day has enough bands.
+
+    Args:
+        time_s: The rising time of each day.
+        daily_spreads: The results of `spread_by_band`, shaped (days, bands).
+    """
+    recent = time_s > time_s[-1] - _RECENT_DAYS * DAY_S
+    recent_spreads = np.array([_second_widest(spreads) for spreads in daily_spreads[recent]])
+    present_spreads = recent_spreads[np.isfinite(recent_spreads)][-_PRESENT_DAYS:]
+    if not len(present_spreads):
         return None
+    present = np.median(present_spreads)
+    widening = _widening(time_s, daily_spreads)
+    has_widening = np.isfinite(widening)
     return SpreadTrend(
-        time_s[np.isfinite(widened)],
-        widened[np.isfinite(widened)],
-        float(np.median(levels)),
-        float(np.hypot(levels.std(), 0.2 * np.median(levels))),
-        _growth(time_s[recent], by_band[recent]),
+        time_s=time_s[has_widening],
+        widened=widening[has_widening],
+        now=float(present),
+        now_std=float(np.hypot(present_spreads.std(), _RELATIVE_MODEL_STD * present)),
+        growth=_growth(time_s[recent], daily_spreads[recent]),
     )
 
 
-def _second_widest(values: Floats) -> float:
-    known = np.sort(values[np.isfinite(values)])
-    return float(known[-2]) if len(known) > 2 else np.nan
+def _widening(time_s: Floats, daily_spreads: Floats) -> Floats:
+    """Return how far each day's spread exceeds its baseline, or NaN for a day that has no baseline."""
+    baseline_start = np.searchsorted(time_s, time_s - _BASELINE_START_DAYS * DAY_S)
+    baseline_stop = np.searchsorted(time_s, time_s - _BASELINE_END_DAYS * DAY_S)
+    widening = np.full(len(time_s), np.nan)
+    for day in np.flatnonzero(baseline_stop - baseline_start >= _MIN_BASELINE_DAYS):
+        baseline = daily_spreads[baseline_start[day] : baseline_stop[day]]
+        usual_spreads = _median_of_at_least(baseline.T, _MIN_BASELINE_DAYS)
+        widening[day] = _second_widest(daily_spreads[day] - usual_spreads)
+    return widening
 
 
-def _growth(time_s: Floats, by_band: Floats) -> tuple[float, float] | None:
-    """The slope of each day's mean distance from its bands' own medians."""
-    apart = by_band - nan_median(by_band.T)
-    count = np.isfinite(apart).sum(axis=1)
-    months, level = (
-        (time_s[count > 0] - time_s[0]) / _DAY_S / 30,
-        np.nansum(apart, axis=1)[count > 0] / count[count > 0],
-    )
-    if len(months) < 8 or np.ptp(months) < 0.45:
+def _median_of_at_least(values: Floats, min_count: int) -> Floats:
+    """Return each row's median, or NaN if it has fewer than `min_count` values."""
+    return np.where(np.isfinite(values).sum(axis=1) >= min_count, nan_median(values), np.nan)
+
+
+def _second_widest(band_spreads: Floats) -> float:
+    """Stand for a day by its second widest band.
+
+    On a flat OCV curve a low cell shows in only a few bands, so a median would miss it.
+    """
+    known = np.sort(band_spreads[np.isfinite(band_spreads)])
+    return float(known[-2]) if len(known) >= _MIN_BANDS_IN_DAY else np.nan
+
+
+def _growth(time_s: Floats, daily_spreads: Floats) -> SpreadGrowth | None:
+    """Fit a line to each day's mean excess over its bands' own medians."""
+    excess = daily_spreads - nan_median(daily_spreads.T)
+    band_count = np.isfinite(excess).sum(axis=1)
+    has_data = band_count > 0
+    months = (time_s[has_data] - time_s[0]) / DAY_S / _MONTH_DAYS
+    if len(months) < _MIN_GROWTH_DAYS or np.ptp(months) < _MIN_GROWTH_MONTHS:
         return None
-    (slope, _), covariance = np.polyfit(months, level, 1, cov=True)
-    return float(slope), float(np.hypot(1.5 * np.sqrt(covariance[0, 0]), 0.2 * slope))
+    mean_excess = np.nansum(excess, axis=1)[has_data] / band_count[has_data]
+    (slope, _), covariance = np.polyfit(months, mean_excess, 1, cov=True)
+    fit_std = _GROWTH_STD_INFLATION * np.sqrt(covariance[0, 0])
+    return SpreadGrowth(float(slope), float(np.hypot(fit_std, _RELATIVE_MODEL_STD * slope)))

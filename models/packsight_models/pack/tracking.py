@@ -1,68 +1,133 @@
-"""Follow each cell's offset, drift, capacity and resistance from day to day, by a Kalman filter on each."""
+"""Follow each cell's SoC offset, drift, capacity and resistance from day to day with Kalman filters."""
 
 import math
 from collections.abc import Sequence
+from copy import copy, deepcopy
 from dataclasses import dataclass
 
 import numpy as np
 
 from packsight_models.numerics.arrays import Floats, Ints, Mask
 from packsight_models.numerics.compilation import kernel
-from packsight_models.numerics.statistics import nan_median
+from packsight_models.numerics.statistics import MAD_TO_STD, nan_median
 from packsight_models.pack.daily_fits import DailyCellFit
+from packsight_models.protocol.timestamps import DAY_S
 
-OFFSET, CAPACITY_DEFICIT, RESISTANCE, SENSOR, DRIFT = range(5)
-# Standard deviations at first, of a day's change, and of sudden ones. The drift is in SoC a day.
-_FIRST = np.array([0.03, 0.04, 0.15, 0.0015, 4e-4])
-_DAILY = np.array([4e-4, 3e-4, 3e-3, 2e-5, 6e-5])
-_SUDDEN = np.array([[0, 0, 0, 0, 0], [0.015, 0, 0, 0, 2e-3], [0.005, 0.025, 0, 0, 0], [0, 0, 0.2, 0, 0]])
-# A sudden change is believed once its log-likelihood has added up to this, which one odd day cannot do.
-_CONVINCING, _MOST_A_DAY = 4.0, 3.0
-# One day's own error: always, for each volt that cells stray from their forecasts, and by a cell's offset.
-_DAY_ERROR = np.array([5e-4, 0.002, 0.02, 1e-4])
-_PER_RESTLESS_V, _FIRST_RESTLESS_V = np.array([1.0, 6.0, 30.0, 1.0]), 0.001
-_PER_OFFSET = np.array([0.1, 0.7, 3.0, 0.03])
-# The linear model itself errs by this share of what it finds, and by this much whatever it finds.
-_MODEL_SHARE, _MODEL_STD = 0.12, np.array([0.001, 0.002, 0.015, 0.0, 0.0])
-_SHORTFALL_PER_MISFIT_V = 12.0
-_SENSOR_STEP_V, _STEP_DAYS = 0.03, 4
-_IDENTITY = np.eye(DRIFT)[:, :, None]
-_DAILY_VARIANCE = np.diag(_DAILY**2)[:, :, None]
-_SUDDEN_VARIANCE = (np.eye(5) * _SUDDEN[:, None] ** 2)[..., None]
+# A cell's states, each against the median cell (docs/methods/cells.md, eq. 1).
+OFFSET = 0
+"""Its offset of SoC when the median cell is half full."""
+CAPACITY_DEFICIT = 1
+"""The median cell's capacity over its own, less 1."""
+RESISTANCE = 2
+"""Its resistance over the median cell's, less 1."""
+SENSOR = 3
+"""The offset of its voltage sensor, in volts."""
+DRIFT = 4
+"""The change of its offset in a day."""
+_STATES = 5
+_MEASURED_STATES = 4
+"""A day's voltages measure all the states before `DRIFT`."""
+
+# The remaining constants were chosen by judgement, and tried on simulated packs. Arrays follow the states.
+_INITIAL_STD = np.array([0.03, 0.04, 0.15, 0.0015, 4e-4])
+_DAILY_CHANGE_STD = np.array([4e-4, 3e-4, 3e-3, 2e-5, 6e-5])
+_SUDDEN_CHANGE_STD = np.array(
+    [
+        [0, 0, 0, 0, 0],  # No change.
+        [0.015, 0, 0, 0, 2e-3],  # A leak begins.
+        [0.005, 0.025, 0, 0, 0],  # Capacity is lost.
+        [0, 0, 0.2, 0, 0],  # The resistance jumps.
+    ]
+)
+
+_CHANGE_SCORE_THRESHOLD = 4.0
+_MAX_DAILY_CHANGE_SCORE = 3.0
+"""A sudden change is accepted once its log-likelihood ratios pass the threshold, which takes two days."""
+
+_MAX_DRIFT_DAYS = 30.0
+"""The drift is extrapolated over at most this much of a gap in the data."""
+
+_DRIFT_DECAY_DAYS = 365
+"""The time constant with which the drift returns to 0."""
+
+# The error that all of a day's rows share has three parts.
+_DAY_ERROR_STD = np.array([5e-4, 0.002, 0.02, 1e-4])
+"""The part that is always there."""
+_DAY_ERROR_PER_INNOVATION_V = np.array([1.0, 6.0, 30.0, 1.0])
+"""The part for each volt by which the pack's cells have lately missed their predictions."""
+_DAY_ERROR_PER_OFFSET = np.array([0.1, 0.7, 3.0, 0.03])
+"""The part that grows with the cell's own offset of SoC."""
+
+_INITIAL_INNOVATION_STD_V = 0.001
+_INNOVATION_SMOOTHING = 0.2
+"""The weight of a new day in the running size of the innovations."""
+
+_MISFIT_DAYS = 10
+"""The number of days over which a cell's misfit is averaged."""
+
+_MODEL_RELATIVE_STD = 0.12
+_MODEL_STD = np.array([0.001, 0.002, 0.015, 0.0, 0.0])
+"""The linear model's own error is that fraction of each state, and this much whatever the state."""
+
+_DEFICIT_STD_PER_MISFIT_V = 12.0
+"""The error of the capacity deficit for each volt by which a cell fits worse than the pack's best."""
+
+_SENSOR_STEP_V = 0.03
+_SENSOR_STEP_DAYS = 4
+"""No real cell leaves its predicted voltage by that much within this many days."""
+
+_MIN_UNCONFIRMED_STEP = 0.6
+_MAX_UNCONFIRMED_STEP = 1.6
+"""A step is the sensor's if the cells' sum leaves the pack's voltage by a fraction of it in this range."""
+
+_SENSOR_RECOVERY_FRACTION = 0.3
+"""A sensor has recovered once its innovation is below this fraction of its step."""
+
+_IDENTITY = np.eye(_MEASURED_STATES)[:, :, None]
+_DAILY_COVARIANCE = np.diag(_DAILY_CHANGE_STD**2)[:, :, None]
+_SUDDEN_COVARIANCE = (np.eye(_STATES) * _SUDDEN_CHANGE_STD[:, None] ** 2)[..., None]
 
 
 @dataclass(frozen=True)
 class CellStates:
-    """Shaped (cells, states), or with days before those.
-
-    They are against the median cell, whose capacity is 1 + shortfall times a cell's.
-    """
+    """The cells' states against the median cell. Each array may have a first axis of days."""
 
     mean: Floats
+    """Shaped (cells, states)."""
     covariance: Floats
-    faulty: np.ndarray
-    """Cells whose sensor was frozen, or is off by a step that the pack's voltage did not take."""
+    """Shaped (cells, states, states)."""
+    faulty: Mask
+    """The cells whose sensor was frozen, or is off by a step that the pack's voltage did not take."""
     misfit_v: Floats
 
     @property
     def std(self) -> Floats:
-        own = np.diagonal(self.covariance, axis1=-2, axis2=-1)
-        return np.asarray(np.sqrt(own + (_MODEL_SHARE * self.mean) ** 2 + _MODEL_STD**2))
+        """Each state's standard deviation, including the linear model's own error."""
+        filter_variance = np.diagonal(self.covariance, axis1=-2, axis2=-1)
+        return np.asarray(np.sqrt(filter_variance + (_MODEL_RELATIVE_STD * self.mean) ** 2 + _MODEL_STD**2))
 
     @property
     def shortfall_std(self) -> Floats:
-        """With what a curve of another shape, as lost lithium gives, can hide or feign."""
-        return np.asarray(np.hypot(self.std[..., CAPACITY_DEFICIT], _SHORTFALL_PER_MISFIT_V * self.misfit_v))
+        """The capacity deficit's standard deviation, widened for a cell whose OCV curve has another shape."""
+        return np.asarray(
+            np.hypot(self.std[..., CAPACITY_DEFICIT], _DEFICIT_STD_PER_MISFIT_V * self.misfit_v)
+        )
 
     def offset_at(self, soc: float) -> tuple[Floats, Floats]:
-        """Each cell's SoC less the median cell's when that is at `soc`, and its standard deviation."""
-        along, p = soc - 0.5, self.covariance
-        variance = p[..., OFFSET, OFFSET] + 2 * along * p[..., OFFSET, CAPACITY_DEFICIT]
-        variance += along**2 * p[..., CAPACITY_DEFICIT, CAPACITY_DEFICIT] + _MODEL_STD[OFFSET] ** 2
-        return self.mean[..., OFFSET] + along * self.mean[..., CAPACITY_DEFICIT], np.sqrt(variance)
+        """Return each cell's SoC less the median cell's when that is at `soc`, and its standard deviation."""
+        above_half = soc - 0.5
+        offset = self.mean[..., OFFSET] + above_half * self.mean[..., CAPACITY_DEFICIT]
+        covariance = self.covariance
+        variance = (
+            covariance[..., OFFSET, OFFSET] + 2 * above_half * covariance[..., OFFSET, CAPACITY_DEFICIT]
+        )
+        variance += (
+            above_half**2 * covariance[..., CAPACITY_DEFICIT, CAPACITY_DEFICIT] + _MODEL_STD[OFFSET] ** 2
+        )
+        return offset, np.sqrt(variance)
 
 
-@dataclass(frozen=True)
+@dataclass
 class CellTrackerState:
     """All that a `CellTracker` carries from one day to the next. The cells are on each array's last axis."""
 
@@ -84,151 +149,179 @@ class CellTrackerState:
 
 
 class CellTracker:
-    """All that it remembers is arrays, with the cells last."""
+    """A Kalman filter for each cell of one pack, which takes a step for each day."""
 
     def __init__(self, cells: int) -> None:
-        self._mean: Floats = np.zeros((5, cells))
-        self._covariance = np.diag(_FIRST**2)[:, :, None].repeat(cells, axis=2)
-        self._sensor_step_v: Floats = np.zeros(cells)
-        self._signs: Floats = np.zeros((len(_SUDDEN), cells))
-        self._misfit_v2: Floats = np.zeros(cells)
-        self._faulty: Mask = np.zeros(cells, bool)
-        self._days, self._restless_v = np.array(0), np.array(_FIRST_RESTLESS_V)
-        self._last_s, self._last_excess = np.array(np.nan), np.array(np.nan)
-        self._last_v: Floats = np.zeros(cells)
+        self._state = CellTrackerState(
+            mean=np.zeros((_STATES, cells)),
+            covariance=np.diag(_INITIAL_STD**2)[:, :, None].repeat(cells, axis=2),
+            sensor_step_v=np.zeros(cells),
+            change_scores=np.zeros((len(_SUDDEN_CHANGE_STD), cells)),
+            misfit_v2=np.zeros(cells),
+            faulty=np.zeros(cells, bool),
+            day_count=np.array(0),
+            innovation_std_v=np.array(_INITIAL_INNOVATION_STD_V),
+            last_time_s=np.array(np.nan),
+            last_sum_excess=np.array(np.nan),
+            last_deviation_v=np.zeros(cells),
+        )
 
     def snapshot(self) -> CellTrackerState:
         """Return a copy of the tracker's state, which later days do not change."""
-        return CellTrackerState(
-            mean=self._mean.copy(),
-            covariance=self._covariance.copy(),
-            sensor_step_v=self._sensor_step_v.copy(),
-            change_scores=self._signs.copy(),
-            misfit_v2=self._misfit_v2.copy(),
-            faulty=self._faulty.copy(),
-            day_count=self._days.copy(),
-            innovation_std_v=self._restless_v.copy(),
-            last_time_s=self._last_s.copy(),
-            last_sum_excess=self._last_excess.copy(),
-            last_deviation_v=self._last_v.copy(),
-        )
+        return deepcopy(self._state)
 
     def restore(self, state: CellTrackerState) -> None:
         """Continue from a state that `snapshot` returned."""
-        self._mean = state.mean.copy()
-        self._covariance = state.covariance.copy()
-        self._sensor_step_v = state.sensor_step_v.copy()
-        self._signs = state.change_scores.copy()
-        self._misfit_v2 = state.misfit_v2.copy()
-        self._faulty = state.faulty.copy()
-        self._days = state.day_count.copy()
-        self._restless_v = state.innovation_std_v.copy()
-        self._last_s = state.last_time_s.copy()
-        self._last_excess = state.last_sum_excess.copy()
-        self._last_v = state.last_deviation_v.copy()
+        self._state = deepcopy(state)
 
     @property
     def now(self) -> CellStates | None:
-        return _states(self._mean, self._covariance, self._faulty, self._misfit_v2) if self._days else None
+        """The states after the last day, or None before the first."""
+        state = self._state
+        if not state.day_count:
+            return None
+        return _against_median_cell(state.mean, state.covariance, state.faulty, state.misfit_v2)
 
     def add(self, days: Sequence[DailyCellFit]) -> CellStates:
-        """The states after each of the days, of which there must be one."""
-        after = []
+        """Take one or more days in time order, and return the states after each of them."""
+        history = []
         for day in days:
-            self._add(day)
-            after.append((self._mean, self._covariance, self._faulty, self._misfit_v2))
-        return _states(*map(np.array, zip(*after, strict=True)))
-
-    def _add(self, day: DailyCellFit) -> None:
-        if self._days:
-            self._forecast((day.time_s - float(self._last_s)) / 86400)
-        pull = (day.moments - day.gram @ self._mean[:DRIFT]) * np.isfinite(day.variance)
-        surprise_v = pull[SENSOR] / day.gram[SENSOR, SENSOR]
-        if self._days:
-            self._notice_sensor_steps(day, surprise_v)
-            self._restless_v += 0.2 * (1.4826 * nan_median(np.abs(surprise_v)) - self._restless_v)
-        self._last_s[...], self._last_excess[...], self._last_v = day.time_s, day.excess, day.deviation_v
-        self._days += 1
-        self._misfit_v2 = self._misfit_v2 + (day.misfit_v2 - self._misfit_v2) / min(int(self._days), 10)
-        self._faulty = day.frozen | (np.abs(self._sensor_step_v) > _SENSOR_STEP_V)
-        self._update(*self._evidence(day, pull))
-
-    def _forecast(self, days: float) -> None:
-        step = np.eye(5)
-        step[OFFSET, DRIFT], step[DRIFT, DRIFT] = min(days, 30.0), math.exp(-days / 365)
-        moved = step @ (step @ self._covariance.reshape(5, -1)).reshape(5, 5, -1)
-        self._mean, self._covariance = step @ self._mean, moved + days * _DAILY_VARIANCE
-
-    def _evidence(self, day: DailyCellFit, pull: Floats) -> tuple[Floats, Floats]:
-        """The day's information and pull, less what all of its rows may err by together.
-
-        That is more in a restless pack, and for a cell far from the others.
-        """
-        far = self._mean[OFFSET] if self._mean.any() else np.nan_to_num(day.deviation_v)
-        shared = _DAY_ERROR**2 + (self._restless_v * _PER_RESTLESS_V) ** 2
-        error = np.sqrt(shared[:, None] + (_PER_OFFSET[:, None] * far) ** 2)
-        precision, both = ~self._faulty / day.variance, error * error[:, None]
-        damping = _IDENTITY + day.gram[:, :, None] * precision * both
-        _invert(damping[None], np.empty((1, len(far))))
-        return (_IDENTITY - damping) / both, (damping * (error * pull * precision)).sum(axis=1) / error
-
-    def _update(self, information: Floats, pull: Floats) -> None:
-        # The ordinary day comes first, and then each sudden change that a cell might have had.
-        after, (log_before, log_after) = (
-            self._covariance + _SUDDEN_VARIANCE,
-            np.empty((2, *self._signs.shape)),
+            self._add_day(day)
+            # A day replaces the four arrays that are read below, so a shallow copy keeps them.
+            history.append(copy(self._state))
+        return _against_median_cell(
+            mean=np.array([state.mean for state in history]),
+            covariance=np.array([state.covariance for state in history]),
+            faulty=np.array([state.faulty for state in history]),
+            misfit_v2=np.array([state.misfit_v2 for state in history]),
         )
-        _invert(after, log_before)
-        after[:, :DRIFT, :DRIFT] += information
-        _invert(after, log_after)
-        change = np.einsum("hijc,jc->hic", after[:, :, :DRIFT], pull)
-        likelihood = ((change[:, :DRIFT] * pull).sum(axis=1) - log_before - log_after) / 2
-        self._signs = np.maximum(self._signs + np.minimum(likelihood - likelihood[0], _MOST_A_DAY), 0.0)
-        for cell in np.flatnonzero(self._signs.max(axis=0) > _CONVINCING):
-            if taken := (self._signs[:, cell] + likelihood[:, cell]).argmax():
-                change[0, :, cell], after[0, :, :, cell] = change[taken, :, cell], after[taken, :, :, cell]
-                self._signs[:, cell] *= 0.5
-        self._mean, self._covariance = self._mean + change[0], (after[0] + after[0].transpose(1, 0, 2)) / 2
 
-    def _notice_sensor_steps(self, now: DailyCellFit, surprise_v: Floats) -> None:
-        """No cell leaves its forecast by so much so soon; and one that did would move the pack's voltage."""
-        moved_v = now.deviation_v - self._last_v
-        cell = int(np.fmax(np.abs(moved_v), 0.0).argmax())
-        large = abs(moved_v[cell]) > _SENSOR_STEP_V and abs(surprise_v[cell]) > _SENSOR_STEP_V
-        sudden = large and now.time_s - self._last_s < _STEP_DAYS * 86400
-        if sudden and 0.6 < (now.excess - self._last_excess) * now.sum_v / moved_v[cell] < 1.6:
-            self._sensor_step_v[cell] += moved_v[cell]
-        self._sensor_step_v[(np.abs(surprise_v) < 0.3 * np.abs(self._sensor_step_v)) | now.frozen] = 0.0
+    def _add_day(self, day: DailyCellFit) -> None:
+        state = self._state
+        if state.day_count:
+            self._predict((day.time_s - float(state.last_time_s)) / DAY_S)
+        residual_moments = day.moments - day.gram @ state.mean[:_MEASURED_STATES]
+        residual_moments[:, ~np.isfinite(day.variance)] = 0.0
+        # The sensor's regressor is 1, so this is the day's weighted mean residual.
+        innovation_v = residual_moments[SENSOR] / day.gram[SENSOR, SENSOR]
+        if state.day_count:
+            self._detect_sensor_steps(day, innovation_v)
+            day_std_v = MAD_TO_STD * nan_median(np.abs(innovation_v))
+            state.innovation_std_v += _INNOVATION_SMOOTHING * (day_std_v - state.innovation_std_v)
+
+        state.last_time_s[...] = day.time_s
+        state.last_sum_excess[...] = day.sum_excess
+        state.last_deviation_v = day.deviation_v
+        state.day_count += 1
+        averaged_days = min(int(state.day_count), _MISFIT_DAYS)
+        state.misfit_v2 = state.misfit_v2 + (day.misfit_v2 - state.misfit_v2) / averaged_days
+        state.faulty = day.frozen | (np.abs(state.sensor_step_v) > _SENSOR_STEP_V)
+        self._update(*self._information_of_day(day, residual_moments))
+
+    def _predict(self, days: float) -> None:
+        state = self._state
+        transition = np.eye(_STATES)
+        transition[OFFSET, DRIFT] = min(days, _MAX_DRIFT_DAYS)
+        transition[DRIFT, DRIFT] = math.exp(-days / _DRIFT_DECAY_DAYS)
+        state.mean = transition @ state.mean
+        left_product = (transition @ state.covariance.reshape(_STATES, -1)).reshape(_STATES, _STATES, -1)
+        state.covariance = transition @ left_product + days * _DAILY_COVARIANCE
+
+    def _information_of_day(self, day: DailyCellFit, residual_moments: Floats) -> tuple[Floats, Floats]:
+        """Return the day's information matrix and vector, weakened by the error that its rows share."""
+        state = self._state
+        offset = state.mean[OFFSET] if state.mean.any() else np.nan_to_num(day.deviation_v)
+        pack_variance = _DAY_ERROR_STD**2 + (state.innovation_std_v * _DAY_ERROR_PER_INNOVATION_V) ** 2
+        error_std = np.sqrt(pack_variance[:, None] + (_DAY_ERROR_PER_OFFSET[:, None] * offset) ** 2)
+        error_products = error_std * error_std[:, None]
+        precision = np.where(state.faulty, 0.0, 1 / day.variance)
+        damping = _IDENTITY + day.gram[:, :, None] * precision * error_products
+        _invert_in_place(damping[None], np.empty((1, len(offset))))
+        information = (_IDENTITY - damping) / error_products
+        information_vector = (damping * (error_std * residual_moments * precision)).sum(axis=1) / error_std
+        return information, information_vector
+
+    def _update(self, information: Floats, information_vector: Floats) -> None:
+        """Update each cell under each hypothesis of a sudden change, of which the first is no change."""
+        state = self._state
+        measured = slice(_MEASURED_STATES)
+        covariances = state.covariance + _SUDDEN_COVARIANCE
+        log_det_prior = np.empty(state.change_scores.shape)
+        log_det_information = np.empty(state.change_scores.shape)
+        _invert_in_place(covariances, log_det_prior)
+        covariances[:, measured, measured] += information
+        _invert_in_place(covariances, log_det_information)
+        corrections = np.einsum("hijc,jc->hic", covariances[:, :, measured], information_vector)
+        explained = (corrections[:, measured] * information_vector).sum(axis=1)
+        log_likelihood = (explained - log_det_prior - log_det_information) / 2
+
+        day_scores = np.minimum(log_likelihood - log_likelihood[0], _MAX_DAILY_CHANGE_SCORE)
+        state.change_scores = np.maximum(state.change_scores + day_scores, 0.0)
+        correction = corrections[0]
+        covariance = covariances[0]
+        for cell in np.flatnonzero(state.change_scores.max(axis=0) > _CHANGE_SCORE_THRESHOLD):
+            hypothesis = (state.change_scores[:, cell] + log_likelihood[:, cell]).argmax()
+            if hypothesis:
+                correction[:, cell] = corrections[hypothesis, :, cell]
+                covariance[:, :, cell] = covariances[hypothesis, :, :, cell]
+                state.change_scores[:, cell] /= 2
+        state.mean = state.mean + correction
+        state.covariance = (covariance + covariance.transpose(1, 0, 2)) / 2
+
+    def _detect_sensor_steps(self, day: DailyCellFit, innovation_v: Floats) -> None:
+        """Blame the sensor for a sudden step in one cell's voltage that the pack's voltage did not take."""
+        state = self._state
+        change_v = day.deviation_v - state.last_deviation_v
+        cell = int(np.fmax(np.abs(change_v), 0.0).argmax())
+        is_large = abs(change_v[cell]) > _SENSOR_STEP_V and abs(innovation_v[cell]) > _SENSOR_STEP_V
+        if is_large and day.time_s - state.last_time_s < _SENSOR_STEP_DAYS * DAY_S:
+            unconfirmed_v = (day.sum_excess - state.last_sum_excess) * day.sum_v
+            if _MIN_UNCONFIRMED_STEP < unconfirmed_v / change_v[cell] < _MAX_UNCONFIRMED_STEP:
+                state.sensor_step_v[cell] += change_v[cell]
+        recovered = np.abs(innovation_v) < _SENSOR_RECOVERY_FRACTION * np.abs(state.sensor_step_v)
+        state.sensor_step_v[recovered | day.frozen] = 0.0
 
 
-def _states(mean: Floats, covariance: Floats, faulty: np.ndarray, misfit_v2: Floats) -> CellStates:
+def _against_median_cell(mean: Floats, covariance: Floats, faulty: Mask, misfit_v2: Floats) -> CellStates:
     centred = mean - nan_median(mean)[..., None]
     return CellStates(
-        np.moveaxis(centred, -1, -2), np.moveaxis(covariance, -1, -3), faulty, np.sqrt(misfit_v2)
+        mean=np.moveaxis(centred, -1, -2),
+        covariance=np.moveaxis(covariance, -1, -3),
+        faulty=faulty,
+        misfit_v=np.sqrt(misfit_v2),
     )
 
 
 @kernel
-def _invert(matrices: Floats, log_determinant: Floats) -> None:
-    """In place, by Gauss and Jordan. They are positive definite, and shaped (any, size, size, cells)."""
-    count, size, _, cells = matrices.shape
-    factor, pivot_row, product = np.empty(cells), np.empty((size, cells)), np.empty(cells)
-    for h in range(count):
-        product[:] = 1.0
+def _invert_in_place(matrices: Floats, log_determinant: Floats) -> None:
+    """Invert positive definite matrices by Gauss-Jordan elimination (docs/methods/cells.md, eq. 4 to 5).
+
+    `matrices` is shaped (hypotheses, size, size, cells), and `log_determinant`, which receives that of each
+    matrix before its inversion, (hypotheses, cells). With the cells innermost, the compiler vectorises.
+    """
+    hypotheses, size, _, cells = matrices.shape
+    factor = np.empty(cells)
+    pivot_row = np.empty((size, cells))
+    determinant = np.empty(cells)
+    for h in range(hypotheses):
+        determinant[:] = 1.0
         for k in range(size):
             for c in range(cells):
-                product[c] *= matrices[h, k, k, c]
+                determinant[c] *= matrices[h, k, k, c]
                 factor[c] = 1 / matrices[h, k, k, c]
                 matrices[h, k, k, c] = 1.0
             for j in range(size):
                 for c in range(cells):
-                    pivot_row[j, c] = matrices[h, k, j, c] = matrices[h, k, j, c] * factor[c]
+                    scaled = matrices[h, k, j, c] * factor[c]
+                    pivot_row[j, c] = scaled
+                    matrices[h, k, j, c] = scaled
             for i in range(size):
                 if i != k:
                     for c in range(cells):
-                        factor[c], matrices[h, i, k, c] = matrices[h, i, k, c], 0.0
+                        factor[c] = matrices[h, i, k, c]
+                        matrices[h, i, k, c] = 0.0
                     for j in range(size):
                         for c in range(cells):
                             matrices[h, i, j, c] -= factor[c] * pivot_row[j, c]
         for c in range(cells):
-            log_determinant[h, c] = math.log(product[c])
+            log_determinant[h, c] = math.log(determinant[c])

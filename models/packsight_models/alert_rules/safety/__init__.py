@@ -1,1 +1,1 @@
-"""The safety rules, which cloud and vehicle both run as rows arrive."""
+"""The safety rules, which both the cloud and the vehicle run as rows arrive (docs/methods/alert-rules.md)."""

@@ -6,9 +6,20 @@ from typing import NamedTuple
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import Chemistry
 
+_MAX_CELL_LIMIT_V = 5.5
+"""No lithium-ion cell reaches this, so a higher limit is a mistake."""
+
+_MIN_DISCHARGE_C_RATE = 1e-9
+"""The limit on discharge must be above 0."""
+
 
 class SafetyLimits(NamedTuple):
-    """Generic figures, a margin outside what healthy packs reach; a pack's data sheet should replace them."""
+    """The limits of the safety rules. A pack's data sheet should replace the defaults.
+
+    The defaults were chosen by judgement, a margin outside what the healthy packs in the public data reach.
+    Those for insulation are UN Regulation 100's for AC and for DC circuits. The fields' names are stored,
+    and are those that `pack-type --limit` takes.
+    """
 
     cell_high_v: float = 4.3
     cell_critical_high_v: float = 4.4
@@ -20,25 +31,34 @@ class SafetyLimits(NamedTuple):
     discharge_c_rate: float = 8.0
     cold_c: float = 0.0
     cold_charge_c_rate: float = 0.3
+    """The highest charging current below `cold_c`."""
     insulation_ohm_per_v: float = 500.0
     critical_insulation_ohm_per_v: float = 100.0
 
     def check(self) -> None:
-        rising = (
-            (0, self.cell_critical_low_v, self.cell_low_v, self.cell_high_v, self.cell_critical_high_v, 5.5),
+        """Raise `InputError` unless the limits are finite, and each critical one lies beyond its warning."""
+        low_limits_v = (self.cell_critical_low_v, self.cell_low_v)
+        high_limits_v = (self.cell_high_v, self.cell_critical_high_v)
+        rising_sequences = (
+            (0, *low_limits_v, *high_limits_v, _MAX_CELL_LIMIT_V),
             (self.cold_c, self.hot_c, self.critical_hot_c),
             (0, self.critical_insulation_ohm_per_v, self.insulation_ohm_per_v),
             (0, self.cold_charge_c_rate, self.charge_c_rate),
-            (1e-9, self.discharge_c_rate),
+            (_MIN_DISCHARGE_C_RATE, self.discharge_c_rate),
         )
-        if not all(map(math.isfinite, self)) or any(list(row) != sorted(row) for row in rising):
+        in_order = all(list(sequence) == sorted(sequence) for sequence in rising_sequences)
+        if not (in_order and all(map(math.isfinite, self))):
             raise InputError(
                 "The limits are out of order: each critical one lies beyond its warning, and above 0."
             )
 
 
 def default_limits(chemistry: Chemistry | None) -> SafetyLimits:
-    """Of an unknown chemistry, the widest."""
+    """Return a chemistry's default limits. An unknown chemistry gets the widest range of voltage."""
     if chemistry is Chemistry.LFP:
-        return SafetyLimits(3.8, 3.95, 2.4, 2.0)
-    return SafetyLimits() if chemistry else SafetyLimits(cell_low_v=2.4, cell_critical_low_v=2.0)
+        return SafetyLimits(
+            cell_high_v=3.8, cell_critical_high_v=3.95, cell_low_v=2.4, cell_critical_low_v=2.0
+        )
+    if chemistry is None:
+        return SafetyLimits(cell_low_v=2.4, cell_critical_low_v=2.0)
+    return SafetyLimits()
