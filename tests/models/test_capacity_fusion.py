@@ -96,8 +96,14 @@ def test_a_counted_charge_is_not_used_again_through_the_network():
     assert drop_double_counted(by_network + counted) == [*counted, by_network[3]]
 
 
-@pytest.mark.parametrize("lost_ah", [8, 35])
-def test_a_bms_that_keeps_its_figure_hides_no_fade_and_its_jump_is_no_new_pack(lost_ah):
+@pytest.mark.parametrize(("lost_ah", "tolerance_ah"), [(8, 1.5), (35, 2)])
+def test_a_bms_that_keeps_its_figure_hides_no_fade_and_its_jump_is_no_new_pack(lost_ah, tolerance_ah):
+    """Check the capacity at both ends of a year in which the BMS does not follow the fade.
+
+    The fusion allows a BMS's error to drift only slowly, so a stale figure flattens a steep fade a little.
+    Over 60 seeds, a loss of 35 Ah left each end 1.2 Ah towards the middle, with a standard deviation of
+    0.6 Ah; that case therefore gets 2 Ah. For 8 Ah, those figures were 0.2 and 0.3 Ah.
+    """
     rng = np.random.default_rng(0)
     truth = np.linspace(100, 100 - lost_ah, 180)
     by_bms_ah = np.where(np.arange(180) < 150, 100, 108) + rng.normal(0, 1.0, 180)
@@ -106,5 +112,5 @@ def test_a_bms_that_keeps_its_figure_hides_no_fade_and_its_jump_is_no_new_pack(l
     )
     evidence.sort(key=lambda item: item.time_s)
     history = estimate_capacity(evidence, 180, None, 100.0, np.array([0.0, evidence[-1].time_s]))
-    assert history.value_ah == pytest.approx(truth[[0, -1]], abs=2)
+    assert history.value_ah == pytest.approx(truth[[0, -1]], abs=tolerance_ah)
     assert not [step for step in history.steps if step.share > 0]
