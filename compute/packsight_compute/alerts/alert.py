@@ -4,6 +4,8 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any, Literal
 
+from pydantic import Field
+
 from packsight_compute.alerts.advice import ADVICE
 from packsight_compute.results.schema import FrozenModel
 from packsight_ingest.store.catalog.alerts import AlertRow
@@ -26,6 +28,8 @@ class AlertLogEntry(FrozenModel):
 
 
 class Alert(FrozenModel):
+    """One condition of one vehicle. The fields' names are stored keys, unless they have an alias."""
+
     version: Literal[1] = 1
     id: int | None = None
     vehicle: str
@@ -33,27 +37,41 @@ class Alert(FrozenModel):
     severity: Severity
     cell: int | None
     time: datetime
-    """Of the data at which it could first be raised, at its present severity."""
+    """The time of the data at which it could first be raised at its present severity."""
     first_time: datetime
     last_time: datetime
+    """With `first_time`, the span of the data that shows the condition."""
     message: str
     state: AlertState = AlertState.OPEN
     settled_to: datetime | None = None
-    """The data up to here was known when it was resolved."""
+    """Its `last_time` when it was resolved. Only later data can show that the condition is back."""
     live: bool = False
-    """Raised on arrival, from data that no analysis has seen yet."""
-    told: Severity | None = None
+    """Whether it was raised on arrival, from data that no analysis has seen yet."""
+    notified_severity: Severity | None = Field(default=None, alias="told")
     """The severity at which it was last sent out."""
     log: tuple[AlertLogEntry, ...] = ()
 
     @classmethod
-    def of(cls, row: AlertRow) -> "Alert":
+    def from_row(cls, row: AlertRow) -> "Alert":
         return cls.model_validate(row.alert | {"id": row.id, "vehicle": row.vehicle_id, "state": row.state})
 
-    def row(self, evidence: dict[str, Any] | None = None) -> AlertRow:
-        stored = self.model_dump(mode="json", exclude={"id", "vehicle", "state"})
-        news = self.state is AlertState.OPEN and (self.told is None or self.told.rank < self.severity.rank)
-        return AlertRow(self.id, self.vehicle, self.state.value, news, stored, evidence)
+    def to_row(self, evidence: dict[str, Any] | None = None) -> AlertRow:
+        """Return the alert as it is stored. With no `evidence`, the stored evidence is kept."""
+        return AlertRow(
+            id=self.id,
+            vehicle_id=self.vehicle,
+            state=self.state.value,
+            needs_notification=self.needs_notification,
+            alert=self.model_dump(mode="json", by_alias=True, exclude={"id", "vehicle", "state"}),
+            evidence=evidence,
+        )
+
+    @property
+    def needs_notification(self) -> bool:
+        """Tell whether the alert is open, and has not been sent out at its present severity."""
+        if self.state is not AlertState.OPEN:
+            return False
+        return self.notified_severity is None or self.notified_severity.rank < self.severity.rank
 
     @property
     def title(self) -> str:
@@ -61,7 +79,7 @@ class Alert(FrozenModel):
 
     @property
     def urgency(self) -> tuple[bool, int, bool, float]:
-        """Sorts the most urgent first."""
+        """Return a sort key: unresolved first, then by severity, open before acknowledged, and newest."""
         return (
             self.state is AlertState.RESOLVED,
             -self.severity.rank,
@@ -70,5 +88,6 @@ class Alert(FrozenModel):
         )
 
     def to_json(self) -> dict[str, Any]:
-        shown = self.model_dump(mode="json", exclude={"version", "settled_to", "live", "told"})
+        """Return the alert as the API and the webhooks show it, with the advice for its kind."""
+        shown = self.model_dump(mode="json", exclude={"version", "settled_to", "live", "notified_severity"})
         return shown | ADVICE[self.kind]._asdict() | {"title": self.title}

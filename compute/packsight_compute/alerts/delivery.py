@@ -1,196 +1,139 @@
 """Send new alerts to webhooks and mailboxes, at least once, and retry those that fail."""
 
 import base64
-import hashlib
-import hmac
-import json
 import re
 import secrets
-import smtplib
-import ssl
-import time
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from email.message import EmailMessage
 from functools import partial
 from typing import Any
-from urllib.parse import unquote, urlsplit
 
 import httpx
-import sqlalchemy as sa
 
 from packsight_compute.alerts.alert import Alert
 from packsight_compute.alerts.lifecycle import update_alert
+from packsight_compute.alerts.transports import post_webhook, send_mail
 from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog.schema import deliveries, destinations
+from packsight_ingest.store.catalog.deliveries import DestinationRow, DueDelivery
 from packsight_models.alert_rules.findings import Severity
 from packsight_models.protocol.errors import InputError, NotFound
 from packsight_models.protocol.timestamps import now_us
 
-_TIMEOUT_S, _CLAIM_S, _AT_ONCE = 10, 60, 16
-# The wait doubles from the first to the longest, which makes about three days in all.
-_FIRST_WAIT_S, _LONGEST_WAIT_S, _ATTEMPTS = 2, 3600, 80
+# These limits were chosen by judgement.
+_MAX_ALERTS_PER_TRANSACTION = 200
+_MAX_PARALLEL_DELIVERIES = 16
+_LEASE_S = 60
+"""How long a delivery is left to the worker that took it, before another may try."""
+_FIRST_RETRY_WAIT_S = 2
+_MAX_RETRY_WAIT_S = 3600
+_MAX_RETRIES = 80
+"""The wait doubles from the first to the longest, so these retries take about three days."""
+_MAX_ERROR_LENGTH = 300
+_MAX_URL_LENGTH = 1999
+
 _MAILBOX = re.compile(r"mailto:[\w.+'-]+@[\w.-]+", re.ASCII)
 
 
 def add_destination(store: Store, settings: Settings, target: str, severity: Severity) -> dict[str, Any]:
-    """The signing secret is given this once."""
+    """Add a place to which alerts are sent.
+
+    Args:
+        store: The fleet.
+        settings: The service's settings, which must name a mail server for a mailbox.
+        target: A webhook's URL, or `mailto:` and one address.
+        severity: The lowest severity that is sent there.
+
+    Returns:
+        Its `id`, `target`, `severity` and signing `secret`. The secret is never shown again.
+
+    Raises:
+        InputError: Nothing can be sent to the target.
+    """
     if _MAILBOX.fullmatch(target):
         if not settings.smtp_url:
             raise InputError("E-mail needs the setting smtp_url. Set it first.")
-    elif not _is_webhook(target):
+    elif not _is_webhook_url(target):
         raise InputError("A destination is an http or https URL, or mailto: and one address.")
-    values = {
-        "target": target,
-        "severity": severity.value,
-        "secret": "whsec_" + base64.b64encode(secrets.token_bytes(32)).decode(),
-    }
-    with store.catalog.writing() as connection:
-        return {
-            "id": connection.scalar(sa.insert(destinations).values(values).returning(destinations.c.id))
-        } | values
+    secret = "whsec_" + base64.b64encode(secrets.token_bytes(32)).decode()
+    destination = store.deliveries.add_destination(target=target, secret=secret, severity=severity.value)
+    return _to_json(destination) | {"secret": secret}
 
 
 def list_destinations(store: Store) -> list[dict[str, Any]]:
-    """With the number of deliveries that wait and that were given up, and the last error."""
-    with store.catalog.reading() as connection:
-        found = []
-        for row in connection.execute(sa.select(destinations).order_by(destinations.c.id)).all():
-            c, own = deliveries.c, deliveries.c.destination_id == row.id
-            counts = Counter(connection.scalars(sa.select(c.state).where(own)))
-            error = connection.scalar(
-                sa.select(c.error).where(own, c.error.is_not(None)).order_by(c.id.desc()).limit(1)
-            )
-            found.append(
-                {
-                    "id": row.id,
-                    "target": row.target,
-                    "severity": row.severity,
-                    "waiting": 0,
-                    "failed": 0,
-                    "error": error,
-                }
-                | counts
-            )
-    return found
+    """Return each destination with its numbers of `waiting` and `failed` deliveries, and its last `error`."""
+    return [
+        _to_json(status.destination)
+        | {"waiting": status.waiting, "failed": status.failed, "error": status.last_error}
+        for status in store.deliveries.destination_statuses()
+    ]
 
 
 def remove_destination(store: Store, destination_id: int) -> None:
-    with store.catalog.writing() as connection:
-        if not connection.execute(
-            sa.delete(destinations).where(destinations.c.id == destination_id)
-        ).rowcount:
-            raise NotFound(f"There is no destination {destination_id}.")
-        connection.execute(sa.delete(deliveries).where(deliveries.c.destination_id == destination_id))
+    """Remove a destination with its deliveries, or raise `NotFound`."""
+    if not store.deliveries.delete_destination(destination_id):
+        raise NotFound(f"There is no destination {destination_id}.")
 
 
 def queue_notifications(store: Store) -> bool:
-    """Address each new or worsened alert; and tell whether any delivery is due."""
-    if store.alerts.news(1):
-        with store.catalog.writing() as connection:
-            targets = connection.execute(sa.select(destinations)).all()
-            for alert in map(Alert.of, store.alerts.news(200)):
-                payload = {"id": f"msg_{secrets.token_hex(12)}", "type": "alert", "alert": alert.to_json()}
-                for target in (t for t in targets if Severity(t.severity).rank <= alert.severity.rank):
-                    # The gravest are due longest ago, and so go first.
-                    values = {
-                        "payload": payload,
-                        "state": "waiting",
-                        "attempts": 0,
-                        "due_us": -alert.severity.rank,
-                    }
-                    connection.execute(sa.insert(deliveries), values | {"destination_id": target.id})
-                update_alert(store, alert.id or 0, lambda own: own.model_copy(update={"told": own.severity}))
-    with store.catalog.reading() as connection:
-        return connection.execute(_due().limit(1)).first() is not None
+    """Queue the deliveries of each new or worsened alert, and tell whether any delivery is due."""
+    # This is called twice a second, so it takes the write lock only if there is work.
+    if store.alerts.needing_notification(limit=1):
+        with store.catalog.writing():
+            destinations = store.deliveries.destinations()
+            for row in store.alerts.needing_notification(_MAX_ALERTS_PER_TRANSACTION):
+                _queue_alert(store, Alert.from_row(row), destinations)
+    return bool(store.deliveries.due(now_us(), limit=1))
 
 
 def deliver(store: Store, settings: Settings) -> None:
-    with store.catalog.writing() as connection:
-        due = connection.execute(_due().limit(_AT_ONCE)).all()
-        claimed = sa.update(deliveries).where(deliveries.c.id.in_([row.id for row in due]))
-        connection.execute(claimed.values(due_us=now_us() + _CLAIM_S * 10**6))
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
+    """Lease the deliveries that have been due longest, and attempt them in parallel."""
+    with store.catalog.writing():
+        due = store.deliveries.due(now_us(), _MAX_PARALLEL_DELIVERIES)
+        store.deliveries.postpone([delivery.id for delivery in due], due_us=now_us() + _LEASE_S * 10**6)
+    with ThreadPoolExecutor(_MAX_PARALLEL_DELIVERIES) as pool:
         list(pool.map(partial(_attempt, store, settings), due))
 
 
-def _due() -> sa.Select[Any]:
-    both = sa.select(deliveries, destinations.c.target, destinations.c.secret).join(
-        destinations, destinations.c.id == deliveries.c.destination_id
-    )
-    return both.where(deliveries.c.state == "waiting", deliveries.c.due_us <= now_us()).order_by(
-        deliveries.c.due_us
-    )
+def _queue_alert(store: Store, alert: Alert, destinations: list[DestinationRow]) -> None:
+    payload = {"id": f"msg_{secrets.token_hex(12)}", "type": "alert", "alert": alert.to_json()}
+    # A time just before 1970 is due at once, and sorts the most severe alerts first.
+    due_us = -alert.severity.rank
+    for destination in destinations:
+        if alert.severity.rank >= Severity(destination.severity).rank:
+            store.deliveries.add(destination.id, payload, due_us)
+    assert alert.id is not None
+    update_alert(store, alert.id, _marked_as_notified)
 
 
-def _attempt(store: Store, settings: Settings, row: sa.Row[Any]) -> None:
-    own = deliveries.c.id == row.id
-    statement: sa.Executable = sa.delete(deliveries).where(own)
+def _marked_as_notified(alert: Alert) -> Alert:
+    return alert.model_copy(update={"notified_severity": alert.severity})
+
+
+def _attempt(store: Store, settings: Settings, delivery: DueDelivery) -> None:
     try:
-        if row.target.startswith("mailto:"):
-            _mail(settings, row.target.removeprefix("mailto:"), row.payload["alert"])
+        if delivery.target.startswith("mailto:"):
+            send_mail(settings, delivery.target.removeprefix("mailto:"), delivery.payload["alert"])
         else:
-            _post(row.target, row.secret, row.payload)
+            post_webhook(delivery.target, delivery.secret, delivery.payload)
     except (OSError, ValueError, httpx.HTTPError) as error:
-        wait_s, state = (
-            min(_FIRST_WAIT_S * 2**row.attempts, _LONGEST_WAIT_S),
-            "waiting" if row.attempts < _ATTEMPTS else "failed",
+        wait_s = min(_FIRST_RETRY_WAIT_S * 2**delivery.attempts, _MAX_RETRY_WAIT_S)
+        store.deliveries.record_failure(
+            delivery,
+            error=ascii(error)[:_MAX_ERROR_LENGTH],
+            retry_us=now_us() + wait_s * 10**6,
+            give_up=delivery.attempts >= _MAX_RETRIES,
         )
-        values = {
-            "attempts": row.attempts + 1,
-            "due_us": now_us() + wait_s * 10**6,
-            "error": ascii(error)[:300],
-        }
-        statement = sa.update(deliveries).where(own).values(state=state, **values)
-    with store.catalog.writing() as connection:
-        connection.execute(statement)
+    else:
+        store.deliveries.delete(delivery.id)
 
 
-def _post(url: str, secret: str, payload: dict[str, Any]) -> None:
-    body, sent = json.dumps(payload).encode(), str(int(time.time()))
-    signature = hmac.digest(
-        base64.b64decode(secret.removeprefix("whsec_")),
-        f"{payload['id']}.{sent}.".encode() + body,
-        hashlib.sha256,
-    )
-    headers = {
-        "content-type": "application/json",
-        "webhook-id": payload["id"],
-        "webhook-timestamp": sent,
-        "webhook-signature": f"v1,{base64.b64encode(signature).decode()}",
-    }
-    with httpx.stream(
-        "POST", url, content=body, headers=headers, timeout=_TIMEOUT_S, trust_env=False
-    ) as response:
-        if not response.is_success:
-            raise OSError(f"It answered {response.status_code}.")
-
-
-def _mail(settings: Settings, mailbox: str, alert: dict[str, Any]) -> None:
-    message, server = EmailMessage(), urlsplit(settings.smtp_url or "")
-    if not server.hostname:
-        raise ValueError("The setting smtp_url is missing.")
-    message["From"], message["To"] = settings.mail_from, mailbox
-    message["Subject"] = "Packsight {severity}: {title}, on {vehicle}".format(**alert)
-    link = f"\n\n{settings.public_url.rstrip('/')}/alerts?id={alert['id']}" if settings.public_url else ""
-    message.set_content("{vehicle}, {time}: {message}\n\n{explanation}\n\n{action}".format(**alert) + link)
-    connect: Any = (
-        partial(smtplib.SMTP_SSL, context=ssl.create_default_context())
-        if server.scheme == "smtps"
-        else smtplib.SMTP
-    )
-    with connect(server.hostname, server.port or 0, timeout=_TIMEOUT_S) as client:
-        if server.scheme == "smtp+starttls":
-            client.starttls(context=ssl.create_default_context())
-        if server.username:
-            client.login(unquote(server.username), unquote(server.password or ""))
-        client.send_message(message)
-
-
-def _is_webhook(target: str) -> bool:
+def _is_webhook_url(target: str) -> bool:
     try:
         url = httpx.URL(target)
-        return url.scheme in ("http", "https") and bool(url.host) and len(target) < 2000
+        return url.scheme in ("http", "https") and bool(url.host) and len(target) <= _MAX_URL_LENGTH
     except (httpx.InvalidURL, ValueError):
         return False
+
+
+def _to_json(destination: DestinationRow) -> dict[str, Any]:
+    return {"id": destination.id, "target": destination.target, "severity": destination.severity}

@@ -8,18 +8,20 @@ from packsight_models.protocol.errors import PacksightError
 
 
 class Role(StrEnum):
+    """The roles in rising order. Each may do all that the ones before it may."""
+
     VIEWER = "viewer"
     OPERATOR = "operator"
     ADMIN = "admin"
 
 
 class Forbidden(PacksightError):
-    """The caller is known, and may not. Over HTTP this is 403."""
+    """The caller is known, but lacks the permission. Over HTTP this is 403."""
 
 
 @dataclass(frozen=True)
 class Caller:
-    """A user, or with no role a vehicle."""
+    """The user or vehicle behind a request. A vehicle has no role."""
 
     name: str
     role: Role | None
@@ -29,13 +31,18 @@ class Caller:
         return self.name if self.role else f"vehicle {self.name}"
 
     def may(self, role: Role) -> bool:
-        return self.role is not None and list(Role).index(self.role) >= list(Role).index(role)
+        """Tell whether the caller has this role or a higher one."""
+        if self.role is None:
+            return False
+        ranking = list(Role)
+        return ranking.index(self.role) >= ranking.index(role)
 
     def require(self, role: Role) -> "Caller":
+        """Return the caller, or raise `Forbidden` if their role is lower than this."""
         if not self.may(role):
             raise Forbidden(f"This needs the {role} role. Ask an admin for it.")
         return self
 
 
 CALLER: ContextVar[Caller] = ContextVar("caller")
-"""Set for the length of each request."""
+"""The caller of the request that is being handled."""

@@ -1,4 +1,4 @@
-"""Secrets that stand for a user or a vehicle. Only their hashes are stored."""
+"""Issue, check and revoke the secrets that stand for a user or a vehicle. Only their hashes are stored."""
 
 import hashlib
 import secrets
@@ -6,21 +6,22 @@ from collections.abc import Collection
 from enum import StrEnum
 from typing import Any
 
-import sqlalchemy as sa
-
 from packsight_compute.auth.callers import Caller, Role
 from packsight_compute.inventory.devices import find_device, register
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog.schema import tokens, users
+from packsight_ingest.store.catalog.tokens import TokenRow
 from packsight_models.protocol.errors import InputError, NotFound
 from packsight_models.protocol.nameplate import PackSpec
-from packsight_models.protocol.timestamps import datetime_from_unix, now_us
+from packsight_models.protocol.timestamps import DAY_S, datetime_from_unix, now_us
 
 
 class TokenKind(StrEnum):
     SESSION = "session"
+    """Keeps a browser signed in."""
     API = "api"
+    """Lets a program act as a user."""
     VEHICLE = "vehicle"
+    """Lets a vehicle send telemetry and fetch its updates."""
     INVITATION = "invitation"
     """Lets a user set a password, once."""
     VISIT = "visit"
@@ -29,99 +30,116 @@ class TokenKind(StrEnum):
     """Gives a vehicle its token, once."""
 
 
-_LIFE_DAYS = {TokenKind.SESSION: 7, TokenKind.INVITATION: 3, TokenKind.VISIT: 1, TokenKind.ENROLMENT: 7}
-_OF_VEHICLES = (TokenKind.VEHICLE, TokenKind.ENROLMENT)
-_HOLDER = (
-    sa.select(tokens.c.id, tokens.c.kind, tokens.c.subject, tokens.c.expires_us, users.c.role)
-    .outerjoin(users, users.c.name == tokens.c.subject)
-    .where(tokens.c.digest == sa.bindparam("digest"))
-)
+_LIFETIME_DAYS = {TokenKind.SESSION: 7, TokenKind.INVITATION: 3, TokenKind.VISIT: 1, TokenKind.ENROLMENT: 7}
+"""Chosen by judgement. The other kinds last until they are revoked."""
+_VEHICLE_KINDS = (TokenKind.VEHICLE, TokenKind.ENROLMENT)
+_SECRET_BYTES = 32
+_MAX_LABEL_LENGTH = 200
 
 
 def issue(store: Store, kind: TokenKind, subject: str, label: str = "") -> dict[str, Any]:
-    """With the secret as `token`, which is never given again."""
-    if not (label.isprintable() and len(label) <= 200):
-        raise InputError("A token's label is printable text of up to 200 characters.")
-    secret, now = f"ps_{secrets.token_urlsafe(32)}", now_us()
-    with store.catalog.writing() as connection:
-        if kind in _OF_VEHICLES:
-            if not find_device(store, subject):
-                register(store, store.vehicle(subject).id, PackSpec())
-        elif not (
-            subject.isprintable()
-            and connection.scalar(sa.select(users.c.name).where(users.c.name == subject))
-        ):
+    """Make a token.
+
+    Args:
+        store: The fleet.
+        kind: What the token is for.
+        subject: A user's name or a vehicle's id, according to the kind.
+        label: A note by which people can tell their tokens apart.
+
+    Returns:
+        The token as `list_tokens` shows it, with the secret as `token`. The secret cannot be read again.
+
+    Raises:
+        InputError: The label is too long or not printable.
+        NotFound: There is no such user or vehicle.
+    """
+    if not (label.isprintable() and len(label) <= _MAX_LABEL_LENGTH):
+        raise InputError(f"A token's label is printable text of up to {_MAX_LABEL_LENGTH} characters.")
+    secret = f"ps_{secrets.token_urlsafe(_SECRET_BYTES)}"
+    created_us = now_us()
+    with store.catalog.writing():
+        if kind in _VEHICLE_KINDS:
+            _ensure_registered(store, subject)
+        elif store.users.find(subject) is None:
             raise NotFound(f"There is no user {subject!r}. `packsight user` lists them.")
-        connection.execute(sa.delete(tokens).where(tokens.c.expires_us < now))
-        values = {
-            "kind": kind.value,
-            "digest": _digest(secret),
-            "subject": subject,
-            "label": label,
-            "created_us": now,
-        }
-        expires_us = now + _LIFE_DAYS[kind] * 86400 * 10**6 if kind in _LIFE_DAYS else None
-        row = connection.execute(
-            sa.insert(tokens).values(**values, expires_us=expires_us).returning(tokens)
-        ).one()
-    return _shown(row) | {"token": secret}
+        store.tokens.delete_expired(created_us)
+        row = store.tokens.add(
+            kind=kind.value,
+            digest=_digest(secret),
+            subject=subject,
+            label=label,
+            created_us=created_us,
+            expires_us=_expiry_us(kind, created_us),
+        )
+    return _to_json(row) | {"token": secret}
 
 
 def find_caller(store: Store, secret: str, kinds: Collection[TokenKind]) -> Caller | None:
-    with store.catalog.reading() as connection:
-        row = connection.execute(_HOLDER, {"digest": _digest(secret)}).first()
-    if row is None or row.kind not in kinds or (row.expires_us and row.expires_us < now_us()):
+    """Return whom a secret stands for, or None if it is unknown, expired or not one of `kinds`."""
+    holder = store.tokens.find_holder(_digest(secret))
+    if holder is None or holder.kind not in kinds:
         return None
-    if row.kind in _OF_VEHICLES:
-        return Caller(row.subject, None, row.id)
-    return Caller(row.subject, Role(row.role), row.id) if row.role else None
+    if holder.expires_us and holder.expires_us < now_us():
+        return None
+    if holder.kind in _VEHICLE_KINDS:
+        return Caller(holder.subject, role=None, token_id=holder.token_id)
+    if not holder.role:
+        return None
+    return Caller(holder.subject, role=Role(holder.role), token_id=holder.token_id)
 
 
 def redeem(store: Store, secret: str, kind: TokenKind) -> Caller | None:
-    """Use up a one-time secret."""
+    """Use up a one-time secret, and return whom it stood for. Return None if it is not valid."""
     with store.catalog.writing():
-        if caller := find_caller(store, secret, (kind,)):
+        caller = find_caller(store, secret, (kind,))
+        if caller:
             revoke(store, caller.token_id)
         return caller
 
 
 def list_tokens(store: Store, user: str | None = None) -> list[dict[str, Any]]:
-    """The lasting ones: all, or one user's."""
-    wanted = (
-        tokens.c.kind.in_((TokenKind.API.value, TokenKind.VEHICLE.value))
-        if user is None
-        else _of_user(user, (TokenKind.API,))
-    )
-    with store.catalog.reading() as connection:
-        return [
-            _shown(row) for row in connection.execute(sa.select(tokens).where(wanted).order_by(tokens.c.id))
-        ]
+    """Return all API and vehicle tokens, or one user's API tokens, without their secrets."""
+    if user is None:
+        rows = store.tokens.of_kinds((TokenKind.API.value, TokenKind.VEHICLE.value))
+    else:
+        rows = store.tokens.of_kinds((TokenKind.API.value,), subject=user)
+    return [_to_json(row) for row in rows]
 
 
 def revoke(store: Store, token_id: int, user: str | None = None) -> None:
-    """With `user`, only one of theirs."""
-    own = sa.true() if user is None else _of_user(user, (TokenKind.API,))
-    with store.catalog.writing() as connection:
-        if not (
-            0 < token_id < 2**31
-            and connection.execute(sa.delete(tokens).where(tokens.c.id == token_id, own)).rowcount
-        ):
+    """Revoke a token.
+
+    Raises:
+        NotFound: There is no such token; or `user` is given, and it is not one of that user's API tokens.
+    """
+    with store.catalog.writing():
+        allowed = user is None or any(token["id"] == token_id for token in list_tokens(store, user))
+        if not (allowed and store.tokens.delete(token_id)):
             raise NotFound(f"There is no token {token_id}.")
 
 
-def revoke_all(store: Store, user: str, kinds: Collection[TokenKind], but: int = 0) -> None:
-    with store.catalog.writing() as connection:
-        connection.execute(sa.delete(tokens).where(_of_user(user, kinds), tokens.c.id != but))
+def revoke_all(store: Store, subject: str, kinds: Collection[TokenKind]) -> None:
+    """Revoke a user's or a vehicle's tokens of these kinds."""
+    store.tokens.delete_of_subject(subject, [kind.value for kind in kinds])
 
 
-def _of_user(user: str, kinds: Collection[TokenKind]) -> sa.ColumnElement[bool]:
-    return (tokens.c.subject == user) & tokens.c.kind.in_([kind.value for kind in kinds])
+def _ensure_registered(store: Store, vehicle_id: str) -> None:
+    """Register a vehicle that is known only from its imported telemetry."""
+    if find_device(store, vehicle_id) is None:
+        vehicle = store.vehicle(vehicle_id)
+        register(store, vehicle.id, PackSpec())
+
+
+def _expiry_us(kind: TokenKind, created_us: int) -> int | None:
+    if kind not in _LIFETIME_DAYS:
+        return None
+    return created_us + round(_LIFETIME_DAYS[kind] * DAY_S * 1e6)
 
 
 def _digest(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
-def _shown(row: sa.Row[Any]) -> dict[str, Any]:
+def _to_json(row: TokenRow) -> dict[str, Any]:
     created = datetime_from_unix(row.created_us / 1e6).isoformat()
     return {"id": row.id, "kind": row.kind, "subject": row.subject, "label": row.label, "created": created}

@@ -1,10 +1,14 @@
-"""Users, their passwords, and the throttle on signing in."""
+"""Manage users and their passwords, and throttle attempts to sign in.
+
+The throttle counts in the catalog, so that it holds across processes and restarts. The `limits` library
+cannot do that here: it counts either in one process's memory or in Redis, Memcached or MongoDB, and the
+catalog is the only lasting store that every installation has.
+"""
 
 import hashlib
 from functools import cache
 from typing import Any
 
-import sqlalchemy as sa
 from argon2 import PasswordHasher
 from argon2.exceptions import VerificationError
 
@@ -12,114 +16,146 @@ from packsight_compute.auth import tokens
 from packsight_compute.auth.callers import Role
 from packsight_compute.auth.tokens import TokenKind
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog.schema import sign_in_failures, users
 from packsight_models.protocol.errors import Conflict, InputError, NotFound, PacksightError
 from packsight_models.protocol.timestamps import now_us
 
+# These limits were chosen by judgement.
 MIN_PASSWORD_LENGTH = 12
-_TRIES = {"name": 5, "address": 30}
+_MAX_PASSWORD_LENGTH = 1000
+_MAX_NAME_LENGTH = 100
+_MAX_FAILURES_PER_NAME = 5
+_MAX_FAILURES_PER_ADDRESS = 30
+"""Higher than for a name, since a whole office may share one address."""
 THROTTLE_S = 300
-# OWASP's least for Argon2id, so that many attempts at once do not exhaust the memory.
-_HASHER = PasswordHasher(time_cost=2, memory_cost=19 << 10, parallelism=1)
+"""A count of failures is forgotten this long after the last attempt that it includes."""
+
+_HASHER = PasswordHasher(time_cost=2, memory_cost=19 * 1024, parallelism=1)
+"""OWASP's minimum for Argon2id (19 MiB), so that many attempts at once do not exhaust the memory."""
+
+_USER_TOKEN_KINDS = (TokenKind.SESSION, TokenKind.API, TokenKind.INVITATION, TokenKind.VISIT)
 
 
 class Throttled(PacksightError):
-    """Over HTTP this is 429."""
+    """There were too many attempts to sign in. Over HTTP this is 429."""
 
 
 def list_users(store: Store) -> list[dict[str, Any]]:
-    with store.catalog.reading() as connection:
-        rows = sorted(connection.execute(sa.select(users)), key=lambda row: row.name)
-    return [{"name": row.name, "role": row.role, "has_password": bool(row.password_hash)} for row in rows]
+    """Return each user's `name`, `role` and `has_password`, in order of name."""
+    return [
+        {"name": user.name, "role": user.role, "has_password": bool(user.password_hash)}
+        for user in store.users.all()
+    ]
 
 
 def set_role(store: Store, name: str, role: Role) -> None:
-    """Adds the user if there is none, with no password yet."""
-    if not (name.isprintable() and 0 < len(name) <= 100 and name == name.strip()):
-        raise InputError("A user's name is 1 to 100 printable characters, with no space at either end.")
-    with store.catalog.writing() as connection:
+    """Change a user's role, or add the user with no password yet.
+
+    Raises:
+        InputError: The text cannot be a name.
+        Conflict: No admin would be left.
+    """
+    if not (name.isprintable() and 0 < len(name) <= _MAX_NAME_LENGTH and name == name.strip()):
+        raise InputError(
+            f"A user's name is 1 to {_MAX_NAME_LENGTH} printable characters, with no space at either end."
+        )
+    with store.catalog.writing():
         if role is not Role.ADMIN:
-            _keep_an_admin(store, name)
-        if not connection.execute(
-            sa.update(users).where(users.c.name == name).values(role=role.value)
-        ).rowcount:
-            connection.execute(sa.insert(users).values(name=name, role=role.value))
+            _refuse_if_only_admin(store, name)
+        store.users.save_role(name, role.value)
 
 
 def remove_user(store: Store, name: str) -> None:
-    with store.catalog.writing() as connection:
-        _keep_an_admin(store, name)
-        if not (
-            name.isprintable() and connection.execute(sa.delete(users).where(users.c.name == name)).rowcount
-        ):
+    """Remove a user and revoke their tokens.
+
+    Raises:
+        NotFound: There is no such user.
+        Conflict: No admin would be left.
+    """
+    with store.catalog.writing():
+        _refuse_if_only_admin(store, name)
+        if not store.users.delete(name):
             raise NotFound(f"There is no user {name!r}.")
-        tokens.revoke_all(
-            store, name, (TokenKind.SESSION, TokenKind.API, TokenKind.INVITATION, TokenKind.VISIT)
-        )
+        tokens.revoke_all(store, name, _USER_TOKEN_KINDS)
 
 
 def invite(store: Store, name: str) -> str:
-    """The path of a link by which the user sets a password. Earlier links stop working."""
+    """Return the path of a link by which a user sets a password. Earlier links stop working."""
     with store.catalog.writing():
-        secret = tokens.issue(store, TokenKind.INVITATION, name)
-        tokens.revoke_all(store, name, (TokenKind.INVITATION,), but=secret["id"])
-    return f"/sign-in?code={secret['token']}"
+        if store.users.find(name):
+            tokens.revoke_all(store, name, (TokenKind.INVITATION,))
+        invitation = tokens.issue(store, TokenKind.INVITATION, name)
+    return f"/sign-in?code={invitation['token']}"
 
 
 def accept_invitation(store: Store, code: str, password: str) -> str | None:
-    """The user's name, if the code is good. Their other sessions end."""
-    if not MIN_PASSWORD_LENGTH <= len(password) <= 1000:
+    """Set the invited user's password, and end their sessions.
+
+    Returns:
+        The user's name, or None if the code is not valid.
+
+    Raises:
+        InputError: The password is too short or too long.
+    """
+    if not MIN_PASSWORD_LENGTH <= len(password) <= _MAX_PASSWORD_LENGTH:
         raise InputError(f"A password has at least {MIN_PASSWORD_LENGTH} characters.")
+    # Hashing is slow, so it is done only for a valid code, and before the write lock is taken.
     if not tokens.find_caller(store, code, (TokenKind.INVITATION,)):
         return None
     password_hash = _HASHER.hash(password)
-    with store.catalog.writing() as connection:
-        if caller := tokens.redeem(store, code, TokenKind.INVITATION):
-            connection.execute(
-                sa.update(users).where(users.c.name == caller.name).values(password_hash=password_hash)
-            )
-            tokens.revoke_all(store, caller.name, (TokenKind.SESSION,))
-    return caller.name if caller else None
+    with store.catalog.writing():
+        caller = tokens.redeem(store, code, TokenKind.INVITATION)
+        if caller is None:
+            return None
+        store.users.save_password_hash(caller.name, password_hash)
+        tokens.revoke_all(store, caller.name, (TokenKind.SESSION,))
+    return caller.name
 
 
 def check_password(store: Store, name: str, password: str, address: str) -> bool:
-    """The attempt is counted before it is judged, so that attempts made at once are all counted."""
-    c, now = sign_in_failures.c, now_us()
-    keys = {
-        kind: f"{kind} {hashlib.sha256(text.encode()).hexdigest()}"
-        for kind, text in {"name": name, "address": address}.items()
-    }
-    with store.catalog.writing() as connection:
-        connection.execute(sa.delete(sign_in_failures).where(c.last_us < now - THROTTLE_S * 10**6))
-        for kind, key in keys.items():
-            count = connection.scalar(sa.select(c["count"]).where(c.key == key)) or 0
-            if count >= _TRIES[kind]:
-                raise Throttled(f"There were too many attempts. Try again in {THROTTLE_S // 60} minutes.")
-            connection.execute(sa.delete(sign_in_failures).where(c.key == key))
-            connection.execute(sa.insert(sign_in_failures).values(key=key, count=count + 1, last_us=now))
-        stored = (
-            connection.scalar(sa.select(users.c.password_hash).where(users.c.name == name))
-            if name.isprintable()
-            else None
-        )
+    """Tell whether a user's password is right.
+
+    Each attempt counts as a failure until it has succeeded, so attempts made at once are all counted.
+
+    Raises:
+        Throttled: There were too many failures for this name, or from this client's address.
+    """
+    name_key = _throttle_key("name", name)
+    address_key = _throttle_key("address", address)
+    attempt_us = now_us()
+    with store.catalog.writing():
+        store.sign_in_failures.delete_old(last_before_us=attempt_us - THROTTLE_S * 10**6)
+        _count_attempt(store, name_key, _MAX_FAILURES_PER_NAME, attempt_us)
+        _count_attempt(store, address_key, _MAX_FAILURES_PER_ADDRESS, attempt_us)
+        user = store.users.find(name)
+    password_hash = user.password_hash if user else None
     try:
-        # An unknown name takes as long as a wrong password.
-        _HASHER.verify(stored or _decoy(), password)
+        # With the decoy, an unknown name takes as long as a wrong password.
+        _HASHER.verify(password_hash or _decoy_hash(), password)
     except VerificationError:
         return False
-    with store.catalog.writing() as connection:
-        connection.execute(sa.delete(sign_in_failures).where(c.key == keys["name"]))
-        connection.execute(
-            sa.update(sign_in_failures).where(c.key == keys["address"]).values(count=c["count"] - 1)
-        )
-    return stored is not None
+    with store.catalog.writing():
+        store.sign_in_failures.delete(name_key)
+        store.sign_in_failures.decrement(address_key)
+    return password_hash is not None
+
+
+def _throttle_key(kind: str, text: str) -> str:
+    return f"{kind} {hashlib.sha256(text.encode()).hexdigest()}"
+
+
+def _count_attempt(store: Store, key: str, max_failures: int, attempt_us: int) -> None:
+    failures = store.sign_in_failures.count(key)
+    if failures >= max_failures:
+        raise Throttled(f"There were too many attempts. Try again in {THROTTLE_S // 60} minutes.")
+    store.sign_in_failures.save(key, failures + 1, attempt_us)
 
 
 @cache
-def _decoy() -> str:
+def _decoy_hash() -> str:
     return _HASHER.hash(str(now_us()))
 
 
-def _keep_an_admin(store: Store, leaving: str) -> None:
-    if [user["name"] for user in list_users(store) if user["role"] == Role.ADMIN] == [leaving]:
-        raise Conflict(f"{leaving} is the only admin. Make another first.")
+def _refuse_if_only_admin(store: Store, name: str) -> None:
+    admins = [user.name for user in store.users.all() if user.role == Role.ADMIN]
+    if admins == [name]:
+        raise Conflict(f"{name} is the only admin. Make another first.")

@@ -1,84 +1,107 @@
-"""Vehicles as the operator has registered them, which may be before they have any data."""
+"""Register vehicles, which may be done before they have any telemetry, and list them."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
-import sqlalchemy as sa
 
 from packsight_ingest.store import Store, check_vehicle_id
-from packsight_ingest.store.catalog.schema import devices
-from packsight_ingest.store.catalog.vehicles import find_vehicle
+from packsight_ingest.store.catalog.devices import DeviceChanges, DeviceRow
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
 from packsight_models.protocol.signals import TIME_DTYPE, Telemetry
 
+_MAX_GROUP_LENGTH = 200
+
 
 @dataclass(frozen=True)
 class Device:
+    """A registered vehicle."""
+
     id: str
     spec: PackSpec
     group: str | None
     heard_s: float | None
+    """When its last batch arrived, in seconds since 1970."""
     simulated: bool
     agent: dict[str, Any] | None
-    """What its agent last reported; None if it has none."""
+    """What its agent last reported, or None if it has no agent."""
     bundle_id: int | None
     """The bundle that is signed for it."""
 
 
-def list_devices(store: Store, only: str | None = None) -> list[Device]:
-    c = devices.c
-    query = sa.select(c.id, c.nameplate, c.fleet_group, c.heard_us, c.agent, c.bundle_id).where(
-        sa.true() if only is None else c.id == only
-    )
-    with store.catalog.reading() as connection:
-        return [_device(*row) for row in sorted(connection.execute(query), key=lambda row: row.id)]
-
-
-def vehicle_groups(store: Store) -> dict[str, str]:
-    query = sa.select(devices.c.id, devices.c.fleet_group).where(devices.c.fleet_group.is_not(None))
-    with store.catalog.reading() as connection:
-        return {row[0]: row[1] for row in connection.execute(query).all()}
+def list_devices(store: Store) -> list[Device]:
+    """Return the registered vehicles in order of id."""
+    return [_device(row) for row in store.devices.all()]
 
 
 def find_device(store: Store, vehicle_id: str) -> Device | None:
-    return next(iter(list_devices(store, vehicle_id)), None) if vehicle_id.isprintable() else None
+    row = store.devices.find(vehicle_id)
+    return None if row is None else _device(row)
+
+
+def vehicle_groups(store: Store) -> dict[str, str]:
+    """Return the group of each vehicle that is in one, by vehicle id."""
+    return store.devices.groups()
 
 
 def register(
     store: Store, vehicle_id: str, spec: PackSpec, group: str | None = None, simulated: bool = False
 ) -> None:
-    """What is stated goes over what was. An empty group takes the vehicle out of its group."""
+    """Register a vehicle, or change its registration.
+
+    Args:
+        store: The fleet.
+        vehicle_id: The vehicle, which need not have telemetry.
+        spec: The nameplate. Whatever it leaves out keeps its stored value.
+        group: The vehicle's group. None keeps the present one, and "" takes the vehicle out of it.
+        simulated: Whether its data is simulated. A vehicle that is once marked so stays so.
+
+    Raises:
+        InputError: The id or the group's name is not valid.
+    """
     check_vehicle_id(vehicle_id)
-    if group and not (group.isprintable() and len(group) <= 200):
-        raise InputError("A group's name is printable text of up to 200 characters.")
-    with store.catalog.writing() as connection:
-        vehicle, earlier = find_vehicle(connection, vehicle_id), find_device(store, vehicle_id)
-        known = vehicle or earlier
-        spec = spec.over(known.spec) if known else spec
-        values: dict[str, Any] = {
-            "nameplate": asdict(spec) | {"simulated": simulated or bool(known and known.simulated)}
-        }
-        values |= {} if group is None else {"fleet_group": group or None}
-        statement = (
-            sa.update(devices).where(devices.c.id == vehicle_id)
-            if earlier
-            else sa.insert(devices).values(id=vehicle_id)
-        )
-        connection.execute(statement.values(values))
+    if group and not (group.isprintable() and len(group) <= _MAX_GROUP_LENGTH):
+        raise InputError(f"A group's name is printable text of up to {_MAX_GROUP_LENGTH} characters.")
+    with store.catalog.writing():
+        vehicle = store.find_vehicle(vehicle_id)
+        device = find_device(store, vehicle_id)
+        # The nameplate that is stored with the telemetry comes first, since an import may have corrected it.
+        stored = vehicle or device
+        if stored:
+            spec = spec.over(stored.spec)
+            simulated = simulated or stored.simulated
+        columns = DeviceChanges(nameplate=asdict(spec) | {"simulated": simulated})
+        if group is not None:
+            columns["fleet_group"] = group or None
+        if device:
+            store.devices.update(vehicle_id, **columns)
+        else:
+            store.devices.add(vehicle_id, **columns)
         if vehicle:
-            store.write(vehicle_id, [Telemetry(np.empty(0, TIME_DTYPE), {})], spec)
+            no_rows = Telemetry(np.empty(0, TIME_DTYPE), {})
+            store.write(vehicle_id, [no_rows], spec)
 
 
-def update_device(store: Store, vehicle_id: str, **values: Any) -> None:
-    with store.catalog.writing() as connection:
-        connection.execute(sa.update(devices).where(devices.c.id == vehicle_id).values(values))
+def update_device(store: Store, vehicle_id: str, **changes: Unpack[DeviceChanges]) -> None:
+    """Save what a vehicle's agent reported, or which bundle is signed for it."""
+    store.devices.update(vehicle_id, **changes)
 
 
-def _device(
-    vehicle_id: str, nameplate: dict[str, Any], group: str | None, heard_us: int | None, *ota: Any
-) -> Device:
-    chemistry = nameplate["chemistry"] and Chemistry(nameplate["chemistry"])
-    spec = PackSpec(nameplate["rated_ah"], chemistry, nameplate["series"], nameplate["pack_type"])
-    return Device(vehicle_id, spec, group, heard_us and heard_us / 1e6, nameplate["simulated"], *ota)
+def _device(row: DeviceRow) -> Device:
+    nameplate = row.nameplate
+    spec = PackSpec(
+        rated_ah=nameplate["rated_ah"],
+        chemistry=Chemistry(nameplate["chemistry"]) if nameplate["chemistry"] else None,
+        series=nameplate["series"],
+        pack_type=nameplate["pack_type"],
+    )
+    return Device(
+        id=row.id,
+        spec=spec,
+        group=row.fleet_group,
+        heard_s=None if row.heard_us is None else row.heard_us / 1e6,
+        simulated=nameplate["simulated"],
+        agent=row.agent,
+        bundle_id=row.bundle_id,
+    )

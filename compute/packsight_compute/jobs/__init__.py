@@ -1,1 +1,1 @@
-"""Background work: a ledger in the catalog, which is the truth, and Celery to carry it out."""
+"""Background work: a ledger in the catalog records each job, and Celery workers carry them out."""

@@ -1,4 +1,4 @@
-"""The Celery application. Its messages are only nudges: they carry a job's number at most."""
+"""Build the Celery application. A message carries at most a job's id, so losing one loses no work."""
 
 from celery import Celery, signals
 
@@ -10,10 +10,17 @@ from packsight_ingest.store import Store
 
 THREADS = 10
 """One job of each kind runs at a time, which leaves threads free for alerts."""
-_TICK_S, _SCHEDULE_S = 0.5, 5.0
+
+# These were chosen by judgement.
+_TICK_INTERVAL_S = 0.5
+"""How often new alerts and jobs are looked for, which bounds how long they wait."""
+_MAX_SCHEDULE_INTERVAL_S = 5.0
+_MESSAGE_EXPIRY_S = 10
+"""A periodic message that has waited this long is dropped, since a newer one will follow."""
 
 
 def make_app(store: Store, settings: Settings) -> Celery:
+    """Build the application that both the workers and the beat run."""
     app = Celery(
         "packsight",
         broker=settings.broker_url or f"redis+socket://{broker_socket(store.root)}",
@@ -21,7 +28,7 @@ def make_app(store: Store, settings: Settings) -> Celery:
     )
     # With a listener here, Celery leaves the logging as it is.
     signals.setup_logging.connect(lambda **_: None, weak=False)
-    schedule_s = min(_SCHEDULE_S, settings.compact_every_s, settings.analyse_every_s)
+    schedule_s = min(_MAX_SCHEDULE_INTERVAL_S, settings.compact_every_s, settings.analyse_every_s)
     app.conf.update(
         accept_content=["json"],
         task_serializer="json",
@@ -36,19 +43,29 @@ def make_app(store: Store, settings: Settings) -> Celery:
         broker_transport_options={"visibility_timeout": settings.visibility_timeout_s},
         beat_scheduler="celery.beat:Scheduler",
         beat_schedule={
-            name: {"task": name, "schedule": every_s, "options": {"expires": 10}}
-            for name, every_s in (("tick", _TICK_S), ("schedule", schedule_s))
+            "tick": _periodic_task("tick", _TICK_INTERVAL_S),
+            "schedule": _periodic_task("schedule", schedule_s),
         },
     )
+    _register_tasks(app, store, settings)
+    return app
+
+
+def _periodic_task(name: str, interval_s: float) -> dict[str, object]:
+    return {"task": name, "schedule": interval_s, "options": {"expires": _MESSAGE_EXPIRY_S}}
+
+
+def _register_tasks(app: Celery, store: Store, settings: Settings) -> None:
+    # The analysis is slow to import, so the tasks that need it import it only when they run.
 
     def tick() -> None:
         if queue_notifications(store):
-            app.send_task("deliver", expires=10)
+            app.send_task("deliver", expires=_MESSAGE_EXPIRY_S)
         for job_id in ledger.jobs_to_dispatch(store):
             app.send_task("run", [job_id])
 
     def schedule() -> None:
-        from packsight_compute.jobs.runner import submit_due
+        from packsight_compute.jobs.schedule import submit_due
 
         submit_due(store, settings)
 
@@ -62,4 +79,3 @@ def make_app(store: Store, settings: Settings) -> Celery:
 
     for name, function in {"tick": tick, "schedule": schedule, "run": run, "deliver": send_alerts}.items():
         app.task(function, name=name, shared=False)
-    return app

@@ -1,156 +1,145 @@
-"""The job ledger. A job is run by whoever holds its lease, and only that holder can end it."""
+"""Submit jobs and lease them to workers. Only the holder of a job's lease can end it."""
 
 import uuid
-from dataclasses import dataclass
-from typing import Any
-
-import sqlalchemy as sa
+from typing import Any, Self
 
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog.schema import jobs
+from packsight_ingest.store.catalog.jobs import JobRow
 from packsight_models.protocol.errors import NotFound
-from packsight_models.protocol.timestamps import datetime_from_unix, now_us
+from packsight_models.protocol.timestamps import DAY_S, datetime_from_unix, now_us
 
-QUEUED, RUNNING, DONE, FAILED = "queued", "running", "done", "failed"
+QUEUED = "queued"
+RUNNING = "running"
+DONE = "done"
+FAILED = "failed"
+
+# These limits were chosen by judgement.
 MAX_ATTEMPTS = 5
-_RESEND_US, _KEPT_US = 5 * 10**6, 90 * 86400 * 10**6
-_UNFINISHED = jobs.c.state.in_((QUEUED, RUNNING))
+"""A job that was begun this often and never ended fails, since it may be what kills its workers."""
+_RESEND_INTERVAL_S = 5
+"""How often a queued job is sent to the broker, and how much longer each retry waits than the last."""
+_RETENTION_S = 90 * DAY_S
+_MAX_MESSAGE_LENGTH = 4000
 
 
-@dataclass(frozen=True)
-class Job:
-    id: int
-    kind: str
-    arguments: dict[str, Any]
-    state: str
-    asked_by: str | None
-    created_us: int
-    due_us: int
-    """When it is next sent to the broker: if it is running, the end of its lease."""
-    ended_us: int | None
-    holder: str | None
-    attempts: int
-    progress: float
-    message: str | None
+class Job(JobRow):
+    """A job in the ledger."""
+
+    @classmethod
+    def from_row(cls, row: JobRow) -> Self:
+        return cls(**vars(row))
 
     def to_json(self) -> dict[str, Any]:
-        shown = {
-            name: value for name, value in vars(self).items() if name != "holder" and not name.endswith("_us")
+        """Return the job as the API shows it."""
+        return {
+            "id": self.id,
+            "kind": self.kind,
+            "arguments": self.arguments,
+            "state": self.state,
+            "asked_by": self.asked_by,
+            "attempts": self.attempts,
+            "progress": self.progress,
+            "message": self.message,
+            "created": datetime_from_unix(self.created_us / 1e6).isoformat(),
+            "ended": datetime_from_unix(self.ended_us / 1e6).isoformat() if self.ended_us else None,
         }
-        times = {"created": self.created_us, "ended": self.ended_us}
-        return shown | {name: us and datetime_from_unix(us / 1e6).isoformat() for name, us in times.items()}
 
 
 def submit(store: Store, kind: str, arguments: dict[str, Any] | None = None, by: str | None = None) -> Job:
-    """If the same job has yet to begin, that one is given."""
-    with store.catalog.writing() as connection:
-        for row in connection.execute(sa.select(jobs).where(jobs.c.kind == kind, jobs.c.state == QUEUED)):
-            if row.arguments == (arguments or {}):
-                return Job(*row)
-        connection.execute(
-            sa.delete(jobs).where(jobs.c.kind == kind, ~_UNFINISHED, jobs.c.created_us < now_us() - _KEPT_US)
-        )
-        values = {
-            "kind": kind,
-            "arguments": arguments or {},
-            "state": QUEUED,
-            "asked_by": by,
-            "created_us": now_us(),
-        }
-        return Job(
-            **connection.execute(
-                sa.insert(jobs).values(**values, due_us=0, attempts=0, progress=0).returning(jobs)
-            )
-            .one()
-            ._asdict()
-        )
+    """Queue a job, or return the same job if it is queued already.
+
+    Args:
+        store: The fleet.
+        kind: One of the kinds that `runner` knows.
+        arguments: The keyword arguments of that kind's function, as JSON.
+        by: Who asked for it, or None for the schedule.
+    """
+    arguments = arguments or {}
+    with store.catalog.writing():
+        for queued in store.jobs.in_state(kind, QUEUED):
+            if queued.arguments == arguments:
+                return Job.from_row(queued)
+        store.jobs.delete_old(kind, (DONE, FAILED), created_before_us=_from_now_us(-_RETENTION_S))
+        row = store.jobs.add(kind=kind, arguments=arguments, state=QUEUED, asked_by=by, created_us=now_us())
+    return Job.from_row(row)
 
 
 def find_job(store: Store, job_id: int) -> Job:
-    with store.catalog.reading() as connection:
-        row = (
-            connection.execute(sa.select(jobs).where(jobs.c.id == job_id)).first()
-            if 0 < job_id < 2**31
-            else None
-        )
+    """Return a job, or raise `NotFound`."""
+    row = store.jobs.find(job_id)
     if row is None:
         raise NotFound(f"There is no job {job_id}.")
-    return Job(*row)
+    return Job.from_row(row)
 
 
 def list_jobs(store: Store, offset: int = 0, limit: int = 100, kind: str | None = None) -> list[Job]:
-    """The newest first."""
-    query = (
-        sa.select(jobs).where(jobs.c.kind == kind if kind else sa.true()).order_by(jobs.c.created_us.desc())
-    )
-    with store.catalog.reading() as connection:
-        return [Job(*row) for row in connection.execute(query.offset(offset).limit(limit))]
+    """Return a page of the jobs of one kind or of all kinds, newest first."""
+    return [Job.from_row(row) for row in store.jobs.newest(offset, limit, kind)]
 
 
 def age_s(store: Store) -> float:
-    """Of the oldest job that is kept."""
-    with store.catalog.reading() as connection:
-        first_us = connection.scalar(sa.select(jobs.c.created_us).order_by(jobs.c.id).limit(1))
+    """Return the age of the oldest job in the ledger, or 0 if there is none."""
+    first_us = store.jobs.first_created_us()
     return (now_us() - first_us) / 1e6 if first_us else 0.0
 
 
 def jobs_to_dispatch(store: Store) -> list[int]:
-    """Jobs that wait, or whose holder has gone quiet. The broker may lose one, so it is sent until taken."""
-    due = sa.select(jobs.c.id).where(_UNFINISHED, jobs.c.due_us <= now_us()).order_by(jobs.c.id)
-    with store.catalog.reading() as connection:
-        found = list(connection.scalars(due))
-    if found:
-        with store.catalog.writing() as connection:
-            waiting = sa.update(jobs).where(jobs.c.id.in_(found), jobs.c.state == QUEUED)
-            connection.execute(waiting.values(due_us=now_us() + _RESEND_US))
-    return found
+    """Return the ids of the jobs that are queued and due, or whose lease has run out.
+
+    The broker may lose a message, so a job is returned again and again until a worker claims it.
+    """
+    job_ids = store.jobs.due_ids((QUEUED, RUNNING), now_us())
+    if job_ids:
+        store.jobs.postpone(job_ids, QUEUED, due_us=_from_now_us(_RESEND_INTERVAL_S))
+    return job_ids
 
 
 def claim(store: Store, job_id: int, lease_s: float) -> Job | None:
-    """None if it is over or held, or while another of its kind runs."""
-    with store.catalog.writing() as connection:
-        job, now = find_job(store, job_id), now_us()
-        held = sa.select(jobs.c.id).where(
-            jobs.c.kind == job.kind, jobs.c.state == RUNNING, jobs.c.due_us > now
-        )
-        if job.state in (DONE, FAILED) or connection.execute(held).first():
+    """Take a job's lease. Return None if the job has ended, or if any job of its kind holds a lease."""
+    with store.catalog.writing():
+        job = find_job(store, job_id)
+        if job.state in (DONE, FAILED) or _is_kind_leased(store, job.kind):
             return None
-        own = sa.update(jobs).where(jobs.c.id == job_id)
         if job.attempts >= MAX_ATTEMPTS:
             message = f"It was begun {job.attempts} times and never ended. {job.message or ''}".strip()
-            connection.execute(own.values(state=FAILED, ended_us=now, holder=None, message=message))
+            store.jobs.update(job_id, state=FAILED, ended_us=now_us(), holder=None, message=message)
             return None
-        values = {"state": RUNNING, "holder": uuid.uuid4().hex, "attempts": job.attempts + 1, "progress": 0}
-        return Job(
-            **connection.execute(own.values(**values, due_us=now + round(lease_s * 1e6)).returning(jobs))
-            .one()
-            ._asdict()
+        row = store.jobs.update(
+            job_id,
+            state=RUNNING,
+            holder=uuid.uuid4().hex,
+            attempts=job.attempts + 1,
+            progress=0,
+            due_us=_from_now_us(lease_s),
         )
+    return Job.from_row(row)
 
 
 def renew(store: Store, job: Job, lease_s: float, progress: float) -> bool:
-    return _as_holder(store, job, due_us=now_us() + round(lease_s * 1e6), progress=progress)
+    """Extend the lease and save the progress. Return False if the lease has been lost."""
+    return store.jobs.update_if_held(job, due_us=_from_now_us(lease_s), progress=progress)
 
 
 def end(store: Store, job: Job, state: str, message: str) -> bool:
-    return _as_holder(
-        store,
-        job,
-        state=state,
-        message=message.replace("\0", "")[:4000],
-        ended_us=now_us(),
-        holder=None,
-        progress=1,
+    """End a job as `DONE` or `FAILED`. Return False if the lease has been lost."""
+    # PostgreSQL cannot store a NUL, which an uploaded file can bring into the message.
+    message = message.replace("\0", "")[:_MAX_MESSAGE_LENGTH]
+    return store.jobs.update_if_held(
+        job, state=state, message=message, ended_us=now_us(), holder=None, progress=1
     )
 
 
 def retry_later(store: Store, job: Job, message: str) -> bool:
-    """To be tried again after a wait."""
-    due_us = now_us() + _RESEND_US * job.attempts
-    return _as_holder(store, job, state=QUEUED, message=message[:4000], holder=None, due_us=due_us)
+    """Queue a job again, to be tried after a wait. Return False if the lease has been lost."""
+    due_us = _from_now_us(_RESEND_INTERVAL_S * job.attempts)
+    return store.jobs.update_if_held(
+        job, state=QUEUED, message=message[:_MAX_MESSAGE_LENGTH], holder=None, due_us=due_us
+    )
 
 
-def _as_holder(store: Store, job: Job, **values: Any) -> bool:
-    with store.catalog.writing() as connection:
-        own = sa.update(jobs).where(jobs.c.id == job.id, jobs.c.holder == job.holder)
-        return bool(connection.execute(own.values(values)).rowcount)
+def _is_kind_leased(store: Store, kind: str) -> bool:
+    return any(job.due_us > now_us() for job in store.jobs.in_state(kind, RUNNING))
+
+
+def _from_now_us(offset_s: float) -> int:
+    return now_us() + round(offset_s * 1e6)

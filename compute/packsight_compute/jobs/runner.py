@@ -1,4 +1,4 @@
-"""What each kind of job does, and when one is due. Any of them may be run again, to the same end."""
+"""Run one job under its lease. Every kind of job can safely be run again after an interruption."""
 
 import logging
 import threading
@@ -12,157 +12,145 @@ from distributed import Client
 from packsight_compute.analysis.fleet_pipeline import analyse_fleet
 from packsight_compute.jobs import ledger
 from packsight_compute.jobs.uploads import import_upload
-from packsight_compute.live.compaction import compact, waiting_batches
-from packsight_compute.ota import rollouts, signing
+from packsight_compute.live.compaction import compact
+from packsight_compute.ota import rollouts
 from packsight_compute.registry.versions import ModelKind, find_version, promoted_version
-from packsight_compute.results.freshness import is_current
 from packsight_compute.retraining.preview import add_preview
 from packsight_compute.retraining.retrain import retrain, types_due
 from packsight_compute.runtime.cluster import service_client
 from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
 from packsight_models.protocol.errors import InputError
-from packsight_models.protocol.timestamps import now_us
 
 log = logging.getLogger("packsight.jobs")
-# With no new data an analysis still has silence to notice, and failed vehicles to try again.
-_IDLE_ANALYSIS_S = 6 * 3600
+
+_MIN_RENEWALS_PER_LEASE = 4
+_MAX_RENEWAL_INTERVAL_S = 1.0
+"""Each renewal also saves the progress that the dashboard shows. Both figures were chosen by judgement."""
 
 
 class _LeaseLost(BaseException):
-    """Another worker has the job now. No handler of a vehicle's failure may swallow this."""
+    """Another worker has the job. This is no `Exception`, so no handler of a vehicle's failure catches it."""
 
 
 @dataclass
-class _Run:
+class _JobContext:
+    """What a job's function works with, and shares with the thread that renews its lease."""
+
     store: Store
     settings: Settings
-    share: float = 0.0
-    lost: bool = False
+    fraction_done: float = 0.0
+    lease_lost: bool = False
 
-    def progress(self, share: float) -> None:
-        if self.lost:
+    def progress(self, fraction_done: float) -> None:
+        """Note the progress, or stop the job if its lease has been lost."""
+        if self.lease_lost:
             raise _LeaseLost
-        self.share = share
+        self.fraction_done = fraction_done
 
     def cluster(self) -> AbstractContextManager[Client]:
         return service_client(self.store.root, self.settings.scheduler)
 
 
 def run_job(store: Store, settings: Settings, job_id: int) -> None:
-    """Does nothing if the job is not to be had, so a message that comes twice is harmless."""
-    if (job := ledger.claim(store, job_id, settings.lease_s)) is None:
+    """Run a job if its lease can be taken, so that a message that comes twice is harmless.
+
+    Bad input fails the job. Any other error queues it to be tried again.
+    """
+    job = ledger.claim(store, job_id, settings.lease_s)
+    if job is None:
         return
-    run, over, about = _Run(store, settings), threading.Event(), {"job": job.id, "kind": job.kind}
-
-    def hold() -> None:
-        while not over.wait(min(settings.lease_s / 4, 1.0)):
-            try:
-                run.lost = not ledger.renew(store, job, settings.lease_s, run.share)
-            except Exception:
-                log.exception("The lease could not be renewed", extra=about)
-
-    threading.Thread(target=hold, daemon=True).start()
-    log.info("Job begun", extra=about)
+    context = _JobContext(store, settings)
+    finished = threading.Event()
+    threading.Thread(target=_keep_lease, args=(context, job, finished), daemon=True).start()
+    log.info("Job begun", extra=_log_fields(job))
     try:
-        outcome = ledger.DONE, _KINDS[job.kind](run, **job.arguments)
+        message = _JOB_FUNCTIONS[job.kind](context, **job.arguments)
+        state = ledger.DONE
     except InputError as error:
-        outcome = ledger.FAILED, str(error)
+        message = str(error)
+        state = ledger.FAILED
     except _LeaseLost:
         return
     except Exception as error:
-        log.exception("Job interrupted", extra=about)
+        log.exception("Job interrupted", extra=_log_fields(job))
         ledger.retry_later(store, job, str(error) or type(error).__name__)
         return
     finally:
-        over.set()
-    if ledger.end(store, job, *outcome):
-        log.info("Job ended", extra=about | {"state": outcome[0]})
+        finished.set()
+    if ledger.end(store, job, state, message):
+        log.info("Job ended", extra=_log_fields(job) | {"state": state})
         if "upload" in job.arguments:
             store.backend.delete(job.arguments["upload"])
 
 
-def submit_due(store: Store, settings: Settings) -> None:
-    """By the ledger's own times, so that a restart neither skips nor repeats."""
-
-    def since_s(kind: str) -> float:
-        last = ledger.list_jobs(store, limit=1, kind=kind)
-        return float("inf") if not last else (now_us() - last[0].ended_us) / 1e6 if last[0].ended_us else 0.0
-
-    if since_s("compact") >= settings.compact_every_s and waiting_batches(store):
-        ledger.submit(store, "compact")
-    if (idle_s := since_s("analyze")) >= settings.analyse_every_s:
-        results, vehicles = store.results.all(), store.vehicles()
-        behind = any(
-            v.id not in results or not (results[v.id].error or is_current(v, results[v.id])) for v in vehicles
-        )
-        if behind or (vehicles and idle_s >= _IDLE_ANALYSIS_S):
-            ledger.submit(store, "analyze")
-    signing.refresh(store)
-    if since_s("rollouts") >= settings.rollouts_every_s and any(
-        r.state == rollouts.RUNNING for r in rollouts.list_rollouts(store)
-    ):
-        ledger.submit(store, "rollouts")
-    # The first check waits for a whole period too, since the analysis trains a type's first models.
-    if min(since_s("retrain"), ledger.age_s(store)) >= settings.retrain_every_s:
-        ledger.submit(store, "retrain")
+def _keep_lease(context: _JobContext, job: ledger.Job, finished: threading.Event) -> None:
+    lease_s = context.settings.lease_s
+    interval_s = min(lease_s / _MIN_RENEWALS_PER_LEASE, _MAX_RENEWAL_INTERVAL_S)
+    while not finished.wait(interval_s):
+        try:
+            context.lease_lost = not ledger.renew(context.store, job, lease_s, context.fraction_done)
+        except Exception:
+            log.exception("The lease could not be renewed", extra=_log_fields(job))
 
 
-def _compact(run: _Run) -> str:
-    return f"Batches stored: {compact(run.store, run.progress)}."
+def _log_fields(job: ledger.Job) -> dict[str, object]:
+    return {"job": job.id, "kind": job.kind}
 
 
-def _analyze(run: _Run, full: bool = False) -> str:
-    with run.cluster() as client:
-        return str(analyse_fleet(run.store, client, full=full, progress=run.progress))
+def _compact(context: _JobContext) -> str:
+    return f"Batches stored: {compact(context.store, context.progress)}."
 
 
-def _import(run: _Run, **arguments: Any) -> str:
-    message = import_upload(run.store, run.progress, **arguments)
-    ledger.submit(run.store, "analyze")
+def _analyze(context: _JobContext, full: bool = False) -> str:
+    with context.cluster() as client:
+        return str(analyse_fleet(context.store, client, full=full, progress=context.progress))
+
+
+def _import(context: _JobContext, **arguments: Any) -> str:
+    message = import_upload(context.store, context.progress, **arguments)
+    ledger.submit(context.store, "analyze")
     return message
 
 
-def _retrain(run: _Run, pack_type: str | None = None) -> str:
-    due = (
-        {pack_type: "it was asked for"}
-        if pack_type
-        else types_due(run.store, run.settings.retrain_after_charges)
-    )
-    if not due:
+def _retrain(context: _JobContext, pack_type: str | None = None) -> str:
+    if pack_type:
+        reasons = {pack_type: "it was asked for"}
+    else:
+        reasons = types_due(context.store, context.settings.retrain_after_charges)
+    if not reasons:
         return "No pack type has enough new labels, and no network has drifted."
-    lines: list[str] = []
-    with run.cluster() as client:
-        for name, reason in due.items():
-            told = retrain(
-                run.store, client, name, lambda share: run.progress((len(lines) + share) / len(due))
-            )
-            lines.append(f"{told} Tried because {reason}.")
-    ledger.submit(run.store, "analyze")
-    return "\n".join(lines)
+    outcomes: list[str] = []
+
+    def progress(fraction_of_type: float) -> None:
+        context.progress((len(outcomes) + fraction_of_type) / len(reasons))
+
+    with context.cluster() as client:
+        for due_type, reason in reasons.items():
+            outcome = retrain(context.store, client, due_type, progress)
+            outcomes.append(f"{outcome} Tried because {reason}.")
+    ledger.submit(context.store, "analyze")
+    return "\n".join(outcomes)
 
 
-def _preview(run: _Run, model: int) -> str:
-    version = find_version(run.store, model)
-    with run.cluster() as client:
-        add_preview(
-            run.store,
-            client,
-            version,
-            promoted_version(run.store, version.pack_type, ModelKind(version.kind)),
-        )
+def _preview(context: _JobContext, model: int) -> str:
+    version = find_version(context.store, model)
+    with context.cluster() as client:
+        in_use = promoted_version(context.store, version.pack_type, ModelKind(version.kind))
+        add_preview(context.store, client, version, in_use)
     return f"The metrics of model {model} now show how the fleet's SoH would move."
 
 
-def _rollouts(run: _Run) -> str:
-    return "\n".join(rollouts.advance(run.store)) or "No rollout has shown enough yet."
+def _advance_rollouts(context: _JobContext) -> str:
+    return "\n".join(rollouts.advance(context.store)) or "No rollout has shown enough yet."
 
 
-_KINDS: dict[str, Callable[..., str]] = {
+_JOB_FUNCTIONS: dict[str, Callable[..., str]] = {
     "compact": _compact,
     "analyze": _analyze,
     "import": _import,
     "retrain": _retrain,
     "preview": _preview,
-    "rollouts": _rollouts,
+    "rollouts": _advance_rollouts,
 }
+"""Each returns the job's message. The kinds and the functions' parameter names are stored in the ledger."""

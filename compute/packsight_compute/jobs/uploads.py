@@ -1,4 +1,4 @@
-"""A file that was uploaded: kept with the fleet until its import job has ended."""
+"""Keep an uploaded file with the fleet until its import job has ended, and import it."""
 
 import re
 import tempfile
@@ -20,12 +20,18 @@ from packsight_ingest.readers import TableOptions
 from packsight_ingest.store import Store, check_vehicle_id
 from packsight_models.protocol.errors import InputError, NotFound, StorageError
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
+from packsight_models.protocol.timestamps import DAY_S
 
-_HELD_S = 86400
+_STAGED_FOLDER = "uploads/held"
+"""Holds the files that a user is previewing."""
+_QUEUED_FOLDER = "uploads/waiting"
+"""Holds the files whose import jobs have not ended."""
+_STAGED_LIFETIME_S = DAY_S
+"""Chosen by judgement."""
 
 
 class UploadOptions(BaseModel):
-    """As those of `packsight import`. A format is a built-in one's name, and never a path."""
+    """The options of `packsight import`. A format is a built-in one's name, and never a path."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", str_max_length=200)
 
@@ -47,63 +53,65 @@ class UploadOptions(BaseModel):
     unit: str | None = Field(None, description="Such as `voltage_v=mV,bms_soc=percent`.")
 
     def for_import(self) -> ImportOptions:
+        """Convert to the importer's options, or raise `InputError` if one is wrong."""
         if self.format not in (None, *builtin_formats()):
             raise InputError(f"The format is one of {', '.join(builtin_formats())}.")
         if self.vehicle is not None:
             check_vehicle_id(self.vehicle)
-        spec, table = (
-            PackSpec(self.rated_ah, self.chemistry, self.series, self.pack_type),
-            TableOptions(self.encoding, self.decimal, self.sheet),
+        spec = PackSpec(
+            rated_ah=self.rated_ah, chemistry=self.chemistry, series=self.series, pack_type=self.pack_type
         )
         return ImportOptions(
-            self.vehicle,
-            spec,
-            self.format,
-            self.timezone,
-            self.year,
-            self.start,
-            self.date_order,
-            self.current_sign,
-            table,
-            parse_units(self.unit.split(",") if self.unit else ()),
+            vehicle=self.vehicle,
+            spec=spec,
+            format=self.format,
+            timezone=self.timezone,
+            year=self.year,
+            start=self.start,
+            date_order=self.date_order,
+            current_sign=self.current_sign,
+            table=TableOptions(encoding=self.encoding, decimal=self.decimal, sheet=self.sheet),
+            units=parse_units(self.unit.split(",") if self.unit else ()),
         )
 
 
 def queue_import(
     store: Store, content: bytes, options: UploadOptions, by: str, mapping: Format | None = None
 ) -> Job:
-    options.for_import()
+    """Keep a file, and submit the job that imports it in the name of the user `by`.
+
+    A `mapping` takes the place of the format in `options`.
+
+    Raises:
+        InputError: An option is wrong.
+        StorageError: The file cannot be kept.
+    """
+    options.for_import()  # This refuses wrong options before anything is stored.
     arguments: dict[str, Any] = {"options": options.model_dump(mode="json", exclude_none=True)}
-    arguments |= {"mapping": mapping.model_dump(mode="json", exclude_defaults=True)} if mapping else {}
-    return submit(store, "import", arguments | {"upload": _kept(store, "waiting", content)}, by)
+    if mapping:
+        arguments["mapping"] = mapping.model_dump(mode="json", exclude_defaults=True)
+    key = _save_upload(store, _QUEUED_FOLDER, content)
+    arguments["upload"] = f"{_QUEUED_FOLDER}/{key}"
+    return submit(store, "import", arguments, by)
 
 
 def stage_upload(store: Store, content: bytes) -> str:
-    """Keep a file for a day, to be looked at before it is imported. Gives the key to it."""
+    """Keep a file for a day, to be previewed before it is imported, and return its key."""
     with suppress(OSError):
-        for group, touched_s in store.backend.touched_s("uploads").items():
-            if group.startswith("uploads/held/") and touched_s < time.time() - _HELD_S:
-                store.backend.delete(group)
-    return _kept(store, "held", content).rpartition("/")[2]
+        _delete_expired_uploads(store)
+    return _save_upload(store, _STAGED_FOLDER, content)
 
 
 @contextmanager
 def staged_upload(store: Store, key: str) -> Iterator[Path]:
-    if not (re.fullmatch("[0-9a-f]{32}", key) and (kept := store.backend.read(f"uploads/held/{key}"))):
+    """Yield a temporary copy of the file that `stage_upload` kept, or raise `NotFound`."""
+    # The key comes from a browser, and must not lead to any other path.
+    is_key = re.fullmatch("[0-9a-f]{32}", key)
+    files = store.backend.read(f"{_STAGED_FOLDER}/{key}") if is_key else None
+    if not files:
         raise NotFound("That file is no longer kept. Drop it again.")
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "file")).write_bytes(kept["file"])
+    with _temporary_file(files["file"]) as path:
         yield path
-
-
-def _kept(store: Store, shelf: str, content: bytes) -> str:
-    group = f"uploads/{shelf}/{uuid.uuid4().hex}"
-    try:
-        store.backend.write(group, {"file": content})
-    except OSError as error:
-        store.backend.delete(group)
-        raise StorageError(f"The file cannot be kept in {store.backend}: {error.strerror}.") from error
-    return group
 
 
 def import_upload(
@@ -113,11 +121,40 @@ def import_upload(
     options: dict[str, Any],
     mapping: dict[str, Any] | None = None,
 ) -> str:
-    given = UploadOptions.model_validate(options)
-    chosen = replace(given.for_import(), format=Format.model_validate(mapping) if mapping else given.format)
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "file")).write_bytes(store.backend.read(upload)["file"])
+    """Import a file, given the job's arguments that `queue_import` stored, and return the import's report."""
+    upload_options = UploadOptions.model_validate(options)
+    import_options = upload_options.for_import()
+    if mapping:
+        import_options = replace(import_options, format=Format.model_validate(mapping))
+    with _temporary_file(store.backend.read(upload)["file"]) as path:
+        # Messages give the name that the user knows the file by, and not the temporary one.
         try:
-            return str(import_files(store, [path], chosen, progress)).replace(str(path), given.name)
+            report = import_files(store, [path], import_options, progress)
         except InputError as error:
-            raise InputError(str(error).replace(str(path), given.name)) from error
+            raise InputError(str(error).replace(str(path), upload_options.name)) from error
+        return str(report).replace(str(path), upload_options.name)
+
+
+def _save_upload(store: Store, folder: str, content: bytes) -> str:
+    key = uuid.uuid4().hex
+    path = f"{folder}/{key}"
+    try:
+        store.backend.write(path, {"file": content})
+    except OSError as error:
+        store.backend.delete(path)
+        raise StorageError(f"The file cannot be kept in {store.backend}: {error.strerror}.") from error
+    return key
+
+
+def _delete_expired_uploads(store: Store) -> None:
+    for path, touched_s in store.backend.touched_s("uploads").items():
+        if path.startswith(f"{_STAGED_FOLDER}/") and touched_s < time.time() - _STAGED_LIFETIME_S:
+            store.backend.delete(path)
+
+
+@contextmanager
+def _temporary_file(content: bytes) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "file")
+        path.write_bytes(content)
+        yield path

@@ -1,1 +1,1 @@
-"""Telemetry that vehicles send: its arrival, and its way into the segments."""
+"""Receive the batches of telemetry that vehicles send, and merge them into the segments."""

@@ -3,96 +3,80 @@
 from collections.abc import Callable
 from typing import Any
 
-import sqlalchemy as sa
-
 from packsight_compute.inventory.devices import find_device
-from packsight_compute.live.inbox import ASIDE, STORED, WAITING, has_plausible_time
+from packsight_compute.live.clock_check import has_plausible_time
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog.schema import inbox
-from packsight_ingest.store.catalog.vehicles import find_vehicle
 from packsight_models.protocol.batches import from_binary, gunzip, to_json
 from packsight_models.protocol.errors import PacksightError, StorageError
 from packsight_models.protocol.invalid_codes import mask_invalid
-from packsight_models.protocol.timestamps import now_us
+from packsight_models.protocol.timestamps import DAY_S, now_us
 
-_BATCHES_AT_ONCE = 500
-# A batch that is repeated after this is merged again, to the same rows.
-_REMEMBERED_US = 30 * 86400 * 10**6
+# Both were chosen by judgement.
+_MAX_BATCHES_PER_TRANSACTION = 500
+_RETENTION_US = round(30 * DAY_S * 1e6)
+"""How long a stored batch's id is remembered. One that is repeated later is merged again, harmlessly."""
 
 
 def waiting_batches(store: Store) -> int:
-    with store.catalog.reading() as connection:
-        return connection.scalar(sa.select(sa.func.count()).where(inbox.c.state == WAITING)) or 0
+    """Count the batches that have yet to be merged into segments."""
+    return store.inbox.count_waiting()
 
 
-def compact(store: Store, progress: Callable[[float], None] = lambda share: None) -> int:
-    """Count the batches stored. One vehicle's failure stops no other, and is raised at the end."""
-    began_us, stored, failures = now_us(), 0, []
-    with store.catalog.reading() as connection:
-        names = list(
-            connection.scalars(sa.select(inbox.c.vehicle_id).where(inbox.c.state == WAITING).distinct())
-        )
-    for number, name in enumerate(names, 1):
+def compact(store: Store, progress: Callable[[float], None] = lambda fraction: None) -> int:
+    """Merge the batches that are waiting into their vehicles' segments, and return their number.
+
+    Raises:
+        StorageError: Some vehicles' batches could not be stored. The other vehicles' were.
+    """
+    began_us = now_us()
+    stored_count = 0
+    failures = []
+    vehicle_ids = store.inbox.waiting_vehicles()
+    for number, vehicle_id in enumerate(vehicle_ids, 1):
         try:
-            while count := _compact_some(store, name, began_us):
-                stored += count
+            while batch_count := _compact_oldest(store, vehicle_id, began_us):
+                stored_count += batch_count
         except PacksightError as error:
-            failures.append(f"{name}: {error}")
-        progress(number / len(names))
-    if names:
-        with store.catalog.writing() as connection:
-            connection.execute(
-                sa.delete(inbox).where(
-                    inbox.c.state == STORED, inbox.c.received_us < began_us - _REMEMBERED_US
-                )
-            )
+            failures.append(f"{vehicle_id}: {error}")
+        progress(number / len(vehicle_ids))
+    if vehicle_ids:
+        store.inbox.delete_stored(received_before_us=began_us - _RETENTION_US)
     if failures:
         raise StorageError(f"The batches of {len(failures)} vehicles are still waiting. {failures[0]}")
-    return stored
+    return stored_count
 
 
 def set_aside_batches(store: Store, vehicle_id: str, offset: int, limit: int) -> list[dict[str, Any]]:
-    """The rows whose time could not be right, batch by batch, to be corrected and sent again."""
-    query = (
-        sa.select(inbox)
-        .where(inbox.c.vehicle_id == vehicle_id, inbox.c.state == ASIDE)
-        .order_by(inbox.c.received_us)
-    )
-    with store.catalog.reading() as connection:
-        batches = connection.execute(query.offset(offset).limit(limit)).all()
-    found = []
-    for batch in batches:
+    """Return a page of the rows whose time cannot be right, as JSON batches to correct and send again."""
+    page = []
+    for batch in store.inbox.set_aside(vehicle_id, offset, limit):
         rows = from_binary(gunzip(batch.body))
-        aside = to_json(rows.rows(~has_plausible_time(rows, batch.received_us, batch.sent_us)))
-        found.append({"batch": batch.batch_id, "received": batch.received_us / 1e6} | aside)
-    return found
+        plausible = has_plausible_time(rows, batch.received_us, batch.sent_us)
+        header = {"batch": batch.batch_id, "received": batch.received_us / 1e6}
+        page.append(header | to_json(rows.rows(~plausible)))
+    return page
 
 
-def _compact_some(store: Store, name: str, until_us: int) -> int:
-    own = (inbox.c.vehicle_id == name) & (inbox.c.state == WAITING)
-    query = sa.select(inbox).where(own, inbox.c.received_us <= until_us).order_by(inbox.c.received_us)
-    with store.catalog.reading() as connection:
-        batches = connection.execute(query.limit(_BATCHES_AT_ONCE)).all()
-        # Once it has data its nameplate is the store's, which an import may have corrected.
-        device = None if find_vehicle(connection, name) else find_device(store, name)
+def _compact_oldest(store: Store, vehicle_id: str, received_by_us: int) -> int:
+    """Store a vehicle's oldest waiting batches in one transaction, and return their number."""
+    batches = store.inbox.waiting(vehicle_id, received_by_us, _MAX_BATCHES_PER_TRANSACTION)
     if not batches:
         return 0
-    done: dict[str, list[str]] = {STORED: [], ASIDE: []}
+    # The registered nameplate is used only at first, since an import may correct the stored one.
+    device = None if store.find_vehicle(vehicle_id) else find_device(store, vehicle_id)
+    spec = device.spec if device else None
+    simulated = device is not None and device.simulated
+    stored_ids = []
+    set_aside_ids = []
     with store.transaction() as transaction:
         for batch in batches:
             rows = from_binary(gunzip(batch.body))
-            sound = has_plausible_time(rows, batch.received_us, batch.sent_us)
-            transaction.add(
-                name,
-                mask_invalid(rows.rows(sound)),
-                device.spec if device else None,
-                bool(device and device.simulated),
-            )
-            done[STORED if sound.all() else ASIDE].append(batch.batch_id)
+            plausible = has_plausible_time(rows, batch.received_us, batch.sent_us)
+            transaction.add(vehicle_id, mask_invalid(rows.rows(plausible)), spec, simulated)
+            if plausible.all():
+                stored_ids.append(batch.batch_id)
+            else:
+                set_aside_ids.append(batch.batch_id)
         transaction.commit()
-    with store.catalog.writing() as connection:
-        connection.execute(
-            sa.update(inbox).where(own, inbox.c.batch_id.in_(done[STORED])).values(state=STORED, body=None)
-        )
-        connection.execute(sa.update(inbox).where(own, inbox.c.batch_id.in_(done[ASIDE])).values(state=ASIDE))
+    store.inbox.mark_compacted(vehicle_id, stored_ids, set_aside_ids)
     return len(batches)

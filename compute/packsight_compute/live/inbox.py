@@ -7,35 +7,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import sqlalchemy as sa
 
 from packsight_compute.alerts.lifecycle import raise_on_arrival
 from packsight_compute.inventory.devices import find_device
 from packsight_compute.inventory.pack_settings import read_settings
+from packsight_compute.live.clock_check import clock_fault, has_plausible_time
 from packsight_compute.results.schema import VehicleSummary
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog.schema import devices, inbox
-from packsight_ingest.store.catalog.vehicles import find_vehicle
-from packsight_models.alert_rules.findings import AlertEvidence, AlertKind, Finding, Severity
+from packsight_ingest.store.catalog.inbox import BatchRow
+from packsight_models.alert_rules.findings import Finding
+from packsight_models.alert_rules.safety.limits import SafetyLimits
 from packsight_models.alert_rules.safety.monitor import SafetyMonitor
-from packsight_models.numerics.arrays import Mask
 from packsight_models.preprocessing.layout import infer_layout
 from packsight_models.protocol.errors import Conflict, InputError, NotFound
 from packsight_models.protocol.invalid_codes import mask_invalid
 from packsight_models.protocol.signals import Telemetry
 from packsight_models.protocol.timestamps import now_us
 
-WAITING, STORED, ASIDE = "waiting", "stored", "aside"
-# No such vehicle logged before this; a clock that was reset shows 1970 or 2000.
-_EARLIEST_US = int(np.datetime64("2010-01-01", "us").astype(np.int64))
-_SKEW_US = 600_000_000
-_REMEMBERED_S = 60.0
-
-_KNOWN = sa.select(inbox.c.digest).where(
-    inbox.c.vehicle_id == sa.bindparam("vehicle"), inbox.c.batch_id == sa.bindparam("batch")
-)
-_MONITOR = sa.select(devices.c.monitor).where(devices.c.id == sa.bindparam("vehicle"))
-_HEARD = sa.update(devices).where(devices.c.id == sa.bindparam("vehicle"))
+_SETTINGS_CACHE_S = 60.0
+"""How long a vehicle's safety limits are reused before they are read again. Chosen by judgement."""
+_MISSING_IN_DIGEST = -1e30
+"""Stands for NaN in a batch's digest. Digests are stored, so it must not change."""
 
 
 @dataclass(frozen=True)
@@ -46,104 +38,120 @@ class IncomingBatch:
     body: bytes
     """The rows in the gzipped binary form."""
     sent_us: int | None = None
-    """When the vehicle's own clock says that it sent them."""
+    """When the batch was sent, by the vehicle's own clock."""
 
 
-def has_plausible_time(rows: Telemetry, received_us: int, sent_us: int | None) -> Mask:
-    """The rows whose time can be right."""
-    time_us = rows.time.astype(np.int64)
-    clock_right = sent_us is None or abs(sent_us - received_us) < _SKEW_US
-    return np.asarray((time_us >= _EARLIEST_US) & (time_us < received_us + _SKEW_US) & clock_right)
+@dataclass(frozen=True)
+class _MonitorSettings:
+    limits: SafetyLimits
+    series: int | None
+    nominal_ah: float | None
+    expires_s: float
+    """By `time.monotonic`."""
+
+    def new_monitor(self) -> SafetyMonitor:
+        return SafetyMonitor(self.limits, self.series, self.nominal_ah)
 
 
 class Inbox:
-    """For one thread. Several may share a fleet."""
+    """Takes batches for one thread. Several inboxes may share a fleet."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._packs: dict[str, tuple[float, SafetyMonitor]] = {}
+        self._settings_cache: dict[str, _MonitorSettings] = {}
 
     def take(self, arrivals: Sequence[IncomingBatch]) -> list[dict[str, Any] | InputError]:
-        """A receipt or a refusal for each, once all are durable."""
-        receipts: list[dict[str, Any] | InputError] = []
-        with self._store.catalog.writing() as connection:
-            for arrival in arrivals:
+        """Store batches in one transaction, and raise the alerts that they call for.
+
+        Returns:
+            For each batch, the error that refuses it or a receipt. A receipt gives the number of `rows`,
+            whether the batch was `repeated`, and how many rows were `set_aside` for an impossible time.
+        """
+        outcomes: list[dict[str, Any] | InputError] = []
+        with self._store.catalog.writing():
+            for batch in arrivals:
                 try:
-                    receipts.append(self._take(connection, arrival))
+                    outcomes.append(self._take_one(batch))
                 except InputError as error:
-                    receipts.append(error)
-        return receipts
+                    outcomes.append(error)
+        return outcomes
 
-    def _take(self, connection: sa.Connection, arrival: IncomingBatch) -> dict[str, Any]:
-        name, received_us, digest = arrival.vehicle_id, now_us(), _digest(arrival.rows)
-        if (known := connection.scalar(_KNOWN, {"vehicle": name, "batch": arrival.batch_id})) is not None:
-            if known != digest:
-                raise Conflict(
-                    f"The batch {arrival.batch_id} came before with other rows. Give each its own id."
-                )
-            return {"rows": len(arrival.rows), "repeated": True, "set_aside": 0}
-        if (state := connection.execute(_MONITOR, {"vehicle": name}).first()) is None:
-            raise NotFound(f"The vehicle {name!r} is not registered. Register it first.")
-        sound = has_plausible_time(arrival.rows, received_us, arrival.sent_us)
-        rows = mask_invalid(arrival.rows if sound.all() else arrival.rows.rows(sound))
-        findings, memory = (
-            self._watch(connection, name, rows, state.monitor) if len(rows) else ([], state.monitor)
+    def _take_one(self, batch: IncomingBatch) -> dict[str, Any]:
+        received_us = now_us()
+        digest = _digest(batch.rows)
+        if self._is_repeat(batch, digest):
+            return {"rows": len(batch.rows), "repeated": True, "set_aside": 0}
+        stored_monitor = self._store.devices.find_monitor(batch.vehicle_id)
+        if stored_monitor is None:
+            raise NotFound(f"The vehicle {batch.vehicle_id!r} is not registered. Register it first.")
+
+        plausible = has_plausible_time(batch.rows, received_us, batch.sent_us)
+        set_aside_count = int((~plausible).sum())
+        rows = mask_invalid(batch.rows.rows(plausible) if set_aside_count else batch.rows)
+        findings, monitor_state = self._check_safety(batch.vehicle_id, rows, stored_monitor.state)
+        if set_aside_count:
+            findings.append(clock_fault(batch.rows, plausible, received_us, batch.sent_us))
+
+        row = BatchRow(
+            vehicle_id=batch.vehicle_id,
+            batch_id=batch.batch_id,
+            received_us=received_us,
+            sent_us=batch.sent_us,
+            digest=digest,
+            body=batch.body,
         )
-        if aside := int((~sound).sum()):
-            findings.append(_wrong_clock(arrival, sound, received_us))
-        row = {
-            "vehicle_id": name,
-            "batch_id": arrival.batch_id,
-            "received_us": received_us,
-            "sent_us": arrival.sent_us,
-        }
-        connection.execute(sa.insert(inbox), row | {"state": WAITING, "digest": digest, "body": arrival.body})
-        connection.execute(_HEARD, {"vehicle": name, "heard_us": received_us, "monitor": memory})
-        raise_on_arrival(self._store, name, findings)
-        return {"rows": len(arrival.rows), "repeated": False, "set_aside": aside}
+        self._store.inbox.add(row)
+        self._store.devices.record_arrival(batch.vehicle_id, received_us, monitor_state)
+        raise_on_arrival(self._store, batch.vehicle_id, findings)
+        return {"rows": len(batch.rows), "repeated": False, "set_aside": set_aside_count}
 
-    def _watch(
-        self, connection: sa.Connection, name: str, rows: Telemetry, memory: dict[str, Any] | None
-    ) -> tuple[list[Finding], dict[str, Any]]:
-        if name not in self._packs or time.monotonic() > self._packs[name][0]:
-            self._packs[name] = time.monotonic() + _REMEMBERED_S, self._pack(connection, name, rows)
-        pack = self._packs[name][1]
-        monitor, fresh = (SafetyMonitor(pack.limits, pack.series, pack.nominal_ah) for _ in range(2))
-        monitor.resume(memory)
-        # Late rows have no place in the stream, so they are judged by themselves.
+    def _is_repeat(self, batch: IncomingBatch, digest: str) -> bool:
+        stored_digest = self._store.inbox.find_digest(batch.vehicle_id, batch.batch_id)
+        if stored_digest is not None and stored_digest != digest:
+            raise Conflict(f"The batch {batch.batch_id} came before with other rows. Give each its own id.")
+        return stored_digest is not None
+
+    def _check_safety(
+        self, vehicle_id: str, rows: Telemetry, monitor_state: dict[str, Any] | None
+    ) -> tuple[list[Finding], dict[str, Any] | None]:
+        """Run the safety rules, and return their findings and the monitor's new state."""
+        if not len(rows):
+            return [], monitor_state
+        settings = self._settings_cache.get(vehicle_id)
+        if settings is None or time.monotonic() > settings.expires_s:
+            settings = _read_monitor_settings(self._store, vehicle_id, rows)
+            self._settings_cache[vehicle_id] = settings
+        monitor = settings.new_monitor()
+        monitor.resume(monitor_state)
+        # The resumed monitor ignores rows older than those it has seen, so a new one checks them.
         late = rows.time.astype(np.int64) / 1e6 <= monitor.seen_to_s
-        findings = fresh.check(rows.rows(late)) if late.any() else []
-        return findings + monitor.check(rows), monitor.to_dict()
+        findings = settings.new_monitor().check(rows.rows(late)) if late.any() else []
+        findings += monitor.check(rows)
+        return findings, monitor.to_dict()
 
-    def _pack(self, connection: sa.Connection, name: str, rows: Telemetry) -> SafetyMonitor:
-        known = find_vehicle(connection, name) or find_device(self._store, name)
-        result = self._store.results.get(name)
-        assert known
-        summary = VehicleSummary.model_validate(result.summary) if result and result.summary else None
-        layout = summary.layout if summary and summary.layout.series else infer_layout(rows, known.spec)
-        settings = read_settings(self._store, known.spec.pack_type or (summary.pack_type if summary else ""))
-        return SafetyMonitor(settings.safety_limits(layout.chemistry), layout.series, layout.nominal_ah)
+
+def _read_monitor_settings(store: Store, vehicle_id: str, rows: Telemetry) -> _MonitorSettings:
+    """Take the pack's layout from its last analysis, or failing that from its nameplate and these rows."""
+    vehicle = store.find_vehicle(vehicle_id) or find_device(store, vehicle_id)
+    assert vehicle
+    result = store.results.get(vehicle_id)
+    summary = VehicleSummary.model_validate(result.summary) if result and result.summary else None
+    layout = summary.layout if summary and summary.layout.series else infer_layout(rows, vehicle.spec)
+    analysed_type = summary.pack_type if summary else ""
+    pack_settings = read_settings(store, vehicle.spec.pack_type or analysed_type)
+    return _MonitorSettings(
+        limits=pack_settings.safety_limits(layout.chemistry),
+        series=layout.series,
+        nominal_ah=layout.nominal_ah,
+        expires_s=time.monotonic() + _SETTINGS_CACHE_S,
+    )
 
 
 def _digest(rows: Telemetry) -> str:
+    """Hash a batch's rows, so that the JSON and binary forms of the same rows agree."""
     digest = hashlib.sha256(rows.time.tobytes())
     for name in sorted(rows.signals):
-        digest.update(name.encode() + np.fmax(rows.signals[name] + 0.0, -1e30).tobytes())
+        # Adding 0.0 turns -0.0 into 0.0, and fmax replaces NaN, which has many bit patterns.
+        canonical = np.fmax(rows.signals[name] + 0.0, _MISSING_IN_DIGEST)
+        digest.update(name.encode() + canonical.tobytes())
     return digest.hexdigest()[:32]
-
-
-def _wrong_clock(arrival: IncomingBatch, sound: Mask, received_us: int) -> Finding:
-    shown_us = int(arrival.rows.time[~sound][-1].astype(np.int64))
-    if arrival.sent_us is not None and abs(arrival.sent_us - received_us) >= _SKEW_US:
-        shown_us = arrival.sent_us
-    now_s, hours = received_us / 1e6, (shown_us - received_us) / 3.6e9
-    message = f"Its clock is {abs(hours):,.1f} hours {'ahead' if hours > 0 else 'behind'}."
-    return Finding(
-        AlertKind.CLOCK_FAULT,
-        Severity.WARNING,
-        None,
-        now_s,
-        now_s,
-        message,
-        AlertEvidence("Clock's error, hours", [now_s], [round(hours, 2)]),
-    )

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Iterator
 
-import sqlalchemy as sa
-
 from packsight_compute.registry.versions import (
     ModelKind,
     list_versions,
@@ -12,30 +10,43 @@ from packsight_compute.registry.versions import (
 )
 from packsight_compute.results.schema import VehicleDetail, VehicleSummary
 from packsight_ingest.store import Store, backup
-from packsight_ingest.store.catalog.schema import inbox
 from packsight_models.protocol.batches import from_binary, gunzip
 from packsight_models.protocol.errors import InputError
 
 
 def find_damage(store: Store, progress: Callable[[float], None]) -> Iterator[str]:
+    """Read all that is stored, and yield a line for each thing that is damaged."""
     yield from backup.find_store_damage(store, progress)
-    with store.catalog.reading() as connection:
-        for batch in connection.execute(
-            sa.select(inbox).where(inbox.c.body.is_not(None)), execution_options={"yield_per": 100}
-        ):
-            try:
-                from_binary(gunzip(batch.body))
-            except InputError:
-                yield f"{batch.vehicle_id}: the batch {batch.batch_id} in the inbox is damaged."
-    for name, result in store.results.all().items():
+    yield from _damaged_batches(store)
+    yield from _damaged_results(store)
+    yield from _damaged_models(store)
+
+
+def _damaged_batches(store: Store) -> Iterator[str]:
+    for batch in store.inbox.scan():
         try:
-            if result.summary:
-                VehicleSummary.model_validate(result.summary)
-                VehicleDetail.model_validate(store.results.detail(name))
+            from_binary(gunzip(batch.body))
+        except InputError:
+            yield f"{batch.vehicle_id}: the batch {batch.batch_id} in the inbox is damaged."
+
+
+def _damaged_results(store: Store) -> Iterator[str]:
+    for vehicle_id, result in store.results.all().items():
+        if not result.summary:
+            continue
+        try:
+            VehicleSummary.model_validate(result.summary)
+            VehicleDetail.model_validate(store.results.detail(vehicle_id))
         except ValueError:
-            yield f"{name}: its result is damaged. `packsight analyze --full` works it out anew."
+            yield f"{vehicle_id}: its result is damaged. `packsight analyze --full` works it out anew."
+
+
+def _damaged_models(store: Store) -> Iterator[str]:
     for version in list_versions(store):
         try:
-            (load_calibration if version.kind == ModelKind.PROFILE else load_capacity_model)(store, version)
+            if version.kind == ModelKind.PROFILE:
+                load_calibration(store, version)
+            else:
+                load_capacity_model(store, version)
         except (ValueError, KeyError, TypeError) as error:
             yield f"Model {version.id} is damaged ({error})."

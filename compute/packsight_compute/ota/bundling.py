@@ -1,9 +1,8 @@
 """Make a bundle from a pack type's promoted versions, and find the one that is signed for a vehicle."""
 
-import hashlib
+from collections.abc import Iterable
 from dataclasses import replace
-
-import sqlalchemy as sa
+from typing import TypeVar
 
 from packsight_compute.inventory.devices import find_device
 from packsight_compute.inventory.pack_settings import read_settings
@@ -15,70 +14,68 @@ from packsight_compute.registry.versions import (
 )
 from packsight_compute.retraining.preview import analysed_members
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog.schema import bundles
+from packsight_ingest.store.catalog.bundles import BundleFacts
 from packsight_models.deployment.bundle import NO_BUNDLE, ONBOARD_ESTIMATORS, Bundle
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import PackSpec
 
+_Value = TypeVar("_Value")
+
 
 def make_bundle(store: Store, pack_type: str, method: str) -> int:
+    """Store a bundle of a pack type's models in use and its settings, and return the bundle's id.
+
+    Raises:
+        InputError: `method` is no on-board SoC estimator, or the pack type has no cell profile.
+    """
     if method not in ONBOARD_ESTIMATORS:
         raise InputError(f"The on-board method is one of {', '.join(ONBOARD_ESTIMATORS)}.")
     members = analysed_members(store, pack_type)
-    if not (members and (profile := promoted_version(store, pack_type, ModelKind.PROFILE))):
+    profile_version = promoted_version(store, pack_type, ModelKind.PROFILE)
+    if not members or profile_version is None:
         raise InputError(
             f"The pack type {pack_type!r} has no cell profile yet. Analyse some of its data first."
         )
-    network, settings, cell = (
-        promoted_version(store, pack_type, ModelKind.ONBOARD),
-        read_settings(store, pack_type),
-        load_calibration(store, profile).profile,
+    network_version = promoted_version(store, pack_type, ModelKind.ONBOARD)
+    settings = read_settings(store, pack_type)
+    profile = load_calibration(store, profile_version).profile
+    series = _common_value(member.layout.series for member in members)
+    pack = PackSpec(
+        rated_ah=_common_value(member.vehicle.spec.rated_ah for member in members),
+        chemistry=profile.chemistry,
+        series=int(series) if series else None,
     )
-    shared: list[set[float | None]] = [
-        {member.layout.series for member in members},
-        {member.vehicle.spec.rated_ah for member in members},
-    ]
-    series, rated_ah = (values.pop() if len(values) == 1 else None for values in shared)
-    pack = PackSpec(rated_ah, cell.chemistry, int(series) if series else None)
     bundle = Bundle(
-        0,
-        pack,
-        cell,
-        settings.safety_limits(cell.chemistry),
-        method,
-        settings.balancer_a,
-        load_capacity_model(store, network) if network else None,
+        id=0,  # The catalog assigns the id.
+        pack=pack,
+        profile=profile,
+        limits=settings.safety_limits(profile.chemistry),
+        method=method,
+        balancer_a=settings.balancer_a,
+        network=load_capacity_model(store, network_version) if network_version else None,
     ).with_self_test()
-    with store.catalog.writing() as connection:
-        values = {
-            "pack_type": pack_type,
-            "made_of": {"profile": profile.id, "network": network and network.id, "method": method},
-        }
-        added: int = connection.execute(
-            sa.insert(bundles).values(**values, digest="", content=b"").returning(bundles.c.id)
-        ).scalar_one()
-        content = replace(bundle, id=added).to_bytes()
-        connection.execute(
-            sa.update(bundles)
-            .where(bundles.c.id == added)
-            .values(content=content, digest=hashlib.sha256(content).hexdigest())
-        )
-    return added
+    made_of = {
+        "profile": profile_version.id,
+        "network": network_version.id if network_version else None,
+        "method": method,
+    }
+    return store.bundles.add(pack_type, made_of, lambda bundle_id: replace(bundle, id=bundle_id).to_bytes())
 
 
 def bundle_for(store: Store, vehicle_id: str) -> bytes:
+    """Return the bundle that is signed for a vehicle, or `NO_BUNDLE`."""
     device = find_device(store, vehicle_id)
-    with store.catalog.reading() as connection:
-        content = connection.scalar(
-            sa.select(bundles.c.content).where(bundles.c.id == (device.bundle_id if device else None))
-        )
-    return bytes(content or NO_BUNDLE)
+    if device is None or device.bundle_id is None:
+        return NO_BUNDLE
+    return store.bundles.content(device.bundle_id) or NO_BUNDLE
 
 
-def bundle_facts(store: Store, bundle_id: int) -> tuple[str, dict[str, object]]:
-    """Its SHA-256, and the versions that it was made of."""
-    with store.catalog.reading() as connection:
-        row = connection.execute(
-            sa.select(bundles.c.digest, bundles.c.made_of).where(bundles.c.id == bundle_id)
-        ).one()
-    return row.digest, row.made_of
+def bundle_facts(store: Store, bundle_id: int) -> BundleFacts:
+    """Return a bundle's SHA-256, and the versions that it was made of."""
+    return store.bundles.facts(bundle_id)
+
+
+def _common_value(values: Iterable[_Value]) -> _Value | None:
+    """Return the value that all share, or None if they differ."""
+    distinct = set(values)
+    return distinct.pop() if len(distinct) == 1 else None

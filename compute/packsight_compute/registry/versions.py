@@ -1,21 +1,19 @@
-"""The registry: versions, which of them is in use, and promoting and undoing."""
+"""Add and load the versions of a pack type's models, and decide which is in use."""
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
-
-import sqlalchemy as sa
+from typing import Any, Self, Unpack
 
 from packsight_ingest.store import Store
-from packsight_ingest.store.catalog.schema import models
+from packsight_ingest.store.catalog.model_versions import ModelVersionChanges, ModelVersionRow
 from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.capacity.learned.model import CapacityModel
 from packsight_models.protocol.errors import Conflict, NotFound
 from packsight_models.protocol.timestamps import datetime_from_unix, now_us
 
-_KEPT_UNUSED = 50
+_MAX_UNUSED_PROFILES = 50
+"""How many profiles that are not in use a pack type keeps. It was chosen by judgement."""
 
 
 class ModelKind(StrEnum):
@@ -23,76 +21,78 @@ class ModelKind(StrEnum):
     NETWORK = "network"
     LSSVM = "lssvm"
     ONBOARD = "onboard"
-    """The pruned CNN, on raw voltages."""
+    """The pruned CNN that vehicles run on raw voltages."""
 
 
 class ModelState(StrEnum):
     PROMOTED = "promoted"
+    """In use. At most one version of each kind and pack type is."""
     RETIRED = "retired"
+    """Replaced by a later promotion."""
     REJECTED = "rejected"
+    """Lost the comparison when it was trained, and can never be promoted."""
     UNDONE = "undone"
+    """Taken out of use by an operator."""
 
 
-@dataclass(frozen=True)
-class ModelVersion:
-    id: int
-    pack_type: str
-    kind: str
-    state: str
-    key: str
-    """Names the data that it was made from."""
-    parent_id: int | None
-    replaced_id: int | None
-    created_us: int
-    data: dict[str, Any]
-    metrics: dict[str, Any]
+class ModelVersion(ModelVersionRow):
+    """A version in the registry, without the model itself."""
+
+    @classmethod
+    def from_row(cls, row: ModelVersionRow) -> Self:
+        return cls(**vars(row))
 
     def to_json(self) -> dict[str, Any]:
-        shown = {name: value for name, value in vars(self).items() if name not in ("key", "created_us")}
-        return shown | {"created": datetime_from_unix(self.created_us / 1e6).isoformat()}
-
-
-_COLUMNS = [column for column in models.c if column.name != "content"]
+        """Return the version as the API shows it."""
+        return {
+            "id": self.id,
+            "pack_type": self.pack_type,
+            "kind": self.kind,
+            "state": self.state,
+            "parent_id": self.parent_id,
+            "replaced_id": self.replaced_id,
+            "data": self.data,
+            "metrics": self.metrics,
+            "created": datetime_from_unix(self.created_us / 1e6).isoformat(),
+        }
 
 
 def list_versions(
     store: Store, pack_type: str | None = None, kind: ModelKind | None = None
 ) -> list[ModelVersion]:
-    """The newest first."""
-    wanted = {"pack_type": pack_type, "kind": kind and kind.value}
-    query = sa.select(*_COLUMNS).filter_by(**{name: value for name, value in wanted.items() if value})
-    with store.catalog.reading() as connection:
-        return [ModelVersion(*row) for row in connection.execute(query.order_by(models.c.id.desc()))]
+    """Return the versions, newest first: all of them, or those of one pack type or kind."""
+    rows = store.model_versions.all(pack_type, kind.value if kind else None)
+    return [ModelVersion.from_row(row) for row in rows]
 
 
 def find_version(store: Store, version_id: int) -> ModelVersion:
-    with store.catalog.reading() as connection:
-        row = (
-            connection.execute(sa.select(*_COLUMNS).where(models.c.id == version_id)).first()
-            if 0 < version_id < 2**31
-            else None
-        )
+    """Return a version, or raise `NotFound`."""
+    row = store.model_versions.find(version_id)
     if row is None:
         raise NotFound(f"There is no model {version_id}. `packsight models` lists them.")
-    return ModelVersion(*row)
+    return ModelVersion.from_row(row)
 
 
 def promoted_version(store: Store, pack_type: str, kind: ModelKind) -> ModelVersion | None:
-    return next((v for v in list_versions(store, pack_type, kind) if v.state == ModelState.PROMOTED), None)
+    """Return the version that is in use, if any is."""
+    for version in list_versions(store, pack_type, kind):
+        if version.state == ModelState.PROMOTED:
+            return version
+    return None
 
 
 def load_content(store: Store, version: ModelVersion) -> bytes:
-    with store.catalog.reading() as connection:
-        return bytes(
-            connection.execute(sa.select(models.c.content).where(models.c.id == version.id)).scalar_one()
-        )
+    """Return a version's model as it was serialised."""
+    return store.model_versions.content(version.id)
 
 
 def load_calibration(store: Store, version: ModelVersion) -> Calibration:
+    """Load a version of the kind `PROFILE`."""
     return Calibration.from_dict(json.loads(load_content(store, version)))
 
 
 def load_capacity_model(store: Store, version: ModelVersion) -> CapacityModel:
+    """Load a version of any kind but `PROFILE`."""
     return CapacityModel.from_bytes(load_content(store, version))
 
 
@@ -107,49 +107,59 @@ def add_version(
     wins: bool,
     parent: ModelVersion | None = None,
 ) -> ModelVersion:
-    """One that `wins` is promoted. Adding it again, as a job that is run twice would, changes nothing."""
-    with store.catalog.writing() as connection:
-        earlier = list_versions(store, pack_type, kind)
-        if earlier and earlier[0].key == key:
-            return earlier[0]
-        values: dict[str, Any] = {
-            "pack_type": pack_type,
-            "kind": kind.value,
-            "key": key,
-            "content": content,
-            "data": dict(data),
-            "metrics": dict(metrics),
-        }
-        values |= {
-            "state": (ModelState.RETIRED if wins else ModelState.REJECTED).value,
-            "created_us": now_us(),
-            "parent_id": parent and parent.id,
-        }
-        added = connection.execute(sa.insert(models).values(values).returning(models.c.id)).scalar_one()
-        unused = [v.id for v in earlier if v.state != ModelState.PROMOTED][_KEPT_UNUSED:]
-        # A young fleet's profile is made anew at every analysis, and no metric of a network rests on it.
-        if kind is ModelKind.PROFILE and unused:
-            connection.execute(sa.delete(models).where(models.c.id.in_(unused)))
-        return promote(store, added) if wins else find_version(store, added)
+    """Add a version. If the newest one has the same key, as when a job is run twice, return that instead.
+
+    Args:
+        store: The fleet.
+        pack_type: The pack type that the model is for.
+        kind: The kind of model.
+        key: Identifies the data that it was made from.
+        content: The serialised model.
+        data: A description of that data, as JSON.
+        metrics: How well it did, as JSON.
+        wins: Whether to promote it. Otherwise it is kept as rejected.
+        parent: The version that it was derived from.
+    """
+    with store.catalog.writing():
+        earlier_versions = list_versions(store, pack_type, kind)
+        if earlier_versions and earlier_versions[0].key == key:
+            return earlier_versions[0]
+        # A winner is added as retired, so that `promote` treats it as any other version.
+        state = ModelState.RETIRED if wins else ModelState.REJECTED
+        version_id = store.model_versions.add(
+            pack_type=pack_type,
+            kind=kind.value,
+            state=state.value,
+            key=key,
+            parent_id=parent.id if parent else None,
+            created_us=now_us(),
+            data=dict(data),
+            metrics=dict(metrics),
+            content=content,
+        )
+        if kind is ModelKind.PROFILE:
+            _prune_profiles(store, earlier_versions)
+        return promote(store, version_id) if wins else find_version(store, version_id)
 
 
 def promote(store: Store, version_id: int) -> ModelVersion:
-    """Put a version in use that once was, or that won its place."""
+    """Put a version in use and retire the present one. Raise `Conflict` if it was rejected."""
     with store.catalog.writing():
         version = find_version(store, version_id)
         if version.state == ModelState.REJECTED:
             raise Conflict(f"Model {version_id} did not beat both the one in use and the baseline.")
-        if version.state != ModelState.PROMOTED:
-            if current := promoted_version(store, version.pack_type, ModelKind(version.kind)):
-                update_version(store, current.id, state=ModelState.RETIRED.value)
-            update_version(
-                store, version_id, state=ModelState.PROMOTED.value, replaced_id=current and current.id
-            )
+        if version.state == ModelState.PROMOTED:
+            return version
+        in_use = promoted_version(store, version.pack_type, ModelKind(version.kind))
+        if in_use:
+            update_version(store, in_use.id, state=ModelState.RETIRED.value)
+        replaced_id = in_use.id if in_use else None
+        update_version(store, version_id, state=ModelState.PROMOTED.value, replaced_id=replaced_id)
         return find_version(store, version_id)
 
 
 def undo(store: Store, version_id: int) -> ModelVersion:
-    """Go back to the version that this one replaced, or to none."""
+    """Go back to the version that this one replaced, or to none. Raise `Conflict` if it is not in use."""
     with store.catalog.writing():
         version = find_version(store, version_id)
         if version.state != ModelState.PROMOTED:
@@ -160,6 +170,12 @@ def undo(store: Store, version_id: int) -> ModelVersion:
         return find_version(store, version_id)
 
 
-def update_version(store: Store, version_id: int, **values: Any) -> None:
-    with store.catalog.writing() as connection:
-        connection.execute(sa.update(models).where(models.c.id == version_id).values(values))
+def update_version(store: Store, version_id: int, **changes: Unpack[ModelVersionChanges]) -> None:
+    store.model_versions.update(version_id, **changes)
+
+
+def _prune_profiles(store: Store, profiles: list[ModelVersion]) -> None:
+    """Delete the oldest unused profiles, of which a young fleet makes one at every analysis."""
+    unused_ids = [profile.id for profile in profiles if profile.state != ModelState.PROMOTED]
+    if len(unused_ids) > _MAX_UNUSED_PROFILES:
+        store.model_versions.delete(unused_ids[_MAX_UNUSED_PROFILES:])

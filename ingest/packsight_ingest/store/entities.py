@@ -1,6 +1,6 @@
-"""What the catalog says about vehicles, segments and results."""
+"""The values that the store returns: vehicles, segments, results, checkpoints and counts of rows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -10,11 +10,13 @@ import numpy as np
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import PackSpec
 
-_LONGEST_ID = 200
+_MAX_ID_LENGTH = 200
 
 
 @dataclass(frozen=True)
 class Vehicle:
+    """A vehicle that has telemetry, with the totals of its segments."""
+
     id: str
     spec: PackSpec
     simulated: bool
@@ -28,7 +30,7 @@ class Vehicle:
     loss_version: str
     """Changes only when rows are removed or values overwritten."""
     records: dict[str, Any] | None
-    """What the operator has told of it besides its nameplate."""
+    """What the operator has entered besides the nameplate: workshop tests and the in-service date."""
 
 
 @dataclass(frozen=True)
@@ -46,32 +48,36 @@ class Segment:
 
 @dataclass(frozen=True)
 class StoredResult:
+    """A vehicle's last analysis, which has either a summary or an error."""
+
     key: str
-    """Names the inputs that it was worked out from."""
+    """Identifies the inputs of the analysis, so that an unchanged vehicle can be skipped."""
     summary: dict[str, Any] | None
     error: str | None
     analysed_at: datetime
     outlook: dict[str, Any] | None
-    """What follows from this result and those of its peers."""
+    """The forecasts, which follow from this result and those of the vehicle's peers."""
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Where an analysis can go on from. Any change to the rows before `until` drops it."""
+    """A point from which an analysis can resume. Any change to the rows before `until` drops it."""
 
     id: str
     """Its path within the fleet."""
     key: str
-    """Names all else that it depends on."""
+    """Identifies what the saved state depends on, besides those rows."""
     until: np.datetime64
 
 
 @dataclass
 class WriteCounts:
-    """What became of the rows written. The first four add up to their number."""
+    """What became of the rows written. The first four counts add up to the number of rows."""
 
     stored: int = 0
+    """Rows at a new instant."""
     present: int = 0
+    """Rows that were stored already, and changed nothing."""
     updated: int = 0
     """Rows at an instant already stored, which added or changed a value."""
     repeated: int = 0
@@ -80,16 +86,24 @@ class WriteCounts:
     """Values that replaced a different one."""
 
     def add(self, other: "WriteCounts") -> None:
-        for name, count in vars(other).items():
-            setattr(self, name, getattr(self, name) + count)
+        self.stored += other.stored
+        self.present += other.present
+        self.updated += other.updated
+        self.repeated += other.repeated
+        self.conflicts += other.conflicts
+
+
+def segments_not_in(segments: Iterable[Segment], others: Iterable[Segment]) -> list[Segment]:
+    """Return those of `segments` whose id is not among `others`."""
+    other_ids = {segment.id for segment in others}
+    return [segment for segment in segments if segment.id not in other_ids]
 
 
 def check_vehicle_id(vehicle_id: str) -> None:
-    if (
-        not (vehicle_id.isprintable() and 0 < len(vehicle_id) <= _LONGEST_ID)
-        or vehicle_id != vehicle_id.strip()
-    ):
+    """Raise `InputError` unless the text can be a vehicle's id."""
+    has_valid_length = 0 < len(vehicle_id) <= _MAX_ID_LENGTH
+    if not (has_valid_length and vehicle_id.isprintable() and vehicle_id == vehicle_id.strip()):
         raise InputError(
-            f"{vehicle_id[:_LONGEST_ID]!r} cannot be a vehicle's id: use 1 to {_LONGEST_ID} printable "
+            f"{vehicle_id[:_MAX_ID_LENGTH]!r} cannot be a vehicle's id: use 1 to {_MAX_ID_LENGTH} printable "
             "characters, with no space at either end."
         )

@@ -13,6 +13,8 @@ SETTINGS_FILE = "packsight.toml"
 
 
 class Location(BaseSettings):
+    """The PostgreSQL database that holds the catalog and the bucket that holds the files, if any."""
+
     model_config = SettingsConfigDict(
         env_prefix="PACKSIGHT_", extra="ignore", frozen=True, env_ignore_empty=True
     )
@@ -22,12 +24,19 @@ class Location(BaseSettings):
 
     @classmethod
     def of(cls, root: Path) -> Self:
-        """From the folder's settings file, with the environment over it."""
+        """Read the settings file in a fleet's folder. Environment variables override it.
+
+        Raises:
+            InputError: The file cannot be read, or a setting is wrong.
+        """
         path = root / SETTINGS_FILE
         try:
-            return cls(**(tomllib.loads(path.read_text()) if path.is_file() else {}))
+            from_file = tomllib.loads(path.read_text()) if path.is_file() else {}
+            return cls(**from_file)
         except ValidationError as error:
-            name, cause = error.errors()[0]["loc"][0], error.errors()[0]["msg"]
+            first_error = error.errors()[0]
+            name = first_error["loc"][0]
+            cause = first_error["msg"]
             raise InputError(
                 f"The setting {name} (in {path} or the environment) is wrong: {cause}."
             ) from None
@@ -38,7 +47,9 @@ class Location(BaseSettings):
     def settings_customise_sources(
         cls, settings_cls: type[BaseSettings], *_: Any, **sources: Any
     ) -> tuple[PydanticBaseSettingsSource, ...]:
+        """Tell pydantic to prefer the environment to the values that were read from the file."""
         return sources["env_settings"], sources["init_settings"]
 
 
 IN_FOLDER = Location.model_construct()
+"""The location of a fleet that is wholly in its folder, whatever the environment says."""

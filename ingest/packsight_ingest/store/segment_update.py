@@ -1,140 +1,200 @@
-"""A draft of one vehicle's segment list, which replaces the listed one if that has not changed meanwhile."""
+"""Draft a new list of one vehicle's segments, and commit it if no other writer has changed the old one."""
 
 import math
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import sqlalchemy as sa
 
-from packsight_ingest.store.catalog import schema
-from packsight_ingest.store.catalog.vehicles import find_vehicle, list_segments, microseconds, only_in, relist
-from packsight_ingest.store.entities import Segment, WriteCounts
+from packsight_ingest.store.catalog.checkpoints import CheckpointRepository
+from packsight_ingest.store.catalog.database import Catalog
+from packsight_ingest.store.catalog.segments import SegmentRepository
+from packsight_ingest.store.catalog.vehicles import VehicleRepository, VehicleRow
+from packsight_ingest.store.entities import Segment, WriteCounts, segments_not_in
 from packsight_ingest.store.segments.files import SegmentFiles, overlaps
 from packsight_ingest.store.segments.merging import in_order, merge, without_empty_signals
 from packsight_ingest.store.staging import count_values
 from packsight_models.protocol.nameplate import PackSpec
 from packsight_models.protocol.signals import Telemetry
 
-_SEGMENT_VALUES = 8_000_000
-_SEGMENT_ROWS = 250_000
-_WRITERS = 3
-# Rows that follow a small, young segment join it, so that frequent imports do not pile up tiny ones.
-_YOUNG = np.timedelta64(14, "D")
-_SMALL_VALUES = _SEGMENT_VALUES // 4
+# These sizes were chosen by judgement. A late row rewrites its whole segment, which limits how large one
+# should be.
+_MAX_SEGMENT_VALUES = 8_000_000
+_MAX_SEGMENT_ROWS = 250_000
+_SMALL_SEGMENT_VALUES = _MAX_SEGMENT_VALUES // 4
+_SMALL_SEGMENT_SPAN = np.timedelta64(14, "D")
+"""A small segment takes in rows up to this long after its start, so that tiny ones do not pile up."""
+_WRITER_THREADS = 3
 
 
 class SegmentUpdate:
-    def __init__(self, connection: sa.Connection, files: SegmentFiles, vehicle_id: str) -> None:
-        self._files, self._id = files, vehicle_id
-        self._listed = list_segments(connection, vehicle_id, "telemetry")
-        self._segments = list(self._listed)
-        self.counts, self._cut = WriteCounts(), 0
+    """A change to one vehicle's telemetry, by optimistic concurrency.
+
+    `add` and `cut` write new files with no lock held, and readers do not see them. Then, in one writing
+    transaction, call `commit` if `is_current`. Otherwise call `abandon`, and begin again.
+    """
+
+    def __init__(self, catalog: Catalog, files: SegmentFiles, vehicle_id: str) -> None:
+        self._vehicles = VehicleRepository(catalog)
+        self._segments = SegmentRepository(catalog)
+        self._checkpoints = CheckpointRepository(catalog)
+        self._files = files
+        self._vehicle_id = vehicle_id
+        self._original = self._segments.of_vehicle(vehicle_id, "telemetry")
+        self._draft = list(self._original)
         self._written: list[Segment] = []
-        self._changed_at: list[np.datetime64] = []
+        self._change_times: list[np.datetime64] = []
+        self._rows_removed = 0
+        self.counts = WriteCounts()
 
     def add(self, rows: Telemetry) -> None:
+        """Merge rows into the segments that they fall in, and write the others as new segments."""
         rows, counts = in_order(rows)
         self.counts.add(counts)
         revised: list[Segment] = []
-        done = 0
-        for number, segment in enumerate(self._segments):
-            following = self._segments[number + 1 : number + 2]
-            reach = segment.last_time
-            if segment.rows * sum(width or 1 for width in segment.signals.values()) < _SMALL_VALUES:
-                reach = max(reach, segment.first_time + _YOUNG)
-            if following:
-                reach = min(reach, following[0].first_time - np.timedelta64(1, "us"))
-            start, stop = (
-                np.searchsorted(rows.time, segment.first_time),
-                np.searchsorted(rows.time, reach, "right"),
-            )
-            revised += self._write_new(rows.rows(slice(done, start)))
-            revised += self._merge_into(segment, rows.rows(slice(start, stop))) if stop > start else [segment]
-            done = int(stop)
-        self._segments = revised + self._write_new(rows.rows(slice(done, None)))
+        next_row = 0
+        for index, segment in enumerate(self._draft):
+            start = int(np.searchsorted(rows.time, segment.first_time))
+            stop = int(np.searchsorted(rows.time, self._last_time_accepted(index), "right"))
+            revised += self._write_new(rows.rows(slice(next_row, start)))
+            if stop > start:
+                revised += self._merge_into(segment, rows.rows(slice(start, stop)))
+            else:
+                revised.append(segment)
+            next_row = stop
+        revised += self._write_new(rows.rows(slice(next_row, None)))
+        self._draft = revised
 
     def cut(self, start: np.datetime64 | None, end: np.datetime64 | None) -> int:
-        """Drop the rows from `start` up to `end`, and count them. A segment wholly inside is not read."""
+        """Drop the rows from `start` up to, but not including, `end`, and return their number."""
         revised: list[Segment] = []
-        for segment in self._segments:
-            before = start is not None and segment.first_time < start
-            after = end is not None and segment.last_time >= end
-            if not overlaps(segment, start, end):
-                revised.append(segment)
-            elif before or after:
-                if not len(self._files.read(segment, start, end, [])):
-                    revised.append(segment)
-                    continue
-                revised += self._write(self._files.read(segment, None, start)) if before else []
-                revised += self._write(self._files.read(segment, end, None)) if after else []
-        removed = sum(segment.rows for segment in self._segments) - sum(segment.rows for segment in revised)
+        for segment in self._draft:
+            revised += self._remainder(segment, start, end)
+        removed = sum(segment.rows for segment in self._draft) - sum(segment.rows for segment in revised)
         if removed:
-            self._changed_at.append(self._segments[0].first_time if start is None else start)
-        self._segments, self._cut = revised, self._cut + removed
+            self._change_times.append(self._draft[0].first_time if start is None else start)
+        self._draft = revised
+        self._rows_removed += removed
         return removed
 
-    def is_current(self, connection: sa.Connection) -> bool:
-        return list_segments(connection, self._id, "telemetry") == self._listed
+    def is_current(self) -> bool:
+        """Tell whether the catalog still lists the segments that this update began from."""
+        return self._segments.of_vehicle(self._vehicle_id, "telemetry") == self._original
 
-    def commit(self, connection: sa.Connection, spec: PackSpec, simulated: bool) -> None:
-        """`spec` goes over what was stated before. A vehicle left with no rows is dropped."""
-        dropped, added = only_in(self._listed, self._segments), only_in(self._segments, self._listed)
-        earlier, table = find_vehicle(connection, self._id), schema.vehicles
-        values = vars(spec.over(earlier.spec) if earlier else spec) | {
-            "simulated": simulated or bool(earlier and earlier.simulated),
-            "data_version": earlier.data_version if earlier and not (dropped or added) else uuid.uuid4().hex,
-            "loss_version": earlier.loss_version
-            if earlier and not (self._cut or self.counts.conflicts)
-            else uuid.uuid4().hex,
-        }
-        if not self._segments:
-            dropped += list_segments(connection, self._id, "traces")
-        elif earlier:
-            connection.execute(sa.update(table).where(table.c.id == self._id).values(values))
+    def commit(self, spec: PackSpec, simulated: bool) -> None:
+        """List the draft in the catalog. A vehicle that is left with no rows is deleted.
+
+        Args:
+            spec: The nameplate. Whatever it leaves out keeps its stored value.
+            simulated: Whether the rows are simulated. A vehicle that is once marked so stays so.
+        """
+        dropped = segments_not_in(self._original, self._draft)
+        added = segments_not_in(self._draft, self._original)
+        if self._draft:
+            self._save_vehicle(spec, simulated, data_changed=bool(dropped or added))
         else:
-            connection.execute(sa.insert(table).values(values | {"id": self._id}))
+            dropped += self._segments.of_vehicle(self._vehicle_id, "traces")
         self._files.renew(added, dropped)
-        relist(connection, self._id, "telemetry", dropped, added)
-        if self._changed_at:
-            c = schema.checkpoints.c
-            outdated = c.vehicle_id == self._id, c.until_us > microseconds(min(self._changed_at))
-            connection.execute(sa.delete(schema.checkpoints).where(*outdated))
-        if not self._segments:
-            for owned in (schema.results, schema.alerts, schema.checkpoints):
-                connection.execute(sa.delete(owned).where(owned.c.vehicle_id == self._id))
-            connection.execute(sa.delete(table).where(table.c.id == self._id))
+        self._segments.replace(self._vehicle_id, "telemetry", dropped, added)
+        if self._change_times:
+            self._checkpoints.invalidate(self._vehicle_id, changed_from=min(self._change_times))
+        if not self._draft:
+            self._vehicles.delete(self._vehicle_id)
 
     def abandon(self) -> None:
+        """Delete the files that this update wrote."""
         self._files.discard(self._written)
 
+    def _save_vehicle(self, spec: PackSpec, simulated: bool, data_changed: bool) -> None:
+        stored = self._vehicles.find(self._vehicle_id)
+        if stored is None:
+            new_vehicle = VehicleRow(
+                id=self._vehicle_id,
+                spec=spec,
+                simulated=simulated,
+                data_version=_new_version(),
+                loss_version=_new_version(),
+            )
+            self._vehicles.add(new_vehicle)
+            return
+        data_lost = bool(self._rows_removed or self.counts.conflicts)
+        updated_vehicle = VehicleRow(
+            id=self._vehicle_id,
+            spec=spec.over(stored.spec),
+            simulated=simulated or stored.simulated,
+            data_version=_new_version() if data_changed else stored.data_version,
+            loss_version=_new_version() if data_lost else stored.loss_version,
+        )
+        self._vehicles.update(updated_vehicle)
+
+    def _last_time_accepted(self, index: int) -> np.datetime64:
+        """Return the time of the latest row that would be merged into the draft's segment at `index`."""
+        segment = self._draft[index]
+        last_time = segment.last_time
+        values_per_row = sum(width or 1 for width in segment.signals.values())
+        if segment.rows * values_per_row < _SMALL_SEGMENT_VALUES:
+            last_time = max(last_time, segment.first_time + _SMALL_SEGMENT_SPAN)
+        if index + 1 < len(self._draft):
+            last_time = min(last_time, self._draft[index + 1].first_time - np.timedelta64(1, "us"))
+        return last_time
+
+    def _remainder(
+        self, segment: Segment, start: np.datetime64 | None, end: np.datetime64 | None
+    ) -> list[Segment]:
+        """Return the segments that hold what is left of one after a cut."""
+        if not overlaps(segment, start, end):
+            return [segment]
+        has_rows_before = start is not None and segment.first_time < start
+        has_rows_after = end is not None and segment.last_time >= end
+        if not (has_rows_before or has_rows_after):
+            # The segment is not read, so that a damaged one can be removed.
+            return []
+        times_in_range = self._files.read(segment, start, end, [])
+        if not len(times_in_range):
+            return [segment]
+        remainder = []
+        if has_rows_before:
+            remainder += self._write(self._files.read(segment, None, start))
+        if has_rows_after:
+            remainder += self._write(self._files.read(segment, end, None))
+        return remainder
+
     def _merge_into(self, segment: Segment, rows: Telemetry) -> list[Segment]:
-        merged, counts, changed_at = merge(self._files.read(segment), rows)
+        merged, counts, first_change = merge(self._files.read(segment), rows)
         self.counts.add(counts)
         if merged is None:
             return [segment]
-        self._changed_at.append(changed_at)
+        self._change_times.append(first_change)
         replacements = self._write(merged)
-        self._files.discard(only_in([segment], self._listed))
+        # A segment that this update wrote itself has had no readers, so it can go at once.
+        self._files.discard(segments_not_in([segment], self._original))
         return replacements
 
     def _write_new(self, rows: Telemetry) -> list[Segment]:
-        self.counts.stored += len(rows)
-        self._changed_at.extend(rows.time[:1])
+        if len(rows):
+            self.counts.stored += len(rows)
+            self._change_times.append(rows.time[0])
         return self._write(rows)
 
     def _write(self, rows: Telemetry) -> list[Segment]:
+        """Write rows as the fewest segments of equal length that keep within the limits."""
         if not len(rows):
             return []
-        pieces = math.ceil(max(count_values(rows) / _SEGMENT_VALUES, len(rows) / _SEGMENT_ROWS))
-        step = math.ceil(len(rows) / pieces)
-        parts = [rows.rows(slice(first, first + step)) for first in range(0, len(rows), step)]
+        segment_count = math.ceil(
+            max(count_values(rows) / _MAX_SEGMENT_VALUES, len(rows) / _MAX_SEGMENT_ROWS)
+        )
+        length = math.ceil(len(rows) / segment_count)
+        parts = [rows.rows(slice(first, first + length)) for first in range(0, len(rows), length)]
         if len(parts) == 1:
-            return [self._write_one(rows)]
-        with ThreadPoolExecutor(_WRITERS) as pool:
-            return list(pool.map(self._write_one, parts))
+            return [self._write_segment(rows)]
+        with ThreadPoolExecutor(_WRITER_THREADS) as pool:
+            return list(pool.map(self._write_segment, parts))
 
-    def _write_one(self, rows: Telemetry) -> Segment:
-        segment = self._files.write("telemetry", self._id, without_empty_signals(rows))
+    def _write_segment(self, rows: Telemetry) -> Segment:
+        segment = self._files.write("telemetry", self._vehicle_id, without_empty_signals(rows))
         self._written.append(segment)
         return segment
+
+
+def _new_version() -> str:
+    return uuid.uuid4().hex

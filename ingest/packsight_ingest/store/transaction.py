@@ -1,7 +1,8 @@
-"""Write to any number of vehicles, all or nothing."""
+"""Write telemetry to any number of vehicles, all or nothing."""
 
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -18,16 +19,29 @@ from packsight_models.protocol.nameplate import PackSpec
 from packsight_models.protocol.signals import SIGNALS, TIME_DTYPE, Telemetry
 
 
+@dataclass
+class _VehicleFacts:
+    """What the calls of `Transaction.add` have stated about one vehicle."""
+
+    spec: PackSpec = field(default_factory=PackSpec)
+    simulated: bool = False
+
+
 class Transaction:
-    """Nothing is locked while segments are written. If another writer commits first, the merge is redone."""
+    """Rows that become visible together, at `commit`. Use it in a `with` block.
+
+    Nothing is locked while segments are written. If another writer changes one of the vehicles first,
+    that vehicle's rows are merged again.
+    """
 
     def __init__(self, catalog: Catalog, files: SegmentFiles) -> None:
-        self._catalog, self._files = catalog, files
-        self._staging = Staging(
-            files.backend.root if isinstance(files.backend, FolderBackend) else Path(tempfile.gettempdir())
-        )
-        self._stated: dict[str, tuple[PackSpec, bool]] = {}
-        self._rows, self._committing = 0, False
+        self._catalog = catalog
+        self._files = files
+        self._staging = Staging(_spill_folder(files))
+        self._vehicles: dict[str, _VehicleFacts] = {}
+        self._rows_added = 0
+        self._rows_merged = 0
+        self._may_be_committed = False
 
     def __enter__(self) -> "Transaction":
         return self
@@ -38,48 +52,83 @@ class Transaction:
     def add(
         self, vehicle_id: str, rows: Telemetry, spec: PackSpec | None = None, simulated: bool = False
     ) -> None:
-        """Rows may come in any order."""
+        """Add rows to the transaction.
+
+        Args:
+            vehicle_id: The vehicle, which is created if it is new.
+            rows: Telemetry in any order. It may be empty, to change only the nameplate.
+            spec: The nameplate. Whatever it leaves out keeps its earlier value.
+            simulated: Whether the rows are simulated.
+
+        Raises:
+            InputError: The text cannot be a vehicle's id.
+        """
         check_vehicle_id(vehicle_id)
-        earlier, was_simulated = self._stated.get(vehicle_id, (PackSpec(), False))
-        self._stated[vehicle_id] = spec.over(earlier) if spec else earlier, simulated or was_simulated
+        facts = self._vehicles.setdefault(vehicle_id, _VehicleFacts())
+        if spec:
+            facts.spec = spec.over(facts.spec)
+        facts.simulated = simulated or facts.simulated
         if len(rows):
-            signals: dict[str, Floats] = {
-                name: np.asarray(values, SIGNALS[name].dtype) for name, values in rows.signals.items()
-            }
-            self._staging.add(vehicle_id, Telemetry(np.asarray(rows.time, TIME_DTYPE), signals))
-            self._rows += len(rows)
+            self._staging.add(vehicle_id, _with_stored_dtypes(rows))
+            self._rows_added += len(rows)
 
     def commit(self, progress: Callable[[float], None] | None = None) -> dict[str, WriteCounts]:
-        revisions: dict[str, SegmentUpdate] = {}
+        """Store all of the rows, and return what became of them, by vehicle id.
+
+        Args:
+            progress: Called with the fraction of the rows that have been merged.
+        """
+        updates: dict[str, SegmentUpdate] = {}
         try:
-            return self._commit(revisions, progress or (lambda share: None))
+            while True:
+                self._draft_missing_updates(updates, progress)
+                outdated_ids = self._commit_if_current(updates)
+                if not outdated_ids:
+                    return {vehicle_id: updates[vehicle_id].counts for vehicle_id in self._vehicles}
+                for vehicle_id in outdated_ids:
+                    updates.pop(vehicle_id).abandon()
         except BaseException:
             # If the failure came as the catalog committed, the segments may be listed after all.
-            if not self._committing:
-                for revision in revisions.values():
-                    revision.abandon()
+            if not self._may_be_committed:
+                for update in updates.values():
+                    update.abandon()
             raise
 
-    def _commit(
-        self, revisions: dict[str, SegmentUpdate], progress: Callable[[float], None]
-    ) -> dict[str, WriteCounts]:
-        merged_rows = 0
-        while True:
-            for vehicle_id in [name for name in self._stated if name not in revisions]:
-                with self._catalog.reading() as connection:
-                    revisions[vehicle_id] = SegmentUpdate(connection, self._files, vehicle_id)
-                for batch in prefetch_one(self._staging.batches(vehicle_id)):
-                    revisions[vehicle_id].add(batch)
-                    merged_rows += len(batch)
-                    progress(min(1.0, merged_rows / self._rows))
-            with self._catalog.writing() as connection:
-                overtaken = [
-                    name for name, revision in revisions.items() if not revision.is_current(connection)
-                ]
-                if not overtaken:
-                    for vehicle_id, revision in revisions.items():
-                        revision.commit(connection, *self._stated[vehicle_id])
-                    self._committing = True
-                    return {vehicle_id: revisions[vehicle_id].counts for vehicle_id in self._stated}
-            for vehicle_id in overtaken:
-                revisions.pop(vehicle_id).abandon()
+    def _draft_missing_updates(
+        self, updates: dict[str, SegmentUpdate], progress: Callable[[float], None] | None
+    ) -> None:
+        for vehicle_id in self._vehicles:
+            if vehicle_id in updates:
+                continue
+            update = SegmentUpdate(self._catalog, self._files, vehicle_id)
+            # It is recorded before it writes anything, so that a failure deletes its files.
+            updates[vehicle_id] = update
+            for batch in prefetch_one(self._staging.batches(vehicle_id)):
+                update.add(batch)
+                self._rows_merged += len(batch)
+                if progress:
+                    progress(min(1.0, self._rows_merged / self._rows_added))
+
+    def _commit_if_current(self, updates: dict[str, SegmentUpdate]) -> list[str]:
+        """Commit all of the updates, or commit none and return the vehicles that others have changed."""
+        with self._catalog.writing():
+            outdated_ids = [vehicle_id for vehicle_id, update in updates.items() if not update.is_current()]
+            if not outdated_ids:
+                for vehicle_id, update in updates.items():
+                    facts = self._vehicles[vehicle_id]
+                    update.commit(facts.spec, facts.simulated)
+                self._may_be_committed = True
+        return outdated_ids
+
+
+def _spill_folder(files: SegmentFiles) -> Path:
+    if isinstance(files.backend, FolderBackend):
+        return files.backend.root
+    return Path(tempfile.gettempdir())
+
+
+def _with_stored_dtypes(rows: Telemetry) -> Telemetry:
+    signals: dict[str, Floats] = {
+        name: np.asarray(values, SIGNALS[name].dtype) for name, values in rows.signals.items()
+    }
+    return Telemetry(np.asarray(rows.time, TIME_DTYPE), signals)

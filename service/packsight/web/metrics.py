@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from prometheus_client import CollectorRegistry, Histogram, generate_latest, multiprocess
 from prometheus_client.core import GaugeMetricFamily
@@ -13,11 +13,31 @@ from packsight_compute.jobs.ledger import list_jobs
 from packsight_compute.live.compaction import waiting_batches
 from packsight_ingest.store import Store
 
-_OWN = CollectorRegistry()
-REQUESTS = Histogram("packsight_request_seconds", "Time to answer", ["route", "status"], registry=_OWN)
+_PROCESS_REGISTRY = CollectorRegistry()
+REQUESTS = Histogram(
+    "packsight_request_seconds", "Time to answer", ["route", "status"], registry=_PROCESS_REGISTRY
+)
+
+_JOBS_COUNTED = 1000
 
 
-class _Fleet:
+def exposition(store: Store) -> bytes:
+    """Return all metrics in Prometheus's text format."""
+    return generate_latest(_request_registry()) + generate_latest(_FleetCollector(store))
+
+
+def _request_registry() -> CollectorRegistry:
+    """Return the request metrics of this process, or of all API processes if there are several."""
+    if "PROMETHEUS_MULTIPROC_DIR" not in os.environ:
+        return _PROCESS_REGISTRY
+    registry = CollectorRegistry()
+    multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
+    return registry
+
+
+class _FleetCollector:
+    """Reads the fleet's state from the catalog at each scrape."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
 
@@ -29,23 +49,16 @@ class _Fleet:
         )
         waiting = sum(destination["waiting"] for destination in list_destinations(store))
         yield GaugeMetricFamily("packsight_deliveries_waiting", "Alerts yet to be delivered", waiting)
-        counted = {
-            ("alerts", "Alerts", "severity"): Counter(
-                (a.severity.value, a.state.value) for a in list_alerts(store)
-            ),
-            ("jobs", "The last 1,000 jobs", "kind"): Counter(
-                (j.kind, j.state) for j in list_jobs(store, limit=1000)
-            ),
-        }
-        for (name, meaning, label), counts in counted.items():
-            family = GaugeMetricFamily(f"packsight_{name}", meaning, labels=[label, "state"])
-            for labels, count in counts.items():
-                family.add_metric(labels, count)
-            yield family
+        alerts = [(alert.severity.value, alert.state.value) for alert in list_alerts(store)]
+        yield _count_by_labels("packsight_alerts", "Alerts", ["severity", "state"], alerts)
+        jobs = [(job.kind, job.state) for job in list_jobs(store, limit=_JOBS_COUNTED)]
+        yield _count_by_labels("packsight_jobs", f"The last {_JOBS_COUNTED:,} jobs", ["kind", "state"], jobs)
 
 
-def exposition(store: Store) -> bytes:
-    requests = _OWN
-    if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
-        multiprocess.MultiProcessCollector(requests := CollectorRegistry())  # type: ignore[no-untyped-call]
-    return generate_latest(requests) + generate_latest(_Fleet(store))
+def _count_by_labels(
+    name: str, description: str, label_names: list[str], label_values: Iterable[tuple[str, ...]]
+) -> GaugeMetricFamily:
+    family = GaugeMetricFamily(name, description, labels=label_names)
+    for labels, count in Counter(label_values).items():
+        family.add_metric(labels, count)
+    return family

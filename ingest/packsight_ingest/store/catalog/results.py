@@ -1,25 +1,74 @@
-"""What the analysis leaves behind: each vehicle's result and traces; and each pack type's settings."""
+"""The repository of what the analysis stores for each vehicle: its result, SoC trace and checkpoint."""
 
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
-from packsight_ingest.store.catalog import schema
+from packsight_ingest.store.catalog.checkpoints import CheckpointRepository
 from packsight_ingest.store.catalog.database import Catalog
-from packsight_ingest.store.catalog.vehicles import find_vehicle, list_segments, microseconds, only_in, relist
-from packsight_ingest.store.entities import Checkpoint, Segment, StoredResult
+from packsight_ingest.store.catalog.repository import AnyRow, Repository
+from packsight_ingest.store.catalog.schema import results
+from packsight_ingest.store.catalog.segments import SegmentRepository
+from packsight_ingest.store.catalog.vehicles import VehicleRepository
+from packsight_ingest.store.entities import Checkpoint, Segment, StoredResult, segments_not_in
 from packsight_ingest.store.segments.files import SegmentFiles
 from packsight_models.protocol.signals import Telemetry, concatenate
+from packsight_models.protocol.timestamps import datetime_from_unix, now_us
 
-_BRIEF = ("pack_type", "capacity_ah", "why_unknown", "odometer_km", "outlying_cells", "habits")
+_BRIEF_KEYS = ("pack_type", "capacity_ah", "why_unknown", "odometer_km", "outlying_cells", "habits")
+"""The keys of a summary that are also stored apart, so that a list of the whole fleet reads little."""
+
+_WITHOUT_DETAIL = sa.select(*results.c["vehicle_id", "key", "analysed_us", "error", "summary", "outlook"])
 
 
-class ResultRepository:
+class ResumePoint(NamedTuple):
+    """All that an analysis needs to go on from a checkpoint."""
+
+    checkpoint: Checkpoint
+    state: bytes
+    traces: list[Segment]
+    """The SoC traces that were saved with the checkpoint."""
+
+
+class ResultRepository(Repository):
     def __init__(self, catalog: Catalog, files: SegmentFiles) -> None:
-        self._catalog, self._files = catalog, files
+        super().__init__(catalog)
+        self._files = files
+        self._vehicles = VehicleRepository(catalog)
+        self._segments = SegmentRepository(catalog)
+        self._checkpoints = CheckpointRepository(catalog)
+
+    def get(self, vehicle_id: str) -> StoredResult | None:
+        row = self._first_row(_WITHOUT_DETAIL.where(results.c.vehicle_id == vehicle_id))
+        return None if row is None else _stored_result(row)
+
+    def all(self) -> dict[str, StoredResult]:
+        """Return every result, by vehicle id."""
+        return {row.vehicle_id: _stored_result(row) for row in self._rows(_WITHOUT_DETAIL)}
+
+    def in_brief(self) -> dict[str, StoredResult]:
+        """Return every result, with only `_BRIEF_KEYS` of its summary and the `life` of its outlook."""
+        query = sa.select(
+            *results.c["vehicle_id", "key", "analysed_us", "error", "brief"], results.c.outlook["life"]
+        )
+        return {
+            vehicle_id: StoredResult(
+                key=key,
+                summary=brief,
+                error=error,
+                analysed_at=datetime_from_unix(analysed_us / 1e6),
+                outlook={"life": life},
+            )
+            for vehicle_id, key, analysed_us, error, brief, life in self._rows(query)
+        }
+
+    def detail(self, vehicle_id: str) -> dict[str, Any] | None:
+        """Return the long part of a vehicle's result, which the other methods leave out."""
+        query = sa.select(results.c.detail).where(results.c.vehicle_id == vehicle_id)
+        detail: dict[str, Any] | None = self._scalar(query)
+        return detail
 
     def save(
         self,
@@ -30,121 +79,94 @@ class ResultRepository:
         traces: Sequence[Segment] = (),
         detail: dict[str, Any] | None = None,
     ) -> None:
-        """Replace the vehicle's result and traces in one step. A vehicle removed meanwhile stays removed."""
-        table, now_us = schema.results, round(datetime.now(UTC).timestamp() * 1e6)
-        with self._catalog.writing() as connection:
-            if find_vehicle(connection, vehicle_id) is None:
+        """Replace a vehicle's result and traces in one transaction, and drop its checkpoint.
+
+        Nothing is saved for a vehicle that was removed during its analysis.
+
+        Args:
+            vehicle_id: The vehicle that was analysed.
+            key: Identifies the inputs of the analysis.
+            summary: The figures that lists show, or None if the analysis failed.
+            error: Why the analysis failed.
+            traces: All of the vehicle's SoC trace, from `write_trace` or `resume`.
+            detail: The long part of the result.
+        """
+        columns = {
+            "vehicle_id": vehicle_id,
+            "key": key,
+            "analysed_us": now_us(),
+            "error": error,
+            "brief": {name: summary.get(name) for name in _BRIEF_KEYS} if summary else summary,
+            "summary": summary,
+            "detail": detail,
+        }
+        with self._catalog.writing():
+            if self._vehicles.find(vehicle_id) is None:
                 return
-            earlier = list_segments(connection, vehicle_id, "traces")
-            added, dropped = only_in(traces, earlier), only_in(earlier, traces)
-            self._files.renew(added, dropped)
-            relist(connection, vehicle_id, "traces", dropped, added)
-            for owned in (table, schema.checkpoints):
-                connection.execute(sa.delete(owned).where(owned.c.vehicle_id == vehicle_id))
-            brief = summary and {name: summary.get(name) for name in _BRIEF}
-            values = {"key": key, "summary": summary, "detail": detail, "error": error, "analysed_us": now_us}
-            connection.execute(sa.insert(table), values | {"vehicle_id": vehicle_id, "brief": brief})
+            self._replace_traces(vehicle_id, traces)
+            self._write(sa.delete(results).where(results.c.vehicle_id == vehicle_id))
+            self._checkpoints.delete(vehicle_id)
+            self._write(sa.insert(results), columns)
 
     def save_outlooks(self, outlooks: Mapping[str, tuple[str, dict[str, Any]]]) -> None:
-        """Each goes with the key of the result that it follows from, and is dropped if that was replaced."""
-        table = schema.results
-        with self._catalog.writing() as connection:
+        """Add to each vehicle's result what follows from it and from its peers' results.
+
+        Args:
+            outlooks: For each vehicle id, the key of the result that was used, and the outlook. An outlook
+                is dropped if that result has since been replaced.
+        """
+        with self._catalog.writing():
             for vehicle_id, (key, outlook) in outlooks.items():
-                own = (table.c.vehicle_id == vehicle_id) & (table.c.key == key)
-                connection.execute(sa.update(table).where(own).values(outlook=outlook))
-
-    def get(self, vehicle_id: str) -> StoredResult | None:
-        return self._select(schema.results.c.vehicle_id == vehicle_id).get(vehicle_id)
-
-    def all(self) -> dict[str, StoredResult]:
-        return self._select(sa.true())
-
-    def in_brief(self) -> dict[str, StoredResult]:
-        """With only `_BRIEF` of each summary, and the outlook's `life`: far less to read in a large fleet."""
-        c = schema.results.c
-        query = sa.select(c.vehicle_id, c.key, c.brief, c.error, c.analysed_us, c.outlook["life"])
-        with self._catalog.reading() as connection:
-            return {
-                name: StoredResult(
-                    key, brief, error, datetime.fromtimestamp(at_us / 1e6, UTC), {"life": life}
-                )
-                for name, key, brief, error, at_us, life in connection.execute(query).all()
-            }
-
-    def detail(self, vehicle_id: str) -> dict[str, Any] | None:
-        column = schema.results.c
-        with self._catalog.reading() as connection:
-            detail: dict[str, Any] | None = connection.scalar(
-                sa.select(column.detail).where(column.vehicle_id == vehicle_id)
-            )
-        return detail
+                same_result = (results.c.vehicle_id == vehicle_id) & (results.c.key == key)
+                self._write(sa.update(results).where(same_result).values(outlook=outlook))
 
     def write_trace(self, vehicle_id: str, rows: Telemetry) -> Segment:
-        """A dense result, which readers see once it is given to `save`."""
+        """Write part of a SoC trace to a file. Readers see it once it is passed to `save`."""
         return self._files.write("traces", vehicle_id, rows)
-
-    def write_checkpoint(self, vehicle_id: str, key: str, until: np.datetime64, state: bytes) -> Checkpoint:
-        return Checkpoint(self._files.write_state(vehicle_id, state), key, until)
-
-    def save_checkpoint(self, vehicle_id: str, checkpoint: Checkpoint, read: Sequence[Segment]) -> None:
-        """In one transaction with `save`. It is left out unless the segments that were `read` are current."""
-        with self._catalog.writing() as connection:
-            if list_segments(connection, vehicle_id, "telemetry") == read:
-                values = {
-                    "id": checkpoint.id,
-                    "key": checkpoint.key,
-                    "until_us": microseconds(checkpoint.until),
-                }
-                connection.execute(sa.insert(schema.checkpoints), values | {"vehicle_id": vehicle_id})
-
-    def resume(self, vehicle_id: str, key: str) -> tuple[Checkpoint, bytes, list[Segment]] | None:
-        """The checkpoint with that key, its state, and the traces that were saved with it."""
-        c = schema.checkpoints.c
-        with self._catalog.reading() as connection:
-            query = sa.select(c.id, c.until_us).where(c.vehicle_id == vehicle_id, c.key == key)
-            row, traces = connection.execute(query).first(), list_segments(connection, vehicle_id, "traces")
-        if not (row and (state := self._files.read_state(row.id))):
-            return None
-        return Checkpoint(row.id, key, np.datetime64(row.until_us, "us")), state, traces
 
     def read_trace(
         self, vehicle_id: str, start: np.datetime64 | None = None, end: np.datetime64 | None = None
     ) -> Telemetry:
-        with self._catalog.reading() as connection:
-            segments = list_segments(connection, vehicle_id, "traces")
-        return concatenate(list(self._files.scan(segments, start, end)))
+        """Read a vehicle's SoC trace from `start` up to, but not including, `end`."""
+        traces = self._segments.of_vehicle(vehicle_id, "traces")
+        return concatenate(list(self._files.scan(traces, start, end)))
 
-    def _select(self, which: sa.ColumnElement[bool]) -> dict[str, StoredResult]:
-        query = sa.select(
-            *(column for column in schema.results.c if column.name not in ("brief", "detail"))
-        ).where(which)
-        with self._catalog.reading() as connection:
-            return {
-                row.vehicle_id: StoredResult(
-                    row.key,
-                    row.summary,
-                    row.error,
-                    datetime.fromtimestamp(row.analysed_us / 1e6, UTC),
-                    row.outlook,
-                )
-                for row in connection.execute(query)
-            }
+    def write_checkpoint(self, vehicle_id: str, key: str, until: np.datetime64, state: bytes) -> Checkpoint:
+        """Write an analysis's state to a file. It can be resumed once it is passed to `save_checkpoint`."""
+        return Checkpoint(id=self._files.write_state(vehicle_id, state), key=key, until=until)
+
+    def save_checkpoint(
+        self, vehicle_id: str, checkpoint: Checkpoint, segments_read: Sequence[Segment]
+    ) -> None:
+        """List a checkpoint, unless the vehicle's telemetry has changed since `segments_read`.
+
+        Call this after `save`, in the same transaction.
+        """
+        with self._catalog.writing():
+            if self._segments.of_vehicle(vehicle_id, "telemetry") == segments_read:
+                self._checkpoints.add(vehicle_id, checkpoint)
+
+    def resume(self, vehicle_id: str, key: str) -> ResumePoint | None:
+        """Load the vehicle's checkpoint. Return None if it has another key, or its file cannot be used."""
+        checkpoint, traces = self._checkpoints.find_with_traces(vehicle_id, key)
+        if checkpoint is None:
+            return None
+        state = self._files.read_state(checkpoint.id)
+        return ResumePoint(checkpoint, state, traces) if state else None
+
+    def _replace_traces(self, vehicle_id: str, traces: Sequence[Segment]) -> None:
+        listed = self._segments.of_vehicle(vehicle_id, "traces")
+        added = segments_not_in(traces, listed)
+        dropped = segments_not_in(listed, traces)
+        self._files.renew(added, dropped)
+        self._segments.replace(vehicle_id, "traces", dropped, added)
 
 
-class PackTypeRepository:
-    def __init__(self, catalog: Catalog) -> None:
-        self._catalog = catalog
-
-    def save_settings(self, name: str, settings: dict[str, Any]) -> None:
-        table = schema.pack_settings
-        with self._catalog.writing() as connection:
-            connection.execute(sa.delete(table).where(table.c.pack_type == name))
-            connection.execute(sa.insert(table), {"pack_type": name, "settings": settings})
-
-    def settings(self, name: str) -> dict[str, Any] | None:
-        column = schema.pack_settings.c
-        with self._catalog.reading() as connection:
-            found: dict[str, Any] | None = connection.scalar(
-                sa.select(column.settings).where(column.pack_type == name)
-            )
-        return found
+def _stored_result(row: AnyRow) -> StoredResult:
+    return StoredResult(
+        key=row.key,
+        summary=row.summary,
+        error=row.error,
+        analysed_at=datetime_from_unix(row.analysed_us / 1e6),
+        outlook=row.outlook,
+    )

@@ -1,4 +1,8 @@
-"""The catalog's tables as they are now. A change here needs a migration, and a test holds the two equal."""
+"""The catalog's tables. A change here needs a migration, and a test checks that the two agree.
+
+Each table's columns are described on its row class, in the repository module for its subject. A column
+whose name ends in `_us` holds a time in microseconds since 1970, in UTC.
+"""
 
 import sqlalchemy as sa
 
@@ -71,6 +75,7 @@ alerts = sa.Table(
     sa.Column("id", sa.Integer, primary_key=True),
     sa.Column("vehicle_id", sa.Text, nullable=False, index=True),
     sa.Column("state", sa.Text, nullable=False),
+    # The code calls this `needs_notification`.
     sa.Column("news", sa.Boolean, nullable=False, index=True),
     sa.Column("alert", sa.JSON, nullable=False),
     sa.Column("evidence", sa.JSON, nullable=False),

@@ -1,99 +1,117 @@
-"""Read and change the catalog's lists of vehicles and segments."""
+"""The repository of the vehicles that have telemetry."""
 
-from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import lru_cache
-from operator import itemgetter
-from typing import Literal, TypeAlias
+from operator import attrgetter
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import sqlalchemy as sa
 
-from packsight_ingest.store.catalog import schema
-from packsight_ingest.store.entities import Segment, Vehicle
+from packsight_ingest.store.catalog.keys import is_possible_name
+from packsight_ingest.store.catalog.repository import Repository
+from packsight_ingest.store.catalog.schema import alerts, checkpoints, results, segments, vehicles
+from packsight_ingest.store.entities import Vehicle
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
 
 SegmentKind: TypeAlias = Literal["telemetry", "traces"]
+"""What a vehicle's segment holds: its measured signals, or the SoC that was estimated from them."""
 
-
-def microseconds(time: np.datetime64) -> int:
-    return int(time.astype("datetime64[us]").astype(np.int64))
-
-
-def list_vehicles(connection: sa.Connection, only: str | None = None) -> list[Vehicle]:
-    vehicles, segments = schema.vehicles, schema.segments.c
-    query = (
-        sa.select(
-            *vehicles.c["id", "rated_ah", "chemistry", "series", "pack_type", "simulated"],
-            *vehicles.c["data_version", "loss_version", "records"],
-            sa.func.sum(segments.rows).label("rows"),
-            sa.func.max(segments.cells).label("cells"),
-            sa.func.min(segments.first_us).label("first_us"),
-            sa.func.max(segments.last_us).label("last_us"),
-        )
-        .join(schema.segments)
-        .where(segments.kind == "telemetry", sa.true() if only is None else vehicles.c.id == only)
-        .group_by(vehicles.c.id)
+_WITH_TELEMETRY_TOTALS = (
+    sa.select(
+        vehicles,
+        sa.func.sum(segments.c.rows).label("rows"),
+        sa.func.max(segments.c.cells).label("cells"),
+        sa.func.min(segments.c.first_us).label("first_us"),
+        sa.func.max(segments.c.last_us).label("last_us"),
     )
-    # Sorted here, since databases differ in how they order text.
-    rows = sorted(connection.execute(query).all(), key=itemgetter(0))
-    spans = np.array([row[-2:] for row in rows], "datetime64[us]").reshape(-1, 2).T
-    return [
-        Vehicle(row[0], _spec(*row[1:5]), row[5], int(row[9]), row[10], first, last, row[6], row[7], row[8])
-        for row, first, last in zip(rows, *spans, strict=True)
-    ]
+    .join(segments)
+    .where(segments.c.kind == "telemetry")
+    .group_by(vehicles.c.id)
+)
+
+
+@dataclass(frozen=True)
+class VehicleRow:
+    """What a write of telemetry sets. The fields mean what they do in `Vehicle`."""
+
+    id: str
+    spec: PackSpec
+    simulated: bool
+    data_version: str
+    loss_version: str
+
+
+class VehicleRepository(Repository):
+    def all(self) -> list[Vehicle]:
+        """Return the vehicles in order of id."""
+        return self._vehicles(_WITH_TELEMETRY_TOTALS)
+
+    def find(self, vehicle_id: str) -> Vehicle | None:
+        if not is_possible_name(vehicle_id):
+            return None
+        matches = self._vehicles(_WITH_TELEMETRY_TOTALS.where(vehicles.c.id == vehicle_id))
+        return matches[0] if matches else None
+
+    def add(self, row: VehicleRow) -> None:
+        self._write(sa.insert(vehicles).values(id=row.id, **_columns(row)))
+
+    def update(self, row: VehicleRow) -> None:
+        self._write(sa.update(vehicles).where(vehicles.c.id == row.id).values(_columns(row)))
+
+    def save_records(self, vehicle_id: str, records: dict[str, Any]) -> None:
+        self._write(sa.update(vehicles).where(vehicles.c.id == vehicle_id).values(records=records))
+
+    def delete(self, vehicle_id: str) -> None:
+        """Delete a vehicle that has no segments left, with its result, alerts and checkpoint."""
+        with self._catalog.writing():
+            for table in (results, alerts, checkpoints):
+                self._write(sa.delete(table).where(table.c.vehicle_id == vehicle_id))
+            self._write(sa.delete(vehicles).where(vehicles.c.id == vehicle_id))
+
+    def _vehicles(self, query: sa.Executable) -> list[Vehicle]:
+        # The rows are sorted here because databases differ in how they order text.
+        rows = sorted(self._rows(query), key=attrgetter("id"))
+        # In a large fleet it is much quicker to convert the times as arrays than one by one.
+        first_times = np.array([row.first_us for row in rows], "datetime64[us]")
+        last_times = np.array([row.last_us for row in rows], "datetime64[us]")
+        return [
+            Vehicle(
+                id=row.id,
+                spec=_pack_spec(row.rated_ah, row.chemistry, row.series, row.pack_type),
+                simulated=row.simulated,
+                rows=int(row.rows),
+                cells=row.cells,
+                first_time=first_time,
+                last_time=last_time,
+                data_version=row.data_version,
+                loss_version=row.loss_version,
+                records=row.records,
+            )
+            for row, first_time, last_time in zip(rows, first_times, last_times, strict=True)
+        ]
+
+
+def _columns(row: VehicleRow) -> dict[str, Any]:
+    return {
+        "rated_ah": row.spec.rated_ah,
+        "chemistry": row.spec.chemistry,
+        "series": row.spec.series,
+        "pack_type": row.spec.pack_type,
+        "simulated": row.simulated,
+        "data_version": row.data_version,
+        "loss_version": row.loss_version,
+    }
 
 
 @lru_cache(maxsize=256)
-def _spec(
+def _pack_spec(
     rated_ah: float | None, chemistry: str | None, series: int | None, pack_type: str | None
 ) -> PackSpec:
-    return PackSpec(rated_ah, Chemistry(chemistry) if chemistry else None, series, pack_type)
-
-
-def find_vehicle(connection: sa.Connection, vehicle_id: str) -> Vehicle | None:
-    return next(iter(list_vehicles(connection, vehicle_id)), None)
-
-
-def list_segments(connection: sa.Connection, vehicle_id: str, kind: SegmentKind) -> list[Segment]:
-    """In time order."""
-    table = schema.segments
-    query = (
-        sa.select(table)
-        .where(table.c.vehicle_id == vehicle_id, table.c.kind == kind)
-        .order_by(table.c.first_us)
+    """Build a nameplate. The cache helps because a fleet has many vehicles and few nameplates."""
+    return PackSpec(
+        rated_ah=rated_ah,
+        chemistry=Chemistry(chemistry) if chemistry else None,
+        series=series,
+        pack_type=pack_type,
     )
-    return [
-        Segment(
-            row.id, np.datetime64(row.first_us, "us"), np.datetime64(row.last_us, "us"), row.rows, row.signals
-        )
-        for row in connection.execute(query)
-    ]
-
-
-def relist(
-    connection: sa.Connection,
-    vehicle_id: str,
-    kind: SegmentKind,
-    dropped: Iterable[Segment],
-    added: Iterable[Segment],
-) -> None:
-    table = schema.segments
-    for segment in dropped:
-        connection.execute(sa.delete(table).where(table.c.id == segment.id))
-    for segment in added:
-        values = {
-            "id": segment.id,
-            "vehicle_id": vehicle_id,
-            "kind": kind,
-            "first_us": microseconds(segment.first_time),
-            "last_us": microseconds(segment.last_time),
-            "rows": segment.rows,
-            "cells": segment.signals.get("cell_voltage_v"),
-            "signals": dict(segment.signals),
-        }
-        connection.execute(sa.insert(table), values)
-
-
-def only_in(segments: Iterable[Segment], others: Iterable[Segment]) -> list[Segment]:
-    other_ids = {segment.id for segment in others}
-    return [segment for segment in segments if segment.id not in other_ids]

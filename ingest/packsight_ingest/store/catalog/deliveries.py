@@ -1,0 +1,122 @@
+"""The repository of the destinations that alerts are sent to, and of the deliveries to them."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from packsight_ingest.store.catalog.keys import is_possible_id
+from packsight_ingest.store.catalog.repository import Repository
+from packsight_ingest.store.catalog.schema import deliveries, destinations
+
+# A delivery that succeeds is deleted, so it needs no state.
+_WAITING = "waiting"
+_FAILED = "failed"
+
+_ALL_DESTINATIONS = sa.select(destinations).order_by(destinations.c.id)
+
+
+@dataclass(frozen=True)
+class DestinationRow:
+    id: int
+    target: str
+    """A webhook's URL, or `mailto:` and an address."""
+    secret: str
+    """The key that signs the webhooks."""
+    severity: str
+    """The lowest severity that is sent there."""
+
+
+@dataclass(frozen=True)
+class DestinationStatus:
+    destination: DestinationRow
+    waiting: int
+    failed: int
+    """The number of deliveries that were given up."""
+    last_error: str | None
+
+
+@dataclass(frozen=True)
+class DueDelivery:
+    """A delivery that is to be attempted, with its destination's target and secret."""
+
+    id: int
+    payload: dict[str, Any]
+    attempts: int
+    """The number of attempts that have failed."""
+    target: str
+    secret: str
+
+
+class DeliveryRepository(Repository):
+    def destinations(self) -> list[DestinationRow]:
+        return [DestinationRow(**row._asdict()) for row in self._rows(_ALL_DESTINATIONS)]
+
+    def destination_statuses(self) -> list[DestinationStatus]:
+        with self._catalog.reading() as connection:
+            rows = connection.execute(_ALL_DESTINATIONS).all()
+            return [_status(connection, DestinationRow(**row._asdict())) for row in rows]
+
+    def add_destination(self, *, target: str, secret: str, severity: str) -> DestinationRow:
+        statement = sa.insert(destinations).values(target=target, secret=secret, severity=severity)
+        return DestinationRow(**self._write_returning(statement.returning(destinations))._asdict())
+
+    def delete_destination(self, destination_id: int) -> bool:
+        """Delete a destination with its deliveries, and tell whether there was one."""
+        if not is_possible_id(destination_id):
+            return False
+        with self._catalog.writing():
+            if not self._write(sa.delete(destinations).where(destinations.c.id == destination_id)):
+                return False
+            self._write(sa.delete(deliveries).where(deliveries.c.destination_id == destination_id))
+        return True
+
+    def add(self, destination_id: int, payload: dict[str, Any], due_us: int) -> None:
+        """Add a waiting delivery."""
+        columns = {
+            "destination_id": destination_id,
+            "payload": payload,
+            "state": _WAITING,
+            "attempts": 0,
+            "due_us": due_us,
+        }
+        self._write(sa.insert(deliveries), columns)
+
+    def due(self, now_us: int, limit: int) -> list[DueDelivery]:
+        """Return the waiting deliveries that are due, those due longest first."""
+        query = (
+            sa.select(*deliveries.c["id", "payload", "attempts"], *destinations.c["target", "secret"])
+            .join(destinations, destinations.c.id == deliveries.c.destination_id)
+            .where(deliveries.c.state == _WAITING, deliveries.c.due_us <= now_us)
+            .order_by(deliveries.c.due_us)
+            .limit(limit)
+        )
+        return [DueDelivery(**row._asdict()) for row in self._rows(query)]
+
+    def postpone(self, delivery_ids: Collection[int], due_us: int) -> None:
+        self._write(sa.update(deliveries).where(deliveries.c.id.in_(delivery_ids)).values(due_us=due_us))
+
+    def record_failure(self, delivery: DueDelivery, *, error: str, retry_us: int, give_up: bool) -> None:
+        """Count a failed attempt. Unless `give_up` is set, the delivery is due again at `retry_us`."""
+        columns = {
+            "state": _FAILED if give_up else _WAITING,
+            "attempts": delivery.attempts + 1,
+            "due_us": retry_us,
+            "error": error,
+        }
+        self._write(sa.update(deliveries).where(deliveries.c.id == delivery.id).values(columns))
+
+    def delete(self, delivery_id: int) -> None:
+        self._write(sa.delete(deliveries).where(deliveries.c.id == delivery_id))
+
+
+def _status(connection: sa.Connection, destination: DestinationRow) -> DestinationStatus:
+    to_destination = deliveries.c.destination_id == destination.id
+    states = Counter(connection.scalars(sa.select(deliveries.c.state).where(to_destination)))
+    errors = sa.select(deliveries.c.error).where(to_destination, deliveries.c.error.is_not(None))
+    last_error = connection.scalar(errors.order_by(deliveries.c.id.desc()).limit(1))
+    return DestinationStatus(
+        destination=destination, waiting=states[_WAITING], failed=states[_FAILED], last_error=last_error
+    )
