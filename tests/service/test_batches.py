@@ -1,3 +1,5 @@
+"""Batches sent over HTTP are stored once, checked for danger on arrival, or refused with a reason."""
+
 import gzip
 import time
 
@@ -19,6 +21,7 @@ BINARY = {"content-type": BINARY_TYPE, "content-encoding": "gzip"}
 
 @pytest.fixture
 def operator(client):
+    """Return an operator's client, with the bus registered."""
     caller = client("operator")
     caller.put(BUS, json=NAMEPLATE).raise_for_status()
     return caller
@@ -33,13 +36,21 @@ def test_the_binary_form_loses_no_digit(values):
 
 
 @given(st.integers(0, 900), st.binary(min_size=1, max_size=4))
-def test_a_damaged_binary_batch_is_read_or_refused_and_nothing_worse(place, noise):
+def test_a_damaged_binary_batch_never_gives_ragged_rows_or_an_unexpected_error(position, noise):
+    """A changed value can leave a valid batch, so either outcome is right. The next test needs a refusal."""
     content = gunzip(to_binary(minute(0).rows(slice(2))))
     try:
-        rows = from_binary(content[:place] + noise + content[place + len(noise) :])
+        rows = from_binary(content[:position] + noise + content[position + len(noise) :])
     except InputError:
         return
     assert all(len(values) == len(rows) for values in rows.signals.values())
+
+
+@pytest.mark.parametrize("missing_bytes", [1, 8, 100])
+def test_a_binary_batch_that_is_cut_short_is_refused(missing_bytes):
+    content = gunzip(to_binary(minute(0)))
+    with pytest.raises(InputError):
+        from_binary(content[:-missing_bytes])
 
 
 def test_batches_in_any_form_and_order_are_stored_once(operator, store):
@@ -50,13 +61,15 @@ def test_batches_in_any_form_and_order_are_stored_once(operator, store):
     assert operator.put(f"{BUS}/batches/2", json=to_json(minute(1))).status_code == 409
     operator.put(f"{BUS}/batches/1", json=to_json(minute(1)))
     assert compact(store) == 1
-    stored, sent = store.read("depot/bus 8"), concatenate([minute(k) for k in range(3)])
+    stored = store.read("depot/bus 8")
+    sent = concatenate([minute(k) for k in range(3)])
     np.testing.assert_array_equal(stored.signals["cell_voltage_v"], sent.signals["cell_voltage_v"])
     assert store.vehicle("depot/bus 8").spec.rated_ah == 150
     series = operator.get(f"{BUS}/series?signal=current_a&signal=cell_voltage_v_3&points=3").json()
     assert series["signals"]["current_a"]["max"] == [minute(k).signals["current_a"].max() for k in range(3)]
 
 
+@pytest.mark.slow
 def test_a_thermal_event_is_raised_on_arrival_even_if_late_and_the_analysis_keeps_that_alert(
     operator, store, fleet
 ):
@@ -67,18 +80,22 @@ def test_a_thermal_event_is_raised_on_arrival_even_if_late_and_the_analysis_keep
     operator.patch(f"/api/v1/alerts/{alert['id']}", json={"state": "acknowledged"})
     compact(store)
     assert not fleet.analyze().failed
-    assert [(a["id"], a["state"]) for a in fleet.alerts()] == [(alert["id"], "acknowledged")]
+    (kept,) = fleet.alerts()
+    assert (kept["id"], kept["state"]) == (alert["id"], "acknowledged")
 
 
-@pytest.mark.parametrize(("start_s", "sent_s"), [(9.5e8, None), (4e9, None), (1.6e9, 1.6e9 + 60)])
+@pytest.mark.parametrize(
+    ("start_s", "sent_s"),
+    [
+        pytest.param(9.5e8, None, id="reset to 2000"),
+        pytest.param(4e9, None, id="in the future"),
+        pytest.param(1.6e9, 1.6e9 + 60, id="years behind when it sends"),
+    ],
+)
 def test_a_wrong_clock_is_reported_and_spoils_nothing(operator, store, start_s, sent_s):
     headers = {"packsight-sent": str(sent_s)} if sent_s else {}
-    assert (
-        operator.put(f"{BUS}/batches/a", json=to_json(minute(0, start_s)), headers=headers).json()[
-            "set_aside"
-        ]
-        == 60
-    )
+    receipt = operator.put(f"{BUS}/batches/a", json=to_json(minute(0, start_s)), headers=headers).json()
+    assert receipt["set_aside"] == 60
     operator.put(
         f"{BUS}/batches/b",
         json=to_json(minute(0, burning=True)),
@@ -86,10 +103,8 @@ def test_a_wrong_clock_is_reported_and_spoils_nothing(operator, store, start_s, 
     )
     compact(store)
     assert store.vehicle("depot/bus 8").rows == 60
-    assert [a["kind"] for a in operator.get("/api/v1/alerts").json()["items"]] == [
-        "thermal_event",
-        "clock_fault",
-    ]
+    alerts = operator.get("/api/v1/alerts").json()["items"]
+    assert [alert["kind"] for alert in alerts] == ["thermal_event", "clock_fault"]
     assert operator.get(f"{BUS}/set-aside").json()["items"][0]["time"][0] == start_s
 
 
@@ -116,10 +131,21 @@ def test_a_bad_batch_is_refused_with_its_cause_and_stores_nothing(
     assert compact(store) == 0
 
 
-def test_lists_are_paged_and_the_documentation_needs_no_other_host(operator):
+def test_lists_are_paged(operator):
     for name in "abc":
         operator.put(f"/api/v1/vehicles/{name}", json={"group": "north"})
     page = operator.get("/api/v1/vehicles?offset=1&limit=2").json()
-    assert ([item["id"] for item in page["items"]], page["next_offset"]) == (["b", "c"], 3)
+    assert [item["id"] for item in page["items"]] == ["b", "c"]
+    assert page["next_offset"] == 3
+
+
+def test_the_api_documentation_needs_no_other_host(operator):
     assert "//" not in operator.get("/api/docs").text.replace("<!DOCTYPE", "")
-    assert 'packsight_request_seconds_count{route="vehicles",status="200"}' in operator.get("/metrics").text
+
+
+def test_the_metrics_count_requests_by_route_and_the_batches_that_wait(operator):
+    operator.get("/api/v1/vehicles")
+    operator.put(f"{BUS}/batches/0", json=to_json(minute(0)))
+    metrics = operator.get("/metrics").text
+    assert 'packsight_request_seconds_count{route="vehicles",status="200"}' in metrics
+    assert "packsight_inbox_batches 1.0" in metrics

@@ -1,4 +1,4 @@
-"""A full disk, damage and a store that does not answer: each is told plainly, and harms nothing else."""
+"""A full disk, damage and a store that does not answer: each is reported plainly, and spreads no harm."""
 
 import os
 import resource
@@ -12,12 +12,13 @@ from packsight import StorageError, open_fleet
 
 @pytest.fixture
 def copy(simulated, tmp_path):
+    """Return the folder of an analysed fleet that the test may damage."""
     return shutil.copytree(simulated / "fleet", tmp_path / "copy")
 
 
 @pytest.fixture
 def closed_port():
-    """Ours for the whole test, with nothing listening."""
+    """Hold a port on loopback for the whole test, with nothing listening."""
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         yield held.getsockname()[1]
@@ -29,32 +30,33 @@ def report_of(folder):
 
 
 def fill_the_disk():
-    """The kernel then refuses to write past 40 kB of any file, as it does when no room is left."""
+    """Make the kernel refuse to write past 40 kB of any file, as it does when no room is left."""
     resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
 
 
-@pytest.mark.parametrize("command", ["import", "analyze", "export", "backup"])
-def test_a_full_disk_changes_nothing(packsight, copy, simulated, tmp_path, command):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "exit_code"), [("import", 1), ("analyze", 1), ("export", 2), ("backup", 1)]
+)
+def test_a_full_disk_changes_nothing(packsight, copy, simulated, tmp_path, command, exit_code):
     arguments = {
         "import": [simulated / "files" / "car-001.parquet", "--vehicle", "another"],
         "analyze": ["--full"],
         "export": ["car-001", "-o", tmp_path / "out.csv"],
         "backup": [tmp_path / "backup"],
     }
-    before, stored = report_of(copy), set(copy.glob("telemetry/*/*"))
+    report_before = report_of(copy)
+    segments_before = set(copy.glob("telemetry/*/*"))
     failure = packsight(
-        command,
-        *arguments[command],
-        "--fleet",
-        copy,
-        code=1 + (command == "export"),
-        preexec_fn=fill_the_disk,
+        command, *arguments[command], "--fleet", copy, code=exit_code, preexec_fn=fill_the_disk
     )
     assert "space" in failure.stderr
-    assert (report_of(copy), set(copy.glob("telemetry/*/*"))) == (before, stored)
+    assert report_of(copy) == report_before
+    assert set(copy.glob("telemetry/*/*")) == segments_before
     assert list(tmp_path.iterdir()) == [copy]
 
 
+@pytest.mark.slow
 def test_a_bucket_that_does_not_answer_is_no_damage_and_costs_no_result(packsight, copy, closed_port):
     environment = os.environ | {
         "PACKSIGHT_BUCKET_URL": "s3://fleet",
@@ -82,6 +84,7 @@ def test_a_database_that_does_not_answer_is_named_without_its_password(
     assert "hush" not in str(failure.value)
 
 
+@pytest.mark.slow
 def test_verify_names_each_damage_and_its_remedy_works(packsight, copy):
     chunk = next(copy.glob("telemetry/car-001*/*/cell_voltage_v/c.0.0"))
     chunk.write_bytes(chunk.read_bytes()[:-9] + b"bit rot!!")
