@@ -9,7 +9,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from packsight_ingest.store.catalog.keys import is_possible_name
-from packsight_ingest.store.catalog.repository import Repository
+from packsight_ingest.store.catalog.repository import AnyRow, Repository
 from packsight_ingest.store.catalog.schema import alerts, checkpoints, results, segments, vehicles
 from packsight_ingest.store.entities import Vehicle
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
@@ -19,7 +19,8 @@ SegmentKind: TypeAlias = Literal["telemetry", "traces"]
 
 _WITH_TELEMETRY_TOTALS = (
     sa.select(
-        vehicles,
+        *vehicles.c["id", "rated_ah", "chemistry", "series", "pack_type"],
+        *vehicles.c["simulated", "data_version", "loss_version", "records"],
         sa.func.sum(segments.c.rows).label("rows"),
         sa.func.max(segments.c.cells).label("cells"),
         sa.func.min(segments.c.first_us).label("first_us"),
@@ -71,25 +72,26 @@ class VehicleRepository(Repository):
 
     def _vehicles(self, query: sa.Executable) -> list[Vehicle]:
         # The rows are sorted here because databases differ in how they order text.
-        rows = sorted(self._rows(query), key=attrgetter("id"))
-        # In a large fleet it is much quicker to convert the times as arrays than one by one.
-        first_times = np.array([row.first_us for row in rows], "datetime64[us]")
-        last_times = np.array([row.last_us for row in rows], "datetime64[us]")
-        return [
-            Vehicle(
-                id=row.id,
-                spec=_pack_spec(row.rated_ah, row.chemistry, row.series, row.pack_type),
-                simulated=row.simulated,
-                rows=int(row.rows),
-                cells=row.cells,
-                first_time=first_time,
-                last_time=last_time,
-                data_version=row.data_version,
-                loss_version=row.loss_version,
-                records=row.records,
-            )
-            for row, first_time, last_time in zip(rows, first_times, last_times, strict=True)
-        ]
+        return sorted(map(_vehicle, self._rows(query)), key=attrgetter("id"))
+
+
+def _vehicle(row: AnyRow) -> Vehicle:
+    # Unpacking is much quicker than a look-up by name, which shows in a list of a large fleet.
+    vehicle_id, *nameplate, simulated, data_version, loss_version, records, rows, cells, first_us, last_us = (
+        row
+    )
+    return Vehicle(
+        id=vehicle_id,
+        spec=_pack_spec(*nameplate),
+        simulated=simulated,
+        rows=int(rows),
+        cells=cells,
+        first_time=np.datetime64(first_us, "us"),
+        last_time=np.datetime64(last_us, "us"),
+        data_version=data_version,
+        loss_version=loss_version,
+        records=records,
+    )
 
 
 def _columns(row: VehicleRow) -> dict[str, Any]:
