@@ -132,7 +132,7 @@ class CapacityModel:
             A prediction for each charge. Its `std` covers both the random error and the cell's bias.
 
         Raises:
-            IndexError: If `cycles` and `pieces` differ in length.
+            IndexError: If there is a prediction to track, and `cycles` is not as long as `pieces`.
         """
         single = self.read(pieces)
         share = single.share.copy()

@@ -83,11 +83,9 @@ def _run_filter(
     for k in range(len(rows)):
         row = rows[k]
         step = two_state.transition(model, dynamics, row, capacity_ah)
-        _propagate(state, particles, step)
-        if not math.isnan(row[VOLTAGE_V]):
-            # One look-up at the particles' mean serves them all.
-            terms = two_state.measurement(model, dynamics, row, state[_MEAN_SOC] + step.soc_step, parameters)
-            _weigh(model.table, particles, terms, row[VOLTAGE_V])
+        # One look-up at the particles' mean serves them all.
+        terms = two_state.measurement(model, dynamics, row, state[_MEAN_SOC] + step.soc_step, parameters)
+        _propagate_and_weigh(model.table, state, particles, step, terms, row[VOLTAGE_V])
         effective_count = _normalise(particles.weight)
 
         mean_soc, soc_std = _mean_and_std(particles)
@@ -100,24 +98,36 @@ def _run_filter(
 
 
 @kernel_helper
-def _propagate(state: Floats, particles: _Particles, step: Transition) -> None:
-    """Move each particle over the interval, with its own draw of the process noise (our eq. 4)."""
+def _propagate_and_weigh(
+    table: Floats,
+    state: Floats,
+    particles: _Particles,
+    step: Transition,
+    terms: Measurement,
+    voltage_v: float,
+) -> None:
+    """Move each particle with its own process noise (our eq. 4), and weigh it by the voltage (eq. 5).
+
+    One loop does both, which lets the processor weigh a particle while it waits for the next random number.
+    """
     soc_noise_std = math.sqrt(step.soc_noise_variance)
     rc_noise_std = math.sqrt(step.rc_noise_variance)
     for i in range(PARTICLES):
-        soc = particles.soc[i] + step.soc_step + soc_noise_std * _draw_unit_noise(state)
-        particles.soc[i] = clip(soc, 0.0, 1.0)
-        particles.rc_v[i] = step.rc_decay * particles.rc_v[i] + rc_noise_std * _draw_unit_noise(state)
+        soc = clip(particles.soc[i] + step.soc_step + soc_noise_std * _draw_unit_noise(state), 0.0, 1.0)
+        rc_v = step.rc_decay * particles.rc_v[i] + rc_noise_std * _draw_unit_noise(state)
+        particles.soc[i] = soc
+        particles.rc_v[i] = rc_v
+        if not math.isnan(voltage_v):
+            ocv_v = open_circuit_v(table, soc + terms.surface_soc_offset)
+            error_v = voltage_v - terms.overpotential_v - rc_v - ocv_v
+            particles.weight[i] *= _likelihood(error_v, terms.noise_variance)
 
 
 @kernel_helper
-def _weigh(table: Floats, particles: _Particles, terms: Measurement, voltage_v: float) -> None:
-    """Multiply each weight by the likelihood of the measured voltage (our eq. 5)."""
-    for i in range(PARTICLES):
-        ocv_v = open_circuit_v(table, particles.soc[i] + terms.surface_soc_offset)
-        error_v = voltage_v - terms.overpotential_v - particles.rc_v[i] - ocv_v
-        normalised_square = error_v**2 / terms.noise_variance
-        particles.weight[i] /= (1 + normalised_square / _STUDENT_DEGREES) ** ((_STUDENT_DEGREES + 1) // 2)
+def _likelihood(error_v: float, noise_variance: float) -> float:
+    """Return the density of Student's t, up to a constant factor. A whole exponent is much quicker."""
+    exponent = (_STUDENT_DEGREES + 1) // 2
+    return 1 / (1 + error_v**2 / noise_variance / _STUDENT_DEGREES) ** exponent
 
 
 @kernel_helper

@@ -270,9 +270,7 @@ def _record_innovation(state: Floats, innovation_v: float) -> float:
     slot = int(state[_INNOVATION_COUNT]) % _INNOVATION_WINDOW
     state[_SQUARED_INNOVATIONS + slot] = innovation_v**2
     state[_INNOVATION_COUNT] += 1
-    total = 0.0
-    for i in range(_INNOVATION_WINDOW):
-        total += state[_SQUARED_INNOVATIONS + i]
+    total = state[_SQUARED_INNOVATIONS:_RLS_STATE].sum()
     mean_square: float = total / min(state[_INNOVATION_COUNT], _INNOVATION_WINDOW)
     return mean_square
 

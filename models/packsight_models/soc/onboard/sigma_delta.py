@@ -170,23 +170,22 @@ def _run_improved(
     dynamics = state[_DYNAMICS:]
     table = model.table
     for k in range(len(rows)):
-        row = rows[k]
-        soc_step = counted_soc_step(row, capacity_ah)
-        advance_rc_and_hysteresis(model, dynamics, row[STEP_S], row[MEAN_A], soc_step)
-        if row[JUMP_VARIANCE] > _RESTART_SOC_STD**2:
+        soc_step = counted_soc_step(rows[k], capacity_ah)
+        advance_rc_and_hysteresis(model, dynamics, rows[k, STEP_S], rows[k, MEAN_A], soc_step)
+        if rows[k, JUMP_VARIANCE] > _RESTART_SOC_STD**2:
             state[_AGE_S] = 0.0
 
         soc = state[_SOC] + soc_step
         soc_error = state[_FEEDBACK_1] - state[_SOC]
         integral_vs = state[_INTEGRAL_1]
-        if not math.isnan(row[VOLTAGE_V]):
-            knot_position = temperature_index(model.temperature_knots_c, row[TEMPERATURE_C])
+        if not math.isnan(rows[k, VOLTAGE_V]):
+            knot_position = temperature_index(model.temperature_knots_c, rows[k, TEMPERATURE_C])
             surface_offset, overpotential_v = overpotential(
-                model, dynamics, knot_position, soc, row[CURRENT_A], parameters
+                model, dynamics, knot_position, soc, rows[k, CURRENT_A], parameters
             )
-            measured_ocv_v = row[VOLTAGE_V] - overpotential_v
-            ticks = _tick_count(row[COUNTED_S])
-            tick_s = row[COUNTED_S] / ticks
+            measured_ocv_v = rows[k, VOLTAGE_V] - overpotential_v
+            ticks = _tick_count(rows[k, COUNTED_S])
+            tick_s = rows[k, COUNTED_S] / ticks
             modulator_tick_s = min(tick_s, 1.0)
             for _ in range(ticks):
                 # Integrate (our eq. 4), compare and feed back (eq. 5), and filter the output (eq. 6).
