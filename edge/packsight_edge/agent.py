@@ -26,7 +26,6 @@ from packsight_edge.onboard import OnboardEstimators
 from packsight_edge.sources import open_source
 from packsight_edge.sources.native import Row, as_telemetry
 from packsight_edge.spool import Key, Spool
-from packsight_edge.status import status  # noqa: F401
 from packsight_edge.uplink import Uplink
 from packsight_models.deployment.bundle import NO_BUNDLE, Bundle
 from packsight_models.protocol.errors import InputError

@@ -8,10 +8,11 @@ import numpy as np
 
 from packsight_models.alert_rules.findings import Finding
 from packsight_models.alert_rules.safety.monitor import SafetyMonitor
-from packsight_models.capacity.charge_curves import CHARGING_C_RATE, find_charge_curve
+from packsight_models.capacity.charge_curves import find_charge_curve
 from packsight_models.deployment.bundle import ONBOARD_ESTIMATORS, Bundle
 from packsight_models.numerics.arrays import Floats
 from packsight_models.pack.bcr import FILTER_S, IDLE_C_RATE, MIN_BATCH_SOC_SPAN, nominal_balance_a
+from packsight_models.preprocessing.charge_detection import ends_charge, is_charging
 from packsight_models.preprocessing.gaps import MAX_STEP_S
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import PackSpec
@@ -205,18 +206,16 @@ class OnboardEstimators:
     def _collect_charges(self, samples: _CellSamples) -> list[_FinishedCharge]:
         """Add the rows to the charge in progress, and return each charge that ends among them."""
         finished = []
-        threshold_a = CHARGING_C_RATE * self._rated_ah
         for row, sample in enumerate(np.column_stack(samples).tolist()):
             time_s, current_a, _, _ = sample
             charge = self.state.charge
             since_last_s = time_s - charge[-1][0] if charge else 0.0
-            is_interrupted = current_a < -threshold_a or abs(since_last_s) > MAX_STEP_S
-            if is_interrupted or len(charge) >= _MAX_CHARGE_SAMPLES:
+            if ends_charge(current_a, since_last_s, self._rated_ah) or len(charge) >= _MAX_CHARGE_SAMPLES:
                 if len(charge) >= _MIN_CHARGE_SAMPLES:
                     finished.append(_FinishedCharge(row, _CellSamples(*np.array(charge).T)))
                 self.state.charge = []
             is_sample_due = not self.state.charge or since_last_s >= _CHARGE_SAMPLE_INTERVAL_S
-            if current_a > threshold_a and is_sample_due:
+            if is_charging(current_a, self._rated_ah) and is_sample_due:
                 self.state.charge.append(sample)
         return finished
 
