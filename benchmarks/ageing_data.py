@@ -56,8 +56,8 @@ def random_parts(labelled: list[LabelledCurve], share: float, seed: int) -> list
     rng = np.random.default_rng([seed, _TEST_STREAM])
     parts = []
     for charge in labelled:
-        start_share = rng.uniform(0, max(charge.piece.share - share, 0))
-        parts.append(charge.piece.part(start_share, share))
+        start_share = rng.uniform(0, max(charge.curve.share - share, 0))
+        parts.append(charge.curve.part(start_share, share))
     return parts
 
 

@@ -69,7 +69,7 @@ def score_baselines(family: Family, cell: str, seed: int) -> list[dict]:
         rows.append(score_row(f"extra trees, {share:.0%}", predicted, None, labels))
 
     svm = train_capacity_model(training, family.rated_ah, TrainingOptions("lssvm", seed=seed))
-    by_svm = svm.judge([charge.piece for charge in test])
+    by_svm = svm.judge([charge.curve for charge in test])
     rows.append(score_row("LS-SVM, whole charge", by_svm.share, by_svm.std, labels))
     return rows
 

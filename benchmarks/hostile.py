@@ -9,7 +9,7 @@ from pathlib import Path
 import polars as pl
 import xlsxwriter
 
-from benchmarks.scale import apart
+from benchmarks.scale import run_in_new_process
 from packsight import InputError, open_fleet
 
 HEADER = "time,current_a,voltage_v"
@@ -94,9 +94,9 @@ def run() -> None:
         path = Path(folder, "file")
         # A table with no rows shows the memory that any import takes.
         path.write_text(HEADER)
-        _, baseline_mb = apart(refusal_s, path)
+        _, baseline_mb = run_in_new_process(refusal_s, path)
         for write in REFUSAL_BY_WRITER:
             write(path)
-            elapsed_s, peak_mb = apart(refusal_s, path)
+            elapsed_s, peak_mb = run_in_new_process(refusal_s, path)
             memory_ratio = peak_mb / baseline_mb
             print(f"{write.__name__}: {elapsed_s:.2f} s, in {memory_ratio:.1f} times the least memory.")

@@ -28,7 +28,7 @@ class Cost(NamedTuple):
     peak_mb: float
 
 
-def apart(work: Callable[..., float], *arguments: object) -> Cost:
+def run_in_new_process(work: Callable[..., float], *arguments: object) -> Cost:
     """Run `work`, which returns its own seconds, in a new process, and add that process's peak memory."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         seconds, peak_mb = pool.submit(_with_peak_memory, work, *arguments).result()
@@ -99,25 +99,25 @@ def print_growth(what: str, small: Cost, large: Cost) -> None:
 def measure_files(folder: Path) -> None:
     large_file = make_csv(folder, days=300)
     small_file = make_first_tenth(large_file)
-    importing = apart(time_import, large_file)
-    reading = apart(time_polars, large_file)
+    importing = run_in_new_process(time_import, large_file)
+    reading = run_in_new_process(time_polars, large_file)
     size_mb = large_file.stat().st_size / 1e6
     ratio = importing.seconds / reading.seconds
     print(f"Importing {size_mb:.0f} MB of CSV takes {ratio:.1f} times polars.read_csv.")
-    print_growth("file", apart(time_import, small_file), importing)
+    print_growth("file", run_in_new_process(time_import, small_file), importing)
 
 
 def measure_fleets(folder: Path) -> None:
-    few_vehicles = apart(time_analysis, make_analysed_fleet(folder, vehicles=8, days=90))
+    few_vehicles = run_in_new_process(time_analysis, make_analysed_fleet(folder, vehicles=8, days=90))
     large_fleet_size = 80
     large_fleet = make_analysed_fleet(folder, vehicles=large_fleet_size, days=90)
-    print_growth("vehicles", few_vehicles, apart(time_analysis, large_fleet))
+    print_growth("vehicles", few_vehicles, run_in_new_process(time_analysis, large_fleet))
 
-    short_history = apart(time_analysis, make_analysed_fleet(folder, vehicles=2, days=180))
-    long_history = apart(time_analysis, make_analysed_fleet(folder, vehicles=2, days=1800))
+    short_history = run_in_new_process(time_analysis, make_analysed_fleet(folder, vehicles=2, days=180))
+    long_history = run_in_new_process(time_analysis, make_analysed_fleet(folder, vehicles=2, days=1800))
     print_growth("history", short_history, long_history)
 
-    idle_ms = 1000 * apart(time_analysis, large_fleet, False).seconds / large_fleet_size
+    idle_ms = 1000 * run_in_new_process(time_analysis, large_fleet, False).seconds / large_fleet_size
     print(f"With nothing new, forecasts and fleet-wide alerts take {idle_ms:.0f} ms a vehicle.")
 
 

@@ -8,8 +8,8 @@ from packsight_models.cell.dynamics import hysteresis_states
 from packsight_models.cell.profile import OCV_SOC, CellProfile, error_variance_growth
 from packsight_models.protocol.timestamps import HOUR_S
 from packsight_models.soc.interface import GUESS_STD
-from packsight_models.soc.onboard.h_infinity import SLOPE_REACH
-from packsight_models.soc.onboard.two_state import RC_S, RC_STD_V, SOC_STD_PER_ROOT_S
+from packsight_models.soc.onboard.h_infinity import OCV_SLOPE_HALF_WIDTH
+from packsight_models.soc.onboard.two_state import RC_STD_V, RC_TAU_S, SOC_STD_PER_ROOT_S
 
 _ERROR_CORRELATION_S = 60
 """Our two-state filters count this span of rows as one measurement, and so must their peers."""
@@ -52,8 +52,8 @@ class _TwoStateModel:
         return np.array([np.interp(soc, self._extended_soc, self._extended_ocv_v) + rc_v])
 
     def jacobian(self, state: np.ndarray) -> np.ndarray:
-        low_soc = np.clip(state[0] - SLOPE_REACH, 0, 1 - SLOPE_REACH)
-        high_soc = np.clip(state[0] + SLOPE_REACH, SLOPE_REACH, 1)
+        low_soc = np.clip(state[0] - OCV_SLOPE_HALF_WIDTH, 0, 1 - OCV_SLOPE_HALF_WIDTH)
+        high_soc = np.clip(state[0] + OCV_SLOPE_HALF_WIDTH, OCV_SLOPE_HALF_WIDTH, 1)
         slope_v = (self._profile.ocv(high_soc) - self._profile.ocv(low_soc)) / (high_soc - low_soc)
         return np.array([[slope_v, 1.0]])
 
@@ -94,7 +94,7 @@ def with_filterpy(profile: CellProfile, run: Recording, guess: float, unscented:
     soc = np.empty(len(run.time_s))
     std = np.empty(len(run.time_s))
     for row, step_s in enumerate(run.step_s):
-        decay = np.exp(-step_s / RC_S)
+        decay = np.exp(-step_s / RC_TAU_S)
         peer.Q = np.diag([SOC_STD_PER_ROOT_S**2 * step_s, RC_STD_V**2 * (1 - decay**2)])
         if unscented:
             peer.predict(decay=decay, soc_step=model.soc_step[row])

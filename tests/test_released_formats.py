@@ -13,8 +13,8 @@ from packsight_compute.operations.verification import find_damage
 from packsight_compute.registry import versions
 from packsight_compute.results.freshness import MODEL_VERSION
 from packsight_compute.results.schema import VehicleDetail
-from packsight_edge.agent import status
 from packsight_edge.spool import Spool
+from packsight_edge.status import status
 from packsight_ingest.store import Store
 from packsight_models.deployment.bundle import Bundle
 from packsight_models.protocol.batches import from_binary, gunzip

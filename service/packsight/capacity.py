@@ -198,7 +198,7 @@ def _forecast_cell(
         if peer and not (name == cell and _have_same_baseline(curve, peer))
     ]
     life = Forecaster([curve, *other_cells]).forecast(0, threshold)
-    if not life.telling:
+    if not life.is_informative:
         return no_forecast | {"why_unknown": _NO_FADE_SEEN}
     return {"cell": cell, "end_cycle": _interval(*life.interval), "method": life.method, "why_unknown": None}
 

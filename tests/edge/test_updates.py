@@ -86,7 +86,7 @@ def test_it_refuses_all_that_is_wrong_and_keeps_working(deployment, tmp_path, mo
 
     def stale():
         with monkeypatch.context() as patched:
-            patched.setattr(signing, "_EDITION_S", -60)
+            patched.setattr(signing, "_EDITION_LIFETIME_S", -60)
             updates.publish(good)
 
     faults = [

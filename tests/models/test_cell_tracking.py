@@ -82,7 +82,7 @@ def daily_fits():
     cell_soc = soc - 0.02 * first + 0.05 * second * (soc - 0.5)
     cell_v = np.interp(cell_soc, SOC, OCV_V) + drop_v[:, None] * (1 + 0.3 * third)
     none_v = np.zeros(len(time_s))
-    load = LoadVoltages(time_s, drop_v, hysteresis_v=none_v, unsteady_v=none_v, pack_v=cell_v.sum(axis=1))
+    load = LoadVoltages(time_s, drop_v, hysteresis_v=none_v, timing_error_v=none_v, pack_v=cell_v.sum(axis=1))
     return fit_cell_days((cell_v + rng.normal(0, 0.0005, cell_v.shape)).astype(np.float32), load, OCV_V)
 
 

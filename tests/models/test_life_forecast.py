@@ -34,7 +34,7 @@ def test_peers_seen_for_a_short_while_each_show_it_too():
     forecast = Forecaster([life(1.0, 0.6, 0.9), *peers]).forecast(0, 0.85)
     median, low, high = forecast.interval
     assert forecast.method == "rates"
-    assert forecast.telling
+    assert forecast.is_informative
     assert median == pytest.approx(1.5, abs=0.15)
     assert low < 1.5 < high < 2.5
 
@@ -53,7 +53,7 @@ def test_a_threshold_already_passed_is_the_cycle_that_passed_it_and_no_dip_count
 
 def test_a_flat_history_without_peers_is_too_wide_to_report():
     curve = fade_curve_from_cycles(np.arange(30.0), np.ones(30))
-    assert not Forecaster([curve]).forecast(0, 0.8).telling
+    assert not Forecaster([curve]).forecast(0, 0.8).is_informative
 
 
 def test_kernel_ridge_matches_refitting_scikit_learn_with_each_sample_left_out():

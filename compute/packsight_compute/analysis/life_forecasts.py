@@ -128,7 +128,7 @@ def _life_forecast(
         if risk := _warranty_risk(vehicle, summary, term, distributions[term.soh], history_years):
             risks.append(risk)
     distribution = distributions[settings.end_of_life_soh]
-    if not distribution.telling:
+    if not distribution.is_informative:
         return LifeForecast(why_unknown=_INTERVAL_TOO_WIDE, warranty=risks, peers=peer_fade)
     life = _end_of_life(summary, settings.end_of_life_soh, distribution, history_years)
     return LifeForecast(life=life, warranty=risks, peers=peer_fade)

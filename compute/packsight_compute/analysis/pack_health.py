@@ -124,7 +124,7 @@ def _add_tracked_states(
         deficit = _capacity_deficit_from_bcr(batches)
         cells = _with_bcr_figures(cells, batches, rated_ah)
     else:
-        deficit = _PerCell(tracked.mean[:, CAPACITY_DEFICIT], tracked.shortfall_std)
+        deficit = _PerCell(tracked.mean[:, CAPACITY_DEFICIT], tracked.capacity_deficit_std)
     figures = _reportable_figures(tracked, deficit, history)
 
     health = PackHealth(route="bcr" if uses_bcr else "cell_voltages", why_not_bcr=balancing.why_not_used)
@@ -257,7 +257,7 @@ def _assess_from_extremes(state: CellVoltageState, limits: TrendLimits) -> PackA
         lowest_cell=lowest_cell,
         lowest_share=round(lowest_share, 2) if lowest_cell else None,
     )
-    findings = spread_findings(trend.time_s, trend.widened, limits)
+    findings = spread_findings(trend.time_s, trend.widening, limits)
     weakest = []
     if lowest_cell and lowest_share >= _MIN_LOWEST_CELL_SHARE:
         weakest = [lowest_cell]

@@ -10,11 +10,12 @@ from typing import Any, Literal
 
 from packsight_compute.results.schema import FrozenModel
 from packsight_ingest.importing import date_text
-from packsight_ingest.importing.times import EARLIEST, LATEST, parse_instant
-from packsight_ingest.readers import TableOptions, read_numbers
+from packsight_ingest.importing.times import parse_instant
+from packsight_ingest.readers import TableOptions, read_columns
 from packsight_ingest.store import Store, Vehicle
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
 from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.time_parsing import EARLIEST_TIME, LATEST_TIME
 from packsight_models.protocol.timestamps import datetime_from_unix, unix_time_s
 
 _DEFAULT_TEST_STD_SHARE = 0.01
@@ -88,7 +89,7 @@ def import_tests(store: Store, path: Path, options: TableOptions | None = None) 
     """
     required = ["vehicle", "time", "capacity_ah"]
     optional = ["std_ah", "temperature_c"]
-    columns = read_numbers(path, required, optional, options, texts=["vehicle", "time"])
+    columns = read_columns(path, required, optional, options, texts=["vehicle", "time"])
     columns["time"] = date_text.as_iso(columns["time"])
     tests_by_vehicle: dict[str, list[WorkshopTest]] = defaultdict(list)
     for row_number, values in enumerate(zip(*columns.values(), strict=True), 1):
@@ -156,7 +157,7 @@ def _is_plausible_capacity(capacity_ah: float, rated_ah: float | None) -> bool:
 
 def _parse_time(text: str, label: str) -> datetime:
     time = parse_instant(text, label)
-    if not EARLIEST <= time < LATEST:
+    if not EARLIEST_TIME <= time < LATEST_TIME:
         raise InputError(f"{label} {text!r} is not between 1990 and 2100. Correct it.")
     return datetime_from_unix(unix_time_s(time))
 

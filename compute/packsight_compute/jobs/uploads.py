@@ -36,20 +36,36 @@ class UploadOptions(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", str_max_length=200)
 
     name: str = Field("upload", description="The file's name, for messages.")
-    vehicle: str | None = None
-    rated_ah: float | None = None
-    chemistry: Chemistry | None = None
-    series: int | None = None
-    pack_type: str | None = None
-    format: str | None = None
-    timezone: str | None = None
-    year: int | None = Field(None, ge=1990, le=2100)
-    start: str | None = None
-    date_order: DateOrder | None = None
-    current_sign: CurrentSign | None = None
-    decimal: Literal["point", "comma"] | None = None
-    encoding: str | None = None
-    sheet: str | None = None
+    vehicle: str | None = Field(None, description="The vehicle's id, unless the file has a vehicle column.")
+    rated_ah: float | None = Field(
+        None, description="The pack's rated capacity in Ah, which is the baseline of SoH."
+    )
+    chemistry: Chemistry | None = Field(None, description="The cells' chemistry.")
+    series: int | None = Field(None, description="The number of cells in series.")
+    pack_type: str | None = Field(
+        None, description="The name of the pack type. Vehicles of one type share a cell profile."
+    )
+    format: str | None = Field(
+        None, description="The name of a built-in format. Without it, the content decides."
+    )
+    timezone: str | None = Field(
+        None, description="The zone of times that name none, such as `Europe/London`."
+    )
+    year: int | None = Field(None, ge=1990, le=2100, description="The year of times that have none.")
+    start: str | None = Field(
+        None, description="The time at which times that count from zero begin, in ISO 8601."
+    )
+    date_order: DateOrder | None = Field(
+        None, description="The order of day, month and year in dates such as 01/02/2024."
+    )
+    current_sign: CurrentSign | None = Field(
+        None, description="The file's sign of current, if it is not the format's."
+    )
+    decimal: Literal["point", "comma"] | None = Field(
+        None, description="The decimal mark, for numbers such as 1,234."
+    )
+    encoding: str | None = Field(None, description="The text encoding, such as `cp1252` or `gbk`.")
+    sheet: str | None = Field(None, description="The workbook's sheet to read.")
     unit: str | None = Field(None, description="Such as `voltage_v=mV,bms_soc=percent`.")
 
     def for_import(self) -> ImportOptions:

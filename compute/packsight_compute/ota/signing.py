@@ -22,7 +22,7 @@ from packsight_models.protocol.errors import InputError, NotFound
 from packsight_models.protocol.timestamps import DAY_S
 
 # These were chosen by judgement.
-_EDITION_S = 3 * DAY_S
+_EDITION_LIFETIME_S = 3 * DAY_S
 _EDITION_RENEWAL_AGE_S = DAY_S
 _ROOT_LIFETIME = timedelta(days=3 * 365)
 _ROOT_RENEWAL_MARGIN = timedelta(days=365)
@@ -134,7 +134,7 @@ def metadata_file(store: Store, name: str, vehicle_id: str, content: bytes) -> b
 def _sign_online_roles(edition: _Edition, key: CryptoSigner, path: str, content: bytes) -> dict[str, bytes]:
     """Make each online role's file. Signing is deterministic, so the files of separate requests agree."""
     version = edition.version
-    expires = datetime.fromtimestamp(edition.created_s + _EDITION_S, UTC)
+    expires = datetime.fromtimestamp(edition.created_s + _EDITION_LIFETIME_S, UTC)
     target = TargetFile.from_data(path, content)
     targets = _sign(Targets(version, expires=expires, targets={path: target}), key)
     targets_meta = MetaFile.from_data(version, targets, ["sha256"])

@@ -48,7 +48,7 @@ class VehicleHealth:
     """None if there is no result, or it is withheld: see `why_withheld`."""
     why_unknown: str | None
     """Why the capacity is unknown, if it is."""
-    outlook: LifeForecast = field(default_factory=LifeForecast)
+    forecast: LifeForecast = field(default_factory=LifeForecast)
     """The forecast of its end of life and its warranty risks."""
     alerts: list[Alert] = field(default_factory=list)
     behind: bool = False
@@ -135,9 +135,9 @@ class VehicleHealth:
             "resistance": _as_json(summary.resistance) if summary else None,
             "full_cycles": _as_json(summary.cycles) if summary else None,
             "capacity_steps": [_as_json(step) for step in summary.steps] if summary else [],
-            "end_of_life": _as_json(self.outlook.life),
-            "why_no_forecast": self.outlook.why_unknown,
-            "warranty": [_as_json(risk) for risk in self.outlook.warranty],
+            "end_of_life": _as_json(self.forecast.life),
+            "why_no_forecast": self.forecast.why_unknown,
+            "warranty": [_as_json(risk) for risk in self.forecast.warranty],
             "notes": self.notes,
         }
 
@@ -195,7 +195,7 @@ def _build_health(vehicle: Vehicle, result: StoredResult | None, alerts: list[Al
         vehicle=vehicle,
         summary=summary,
         why_unknown=summary.why_unknown,
-        outlook=LifeForecast.model_validate(result.outlook or {}),
+        forecast=LifeForecast.model_validate(result.outlook or {}),
         alerts=alerts,
         behind=not is_current(vehicle, result),
     )

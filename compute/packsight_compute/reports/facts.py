@@ -99,9 +99,9 @@ def _capacity_fact(health: VehicleHealth) -> Fact:
 
 
 def _end_of_life_fact(health: VehicleHealth) -> Fact:
-    life = health.outlook.life
+    life = health.forecast.life
     if not (life and health.summary):
-        why_unknown = health.outlook.why_unknown or _why_no_capacity(health)
+        why_unknown = health.forecast.why_unknown or _why_no_capacity(health)
         return Fact("End of life", UNKNOWN, why_unknown, _LIFE_METHOD)
     if life.latest <= health.summary.last_time:
         return Fact("End of life", "reached", f"It is below {life.soh:.0%} SoH.", _LIFE_METHOD)

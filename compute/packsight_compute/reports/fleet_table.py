@@ -35,7 +35,7 @@ _COLUMNS: dict[str, Any] = {
 }
 
 
-def write_table(store: Store, path: Path, group: str | None = None) -> None:
+def write_fleet_table(store: Store, path: Path, group: str | None = None) -> None:
     """Write a row for each vehicle, or each of one group, in the format that the path's suffix names."""
     standing_alerts = Counter(
         alert.vehicle for alert in list_alerts(store) if alert.state is not AlertState.RESOLVED

@@ -31,7 +31,7 @@ def bms_error(health: VehicleHealth) -> str:
 
 def end_of_life(health: VehicleHealth) -> str:
     """Format the forecast month with the years of its interval, such as "2031-04 (2029–2035)"."""
-    life = health.outlook.life
+    life = health.forecast.life
     return f"{life.date:%Y-%m} ({life.earliest:%Y}–{life.latest:%Y})" if life else UNKNOWN
 
 

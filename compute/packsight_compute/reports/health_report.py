@@ -51,7 +51,7 @@ def health_report(store: Store, vehicle_id: str) -> str:
         records=vehicle_records(health.vehicle),
         today=datetime.now(UTC).date(),
         facts=health_facts(health) + wear_facts(health),
-        warranty=[warranty_line(risk) for risk in health.outlook.warranty],
+        warranty=[warranty_line(risk) for risk in health.forecast.warranty],
         cells=cell_list(health),
         alerts=[alert for alert in health.alerts if alert.severity is not Severity.INFO],
         chart=_capacity_chart(vehicle_detail(store, vehicle_id).history),

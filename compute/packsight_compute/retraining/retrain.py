@@ -251,7 +251,7 @@ def _held_out_error(
     errors = []
     for vehicle_id in sorted(held_out):
         charges = [curve for curve in labelled if curve.group == vehicle_id]
-        windows = [_random_window(charge.piece, window_share, rng) for charge in charges]
+        windows = [_random_window(charge.curve, window_share, rng) for charge in charges]
         labels = np.array([charge.capacity_share for charge in charges])
         error = _weighted_mean_error(model, windows, labels) if model else None
         errors.append(fallback_share - labels.mean() if error is None else error)

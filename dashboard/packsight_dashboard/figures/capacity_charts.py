@@ -42,10 +42,10 @@ def capacity_forecast(health: VehicleHealth, detail: VehicleDetail) -> Component
     """Draw the estimated capacity, continued to its forecast end of life, with the warranty's floor."""
     rated_ah = health.vehicle.spec.rated_ah
     traces = _history_traces(detail.history, rated_ah)
-    if detail.history and health.outlook.life:
-        traces += _forecast_traces(detail.history[-1], health.outlook.life, rated_ah)
-        if health.outlook.warranty:
-            traces.append(_warranty_floor(detail.history[0].time, health.outlook.warranty))
+    if detail.history and health.forecast.life:
+        traces += _forecast_traces(detail.history[-1], health.forecast.life, rated_ah)
+        if health.forecast.warranty:
+            traces.append(_warranty_floor(detail.history[0].time, health.forecast.warranty))
     return _capacity_graph(traces, rated_ah)
 
 

@@ -75,13 +75,13 @@ def _history_and_forecast(health: VehicleHealth, detail: VehicleDetail) -> Compo
         capacity_history(health, detail),
         help_text=f"{health.basis or ''} A cross marks a charge that was set aside as stray.",
     )
-    if not health.outlook.life:
+    if not health.forecast.life:
         return history_panel
     return columns(history_panel, _forecast_panel(health, detail))
 
 
 def _forecast_panel(health: VehicleHealth, detail: VehicleDetail) -> Component:
-    warranty_lines = [warranty_line(risk) for risk in health.outlook.warranty]
+    warranty_lines = [warranty_line(risk) for risk in health.forecast.warranty]
     return panel(
         "Forecast and warranty",
         capacity_forecast(health, detail),
@@ -98,7 +98,7 @@ def _rank_among_peers(health: VehicleHealth, peers: list[VehicleOverview]) -> Fa
         return Fact(label, UNKNOWN, "It needs its own SoH, and that of another of its type.", help_text)
     rank = 1 + sum(soh > health.soh.value for soh in peer_sohs)
     detail = f"Their median SoH is {statistics.median(peer_sohs):.1%}."
-    fade = health.outlook.peers
+    fade = health.forecast.peers
     if fade:
         fade_points = 100 * fade.fade_a_year
         peer_fade_points = 100 * fade.usual_fade_a_year

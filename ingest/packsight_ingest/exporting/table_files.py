@@ -11,7 +11,7 @@ import polars as pl
 from packsight_ingest.files.whole_files import scratch_folder_beside
 from packsight_ingest.formats.mapping import REQUIRED_SIGNALS
 from packsight_ingest.formats.parquet_nameplate import nameplate_metadata
-from packsight_ingest.readers.sheet import first_line
+from packsight_ingest.readers.sheet import error_summary
 from packsight_ingest.store import Segment, Store
 from packsight_ingest.store.segments.files import overlaps
 from packsight_models.protocol.errors import InputError
@@ -131,7 +131,7 @@ def write_frames(frames: Iterable[pl.DataFrame], path: Path, metadata: dict[str,
                 draft = _gzipped_copy(draft)
             draft.replace(path)
     except (OSError, pl.exceptions.ComputeError) as error:
-        cause = error.strerror if isinstance(error, OSError) and error.strerror else first_line(error)
+        cause = error.strerror if isinstance(error, OSError) and error.strerror else error_summary(error)
         raise InputError(
             f"{path} cannot be written: {cause}. Choose another place, or free some space."
         ) from error

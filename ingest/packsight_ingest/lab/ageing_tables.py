@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from packsight_ingest.lab.checks import CELL_COLUMNS, check_cell_signals, check_temperature
-from packsight_ingest.readers import TableOptions, read_numbers
+from packsight_ingest.readers import TableOptions, read_columns
 from packsight_models.capacity.charge_curves import LabelledCurve, PartialChargeCurve, find_charge_curve
 from packsight_models.numerics.arrays import Floats, Ints
 from packsight_models.protocol.errors import InputError
@@ -46,7 +46,7 @@ def read_charge_curves(
     Raises:
         InputError: A column is missing, or its values cannot be this cell's.
     """
-    columns = read_numbers(path, ["cycle", *CELL_COLUMNS], ["temperature_c"], options)
+    columns = read_columns(path, ["cycle", *CELL_COLUMNS], ["temperature_c"], options)
     check_cell_signals(path, columns, rated_ah)
     temperature_c = columns.get("temperature_c", np.full(len(columns["cycle"]), np.nan))
     check_temperature(path, temperature_c)
@@ -121,7 +121,7 @@ def read_capacities(
         InputError: A row names no cell or no whole cycle, or no capacity is usable.
     """
     optional = ["flag"] if unflagged else []
-    columns = read_numbers(
+    columns = read_columns(
         path, ["cell", "cycle", _CAPACITY_COLUMN], optional, options, texts=["cell", "flag"]
     )
     columns = _without_summary_row(columns)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from packsight_ingest.lab.checks import CELL_COLUMNS, check_cell_signals, check_temperature, finite_median
-from packsight_ingest.readers import TableOptions, read_numbers
+from packsight_ingest.readers import TableOptions, read_columns
 from packsight_models.calibration.lab.recording import Recording
 from packsight_models.cell.generic_ocv import generic_ocv
 from packsight_models.numerics.arrays import Floats, Mask
@@ -71,7 +71,7 @@ def read_recording(
         optional.append("soc_ref")
     elif reference:
         required.append("soc_ref")
-    columns = read_numbers(path, required, optional, options, aliases=_COLUMN_ALIASES)
+    columns = read_columns(path, required, optional, options, aliases=_COLUMN_ALIASES)
 
     missing = np.full(len(columns["time_s"]), np.nan)
     recording = Recording(

@@ -7,7 +7,7 @@ A file passes through three steps, none of which knows about batteries:
 3. `Table.batches` yields `RowBatch`es, in which the chosen columns are parsed as numbers.
 """
 
-from packsight_ingest.readers.columns import read_numbers
+from packsight_ingest.readers.columns import read_columns
 from packsight_ingest.readers.detection import find_table, open_sheets
 from packsight_ingest.readers.sheet import Fault, Header, NotTelemetry, Sheet, TableOptions, name_key
 from packsight_ingest.readers.table import RowBatch, Table
@@ -23,5 +23,5 @@ __all__ = [
     "find_table",
     "name_key",
     "open_sheets",
-    "read_numbers",
+    "read_columns",
 ]

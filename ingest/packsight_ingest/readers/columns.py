@@ -35,7 +35,7 @@ _CONFLICTING_UNITS = {
 _HOURS_MINUTES_SECONDS = r"^\s*([0-9]+):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)\s*$"
 
 
-def read_numbers(
+def read_columns(
     path: Path | str,
     required: Sequence[str],
     optional: Sequence[str] = (),

@@ -12,7 +12,7 @@ import polars as pl
 from packsight_ingest.files.prefetch import prefetch_one
 from packsight_ingest.readers import csv_lines
 from packsight_ingest.readers.limits import check_column_count
-from packsight_ingest.readers.sheet import Fault, FieldBatch, Header, Sheet, first_line
+from packsight_ingest.readers.sheet import Fault, FieldBatch, Header, Sheet, error_summary
 from packsight_ingest.readers.text import TextFile
 from packsight_models.protocol.errors import InputError
 
@@ -130,7 +130,7 @@ class DelimitedSheet(Sheet):
         except pl.exceptions.PolarsError as error:
             if float_types:
                 return self._parse(block, width, columns, float_types={})
-            raise InputError(f"{self.path}: {first_line(error)}. Save it again as CSV.") from error
+            raise InputError(f"{self.path}: {error_summary(error)}. Save it again as CSV.") from error
 
     def _why_malformed(self, line: bytes, field_count: int, header: Header) -> str | None:
         """Describe a line with the wrong number of fields, or return None if it is merely blank."""

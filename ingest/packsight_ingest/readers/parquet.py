@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from packsight_ingest.readers.limits import LIMITS, check_column_count, check_compression_ratio
-from packsight_ingest.readers.sheet import FieldBatch, Header, Sheet, first_line
+from packsight_ingest.readers.sheet import FieldBatch, Header, Sheet, error_summary
 from packsight_models.protocol.errors import InputError
 
 PARQUET_MAGIC = b"PAR1"
@@ -54,7 +54,7 @@ class ParquetSheet(Sheet):
             yield
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             raise InputError(
-                f"{self.path}: the Parquet data is damaged or cut short ({first_line(error)}). "
+                f"{self.path}: the Parquet data is damaged or cut short ({error_summary(error)}). "
                 "Copy or export the file again."
             ) from error
 

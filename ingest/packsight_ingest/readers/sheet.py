@@ -128,6 +128,6 @@ def is_nested_or_binary(column: pl.Series) -> bool:
     return column.dtype.is_nested() or column.dtype == pl.Binary
 
 
-def first_line(error: BaseException) -> str:
+def error_summary(error: BaseException) -> str:
     """Shorten a library's error to a phrase that fits into one of our messages."""
     return str(error).strip().partition("\n")[0][:200].rstrip(".")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from packsight_ingest.readers.limits import LIMITS, check_compression_ratio
-from packsight_ingest.readers.sheet import first_line
+from packsight_ingest.readers.sheet import error_summary
 from packsight_models.protocol.errors import InputError
 
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -39,7 +39,7 @@ def read_chunks(path: Path, chunk_bytes: int) -> Iterator[Chunk]:
                 yield Chunk(data, min(file.tell() / file_bytes, 1.0))
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(
-            f"{path}: the gzip data is damaged or cut short ({first_line(error)}). Copy the file again."
+            f"{path}: the gzip data is damaged or cut short ({error_summary(error)}). Copy the file again."
         ) from error
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path and its permissions.") from error

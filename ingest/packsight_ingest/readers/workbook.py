@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from packsight_ingest.readers.limits import LIMITS, check_column_count, check_compression_ratio
-from packsight_ingest.readers.sheet import FieldBatch, Header, NotTelemetry, Sheet, first_line
+from packsight_ingest.readers.sheet import FieldBatch, Header, NotTelemetry, Sheet, error_summary
 from packsight_models.protocol.errors import InputError
 
 _CELL_WITH_VALUE = r"""\sr=["'](?<column>[A-Z]{1,7})(?<row>[0-9]{1,10})["'][^>/]*>"""
@@ -50,7 +50,7 @@ def workbook_sheets(path: Path, unpacked: Path, sheet_name: str | None) -> list[
         return [Worksheet(path, book, sheet_name)]
     except _DAMAGE_ERRORS as error:
         raise InputError(
-            f"{path}: the workbook is damaged or cut short ({first_line(error)}). Copy or save it again."
+            f"{path}: the workbook is damaged or cut short ({error_summary(error)}). Copy or save it again."
         ) from error
 
 

@@ -3,12 +3,15 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import PackSpec
+
+SegmentKind: TypeAlias = Literal["telemetry", "traces"]
+"""What a vehicle's segment holds: its measured signals, or the SoC that was estimated from them."""
 
 _MAX_ID_LENGTH = 200
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from packsight_models.numerics.arrays import Floats, Ints
-from packsight_models.preprocessing.charge_detection import CHARGING_C_RATE as CHARGING_C_RATE
-from packsight_models.preprocessing.charge_detection import find_largest_charge
+from packsight_models.preprocessing.charge_detection import CHARGING_C_RATE, find_largest_charge
 
 # These constants were chosen by judgement.
 STEP_SHARE = 0.002
@@ -55,7 +54,7 @@ class PartialChargeCurve:
 class LabelledCurve:
     """A training example: a charge, and the capacity that the battery had at the time."""
 
-    piece: PartialChargeCurve
+    curve: PartialChargeCurve
     capacity_share: float
     """The capacity over the rated capacity."""
     group: str

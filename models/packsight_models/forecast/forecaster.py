@@ -37,7 +37,7 @@ class EndOfLifeDistribution:
     """Evenly spaced quantiles, in the unit of the curve's age."""
     method: str
     """`observed`, `analogues` (peer regression) or `rates`, as reports spell them."""
-    telling: bool = True
+    is_informative: bool = True
     """Whether the forecast is narrow enough to report."""
 
     @property

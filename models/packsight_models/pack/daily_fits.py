@@ -72,7 +72,7 @@ class LoadVoltages:
     drop_v: Floats
     """The resistive voltage."""
     hysteresis_v: Floats
-    unsteady_v: Floats
+    timing_error_v: Floats
     """How much a cell that was read a moment earlier or later would differ."""
     pack_v: Floats
 
@@ -82,7 +82,7 @@ class LoadVoltages:
             time_s=self.time_s[index],
             drop_v=self.drop_v[index],
             hysteresis_v=self.hysteresis_v[index],
-            unsteady_v=self.unsteady_v[index],
+            timing_error_v=self.timing_error_v[index],
             pack_v=self.pack_v[index],
         )
 
@@ -130,7 +130,7 @@ def fit_cell_days(cell_v: Floats, load: LoadVoltages, ocv_v: Floats) -> list[Dai
     soc = np.interp(typical_ocv_v, ocv_v, OCV_SOC)
     slope_v = np.interp(soc, OCV_SOC, np.gradient(ocv_v, OCV_SOC))
     regressors = np.stack([slope_v, slope_v * (soc - 0.5), load.drop_v, np.ones_like(soc)], axis=2)
-    timing_error = load.unsteady_v / _HALF_WEIGHT_TIMING_ERROR_V
+    timing_error = load.timing_error_v / _HALF_WEIGHT_TIMING_ERROR_V
     weight = np.where(used, 1 / (1 + timing_error**2 + (slope_v / _HALF_WEIGHT_SLOPE_V) ** 2), 0.0)
 
     # This array holds the voltages until the kernel below turns them into deviations.

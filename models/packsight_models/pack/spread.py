@@ -16,7 +16,7 @@ _C_RATE_EDGES = np.array([-0.05, 0.05, 0.5])
 """Rows are sorted into bands by SoC, and by current: discharge, rest, slow charge and fast charge."""
 
 _C_RATE_BANDS = len(_C_RATE_EDGES) + 1
-BANDS = (len(_SOC_EDGES) + 1) * _C_RATE_BANDS
+BAND_COUNT = (len(_SOC_EDGES) + 1) * _C_RATE_BANDS
 """The number of bands."""
 
 _MIN_SLOPE_V = 0.5
@@ -60,7 +60,7 @@ class SpreadTrend:
     """A pack's spread of SoC, as fractions."""
 
     time_s: Floats
-    widened: Floats
+    widening: Floats
     """At each of `time_s`, the day's spread less the usual spread of the months before."""
     now: float
     now_std: float
@@ -78,11 +78,11 @@ def spread_by_band(low_v: Floats, high_v: Floats, soc: Floats, c_rate: Floats, o
         ocv_v: The OCV at evenly spaced SoCs from 0 to 1.
 
     Returns:
-        `BANDS` values, with NaN for a band that has too few rows.
+        `BAND_COUNT` values, with NaN for a band that has too few rows.
     """
     low_soc, high_soc = min_soc_difference(np.array([low_v, high_v]), ocv_v, _MIN_SLOPE_V)
     band_of_row = np.digitize(soc, _SOC_EDGES) * _C_RATE_BANDS + np.digitize(c_rate, _C_RATE_EDGES)
-    in_band = band_of_row == np.arange(BANDS)[:, None]
+    in_band = band_of_row == np.arange(BAND_COUNT)[:, None]
     spreads = np.where(in_band, high_soc - low_soc, np.nan)
     return _median_of_at_least(spreads, _MIN_ROWS_IN_BAND)
 
@@ -104,7 +104,7 @@ def spread_trend(time_s: Floats, daily_spreads: Floats) -> SpreadTrend | None:
     has_widening = np.isfinite(widening)
     return SpreadTrend(
         time_s=time_s[has_widening],
-        widened=widening[has_widening],
+        widening=widening[has_widening],
         now=float(present),
         now_std=float(np.hypot(present_spreads.std(), _RELATIVE_MODEL_STD * present)),
         growth=_growth(time_s[recent], daily_spreads[recent]),

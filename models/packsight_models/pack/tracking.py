@@ -107,7 +107,7 @@ class CellStates:
         return np.asarray(np.sqrt(filter_variance + (_MODEL_RELATIVE_STD * self.mean) ** 2 + _MODEL_STD**2))
 
     @property
-    def shortfall_std(self) -> Floats:
+    def capacity_deficit_std(self) -> Floats:
         """The capacity deficit's standard deviation, widened for a cell whose OCV curve has another shape."""
         return np.asarray(
             np.hypot(self.std[..., CAPACITY_DEFICIT], _DEFICIT_STD_PER_MISFIT_V * self.misfit_v)

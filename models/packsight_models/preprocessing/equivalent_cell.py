@@ -81,7 +81,7 @@ class EquivalentCellSeries:
         return self.currents_a[:, 0] / self.nominal_ah
 
     @property
-    def calm(self) -> Mask:
+    def at_low_current(self) -> Mask:
         """The rows whose current is low and has been, so that cells read at different moments agree."""
         return _at_low_current(self.currents_a / self.nominal_ah)
 

@@ -44,7 +44,7 @@ def run(
 
 
 def _write_document(store: "Store", vehicle: str | None, output: Path | None) -> None:
-    from packsight_compute.reports.fleet_table import write_table
+    from packsight_compute.reports.fleet_table import write_fleet_table
     from packsight_compute.reports.health_report import health_report
     from packsight_compute.reports.passport import passport
     from packsight_ingest.files.whole_files import write_atomically
@@ -54,7 +54,7 @@ def _write_document(store: "Store", vehicle: str | None, output: Path | None) ->
     if output is None or is_vehicle_document != (vehicle is not None):
         raise InputError("Give -o FILE.csv or FILE.xlsx; or --vehicle ID with -o FILE.html or FILE.json.")
     if vehicle is None:
-        write_table(store, output)
+        write_fleet_table(store, output)
     elif suffix == ".html":
         write_atomically(output, health_report(store, vehicle).encode())
     else:

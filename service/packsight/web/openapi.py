@@ -7,9 +7,7 @@ from pydantic import GetCoreSchemaHandler, GetPydanticSchema
 from pydantic_core import CoreSchema, core_schema
 
 from packsight.web.context import Json
-from packsight.web.paths import API_PREFIX
 from packsight.web.schemas.common import Error
-from packsight.web.schemas.telemetry import UPLOAD_OPTION_DESCRIPTIONS
 
 DESCRIPTION = """\
 Battery health for electric fleets, from the telemetry they already have.
@@ -88,7 +86,6 @@ def complete_document(api: FastAPI) -> None:
         if api.openapi_schema is None:
             document = generate()
             _replace_error_schemas(document["components"]["schemas"])
-            _describe_upload_options(document["paths"][f"{API_PREFIX}/uploads"]["post"])
             for operations in document["paths"].values():
                 for operation in operations.values():
                     _add_access(operation)
@@ -112,11 +109,6 @@ def _replace_error_schemas(schemas: Json) -> None:
     """Drop FastAPI's form of a validation error, since `packsight.web.errors` sends ours in its place."""
     del schemas["HTTPValidationError"], schemas["ValidationError"]
     schemas["Error"] = Error.model_json_schema()
-
-
-def _describe_upload_options(operation: Json) -> None:
-    for parameter in operation["parameters"]:
-        parameter.setdefault("description", UPLOAD_OPTION_DESCRIPTIONS.get(parameter["name"]))
 
 
 def _add_access(operation: Json) -> None:

@@ -31,14 +31,14 @@ class CellSample:
 
     def __init__(self, series: BlockSeries, cell_count: int) -> None:
         cell_series = series.cell_series
-        calm = cell_series.calm
+        at_low_current = cell_series.at_low_current
         change_c_rate = _current_change_c_rate(cell_series)
         self._cell_series = cell_series
-        self.rows = _choose_rows(series, calm, steady=change_c_rate < _MAX_STEADY_CHANGE_C_RATE)
+        self.rows = _choose_rows(series, at_low_current, steady=change_c_rate < _MAX_STEADY_CHANGE_C_RATE)
         """The chosen rows of the equivalent-cell series. Each array below has an entry for each."""
         self.time_s = cell_series.time_s[self.rows]
         self.c_rate = cell_series.c_rate[self.rows]
-        self.calm = calm[self.rows]
+        self.at_low_current = at_low_current[self.rows]
         self._current_change_a = change_c_rate[self.rows] * cell_series.nominal_ah
 
         row_count = len(self.rows)
@@ -75,7 +75,7 @@ class CellSample:
             time_s=self.time_s,
             drop_v=scale * profile.resistive_drop(soc, temperature_c, currents_a),
             hysteresis_v=profile.hysteresis(soc) * self._cell_series.hysteresis[self.rows],
-            unsteady_v=fast_ohm * self._current_change_a,
+            timing_error_v=fast_ohm * self._current_change_a,
             pack_v=self.pack_v,
         )
 
@@ -87,12 +87,12 @@ def _current_change_c_rate(cell_series: EquivalentCellSeries) -> Floats:
     return np.asarray(np.maximum(np.abs(c_rate - recent_c_rate), np.abs(np.diff(c_rate, prepend=0.0))))
 
 
-def _choose_rows(series: BlockSeries, calm: Mask, steady: Mask) -> Ints:
+def _choose_rows(series: BlockSeries, at_low_current: Mask, steady: Mask) -> Ints:
     chosen = []
     for day_rows in rows_by_day(series.cell_series.time_s[series.inner_rows]):
         rows = day_rows + series.inner_rows.start
-        calm_rows = rows[calm[rows]]
-        loaded_rows = rows[~calm[rows] & steady[rows]]
-        chosen.append(calm_rows[evenly_spaced_indices(len(calm_rows), _MAX_CALM_ROWS_PER_DAY)])
+        low_current_rows = rows[at_low_current[rows]]
+        loaded_rows = rows[~at_low_current[rows] & steady[rows]]
+        chosen.append(low_current_rows[evenly_spaced_indices(len(low_current_rows), _MAX_CALM_ROWS_PER_DAY)])
         chosen.append(loaded_rows[evenly_spaced_indices(len(loaded_rows), _MAX_STEADY_ROWS_PER_DAY)])
     return np.sort(np.concatenate(chosen))

@@ -10,7 +10,7 @@ from packsight_models.alert_rules.trends import CELL_HISTORY_ROWS, CellHistory
 from packsight_models.numerics.arrays import Floats, Ints
 from packsight_models.pack.daily_fits import MIN_ROWS_PER_DAY, DailyCellFit, LoadVoltages, fit_cell_days
 from packsight_models.pack.deviation import RECENT_DAYS, deviation_v
-from packsight_models.pack.spread import BANDS, spread_by_band
+from packsight_models.pack.spread import BAND_COUNT, spread_by_band
 from packsight_models.pack.tracking import CellTracker
 from packsight_models.protocol.timestamps import DAY_S, rows_by_day
 
@@ -48,7 +48,7 @@ class CellVoltageState:
             day_deviations_v=np.empty((0, cell_count), np.float16),
             calm_deviations_v=np.empty((0, cell_count)),
             spread_time_s=np.empty(0),
-            soc_spreads=np.empty((0, BANDS)),
+            soc_spreads=np.empty((0, BAND_COUNT)),
             lowest_cell_days=np.empty(0, np.int64),
             lowest_cell_numbers=np.empty(0, np.int64),
         )
@@ -82,7 +82,7 @@ class CellAccumulator:
     def _add_calm_deviations(self, sample: CellSample, days: list[Ints]) -> None:
         newest_first = []
         for rows in reversed(days):
-            deviations_v = deviation_v(sample.cell_v[rows[sample.calm[rows]]])
+            deviations_v = deviation_v(sample.cell_v[rows[sample.at_low_current[rows]]])
             if deviations_v is not None:
                 newest_first.append(deviations_v)
             if len(newest_first) == RECENT_DAYS:

@@ -10,7 +10,7 @@ from pathlib import Path
 import can
 
 from packsight_ingest.readers.decoded.decoded_sheet import Decoded, RecordsSheet
-from packsight_ingest.readers.sheet import NotTelemetry, first_line
+from packsight_ingest.readers.sheet import NotTelemetry, error_summary
 from packsight_models.protocol.can_decoding import CanDecoder, MalformedFrame
 from packsight_models.protocol.errors import InputError
 
@@ -69,5 +69,5 @@ def _frames(path: Path) -> Iterator[can.Message]:
     # python-can's readers let through whatever their parsing raises.
     except Exception as error:
         raise InputError(
-            f"{path}: the log is damaged ({first_line(error)}). Cut the bad part out."
+            f"{path}: the log is damaged ({error_summary(error)}). Cut the bad part out."
         ) from error

@@ -8,8 +8,7 @@ import sqlalchemy as sa
 
 from packsight_ingest.store.catalog.repository import AnyRow, Repository
 from packsight_ingest.store.catalog.schema import checkpoints, segments
-from packsight_ingest.store.catalog.vehicles import SegmentKind
-from packsight_ingest.store.entities import Segment
+from packsight_ingest.store.entities import Segment, SegmentKind
 
 
 class VehicleSegment(NamedTuple):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 from operator import attrgetter
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
@@ -13,9 +13,6 @@ from packsight_ingest.store.catalog.repository import AnyRow, Repository
 from packsight_ingest.store.catalog.schema import alerts, checkpoints, results, segments, vehicles
 from packsight_ingest.store.entities import Vehicle
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
-
-SegmentKind: TypeAlias = Literal["telemetry", "traces"]
-"""What a vehicle's segment holds: its measured signals, or the SoC that was estimated from them."""
 
 _WITH_TELEMETRY_TOTALS = (
     sa.select(

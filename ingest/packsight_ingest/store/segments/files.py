@@ -13,8 +13,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from packsight_ingest.store.catalog.vehicles import SegmentKind
-from packsight_ingest.store.entities import Segment
+from packsight_ingest.store.entities import Segment, SegmentKind
 from packsight_ingest.store.segments.backends import BackendUnreachable, StorageBackend
 from packsight_ingest.store.segments.chunks import StoredArray, check_metadata, open_arrays
 from packsight_ingest.store.segments.encoding import encode

@@ -162,7 +162,7 @@ def rescaled_copies(labelled: Sequence[LabelledCurve], rng: np.random.Generator)
 
 
 def _rescale(charge: LabelledCurve, factor: float) -> LabelledCurve:
-    curve = charge.piece
+    curve = charge.curve
     old_points = np.arange(len(curve.voltage_v))
     new_points = np.linspace(0, len(old_points) - 1, max(round(len(old_points) * factor), 2))
     rescaled = PartialChargeCurve(

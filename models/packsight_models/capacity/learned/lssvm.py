@@ -159,7 +159,7 @@ def train_lssvm(
         InputError: If too few charges pass the same two voltages.
     """
     validation = _CrossValidation(labels_of(labelled), fold, shuffled=rng.permutation(len(labelled)))
-    voltage_pairs = _voltage_pairs([charge.piece for charge in labelled], fold, max_window_share)
+    voltage_pairs = _voltage_pairs([charge.curve for charge in labelled], fold, max_window_share)
     best_pair = min(voltage_pairs, key=validation.cost, default=None)
     if best_pair is None or validation.cost(best_pair) == np.inf:
         raise InputError("Too few of the charges pass the same two voltages for LS-SVM. Give longer charges.")

@@ -115,7 +115,7 @@ def train_capacity_model(
     Raises:
         InputError: If too few of the charges are long enough for the method.
     """
-    labelled = [charge for charge in labelled if charge.piece.share >= _MIN_CHARGE_SHARE]
+    labelled = [charge for charge in labelled if charge.curve.share >= _MIN_CHARGE_SHARE]
     if len(labelled) < MIN_TRAINING_CHARGES:
         raise InputError(
             f"Training needs {MIN_TRAINING_CHARGES} labelled charges "
@@ -249,7 +249,7 @@ def _train_cnn(job: _Job) -> tuple[CapacityModel, HeldOutPredictions]:
 
     test_indices = np.flatnonzero(job.fold == 0)
     test_curves = [
-        _random_part(job.labelled[index].piece, window_share, job.rng) for index in test_indices.tolist()
+        _random_part(job.labelled[index].curve, window_share, job.rng) for index in test_indices.tolist()
     ]
     other_charges = [charge for charge, fold in zip(job.labelled, job.fold, strict=True) if fold != 0]
     predictions = train_on(other_charges).read(test_curves)

@@ -48,7 +48,7 @@ def random_windows(table: CurveTable, count: int, rng: np.random.Generator) -> W
 
 def table_of(labelled: Sequence[LabelledCurve]) -> CurveTable:
     """Put the curves of labelled charges in one table."""
-    return CurveTable([charge.piece for charge in labelled])
+    return CurveTable([charge.curve for charge in labelled])
 
 
 def labels_of(labelled: Sequence[LabelledCurve]) -> Floats:

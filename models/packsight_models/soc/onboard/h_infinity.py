@@ -27,7 +27,7 @@ from packsight_models.soc.onboard import rls, two_state
 from packsight_models.soc.onboard.two_state import MAX_SOC_VARIANCE, Measurement, Moments, clip
 from packsight_models.soc.tabulated_model import TabulatedModel, ocv_slope, open_circuit_v
 
-SLOPE_REACH = 0.02
+OCV_SLOPE_HALF_WIDTH = 0.02
 """The OCV is linearised by its secant over this much SoC on either side."""
 _THETA_PER_S = 0.5
 """The H-infinity performance bound, for a sample that covers a second or more."""
@@ -168,7 +168,7 @@ def _track_ocv_change(table: Floats, state: Floats, soc: float, soc_step: float)
 
     The RLS takes the OCV as constant, and would mistake its fall for a very slow RC pair.
     """
-    change_v = state[_OCV_CHANGE_V] + soc_step * ocv_slope(table, soc, SLOPE_REACH)
+    change_v = state[_OCV_CHANGE_V] + soc_step * ocv_slope(table, soc, OCV_SLOPE_HALF_WIDTH)
     change_v = clip(change_v, -_MAX_OCV_CHANGE_V, _MAX_OCV_CHANGE_V)
     state[_OCV_CHANGE_V] = change_v
     return change_v
@@ -216,7 +216,7 @@ def _update(
 ) -> Moments:
     """Make the measurement update (our eq. 2 to 7). The measurement's Jacobian is H = (slope, 1)."""
     surface_soc = prior.soc + terms.surface_soc_offset
-    slope = ocv_slope(table, surface_soc, SLOPE_REACH)
+    slope = ocv_slope(table, surface_soc, OCV_SLOPE_HALF_WIDTH)
     innovation_v = voltage_v - open_circuit_v(table, surface_soc) - terms.overpotential_v - prior.rc_v
 
     noise_variance = terms.noise_variance

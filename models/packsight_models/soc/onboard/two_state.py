@@ -31,7 +31,7 @@ from packsight_models.soc.tabulated_model import (
     temperature_index,
 )
 
-RC_S = 600.0
+RC_TAU_S = 600.0
 """Time constant of the filter's RC voltage."""
 RC_STD_V = 0.015
 """Standard deviation of that voltage in the long run."""
@@ -132,7 +132,7 @@ def transition(model: TabulatedModel, dynamics: Floats, row: Floats, capacity_ah
     """Advance `dynamics`; return the transition (docs/methods/soc-alternatives.md, eq. 1 to 3)."""
     soc_step = counted_soc_step(row, capacity_ah)
     advance_rc_and_hysteresis(model, dynamics, row[STEP_S], row[MEAN_A], soc_step)
-    rc_decay = math.exp(-row[STEP_S] / RC_S)
+    rc_decay = math.exp(-row[STEP_S] / RC_TAU_S)
     soc_noise_variance = SOC_STD_PER_ROOT_S**2 * row[COUNTED_S] + row[JUMP_VARIANCE]
     rc_noise_variance = RC_STD_V**2 * (1 - rc_decay**2)
     return Transition(soc_step, rc_decay, soc_noise_variance, rc_noise_variance)

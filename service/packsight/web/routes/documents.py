@@ -10,7 +10,7 @@ from fastapi.responses import HTMLResponse
 from packsight.web.context import VEHICLE_PATH, Context, Json, VehicleId, Viewer
 from packsight.web.openapi import BINARY_CONTENT, NO_TELEMETRY, documented_as, errors
 from packsight.web.schemas.passport import Passport
-from packsight_compute.reports.fleet_table import write_table
+from packsight_compute.reports.fleet_table import write_fleet_table
 from packsight_compute.reports.health_report import health_report
 from packsight_compute.reports.passport import passport
 
@@ -62,7 +62,7 @@ def table(
     """Return a spreadsheet with a row for each vehicle, the lowest SoH first."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"fleet.{format}")
-        write_table(context.store, path, group)
+        write_fleet_table(context.store, path, group)
         content = path.read_bytes()
     headers = {"content-disposition": f'attachment; filename="{path.name}"'}
     return Response(content, headers=headers, media_type=_MEDIA_TYPES[format])

@@ -27,24 +27,6 @@ BATCH_JSON_CONTENT = {
 }
 """A batch as JSON. It has no pydantic model, because `protocol.batches` parses it straight into arrays."""
 
-UPLOAD_OPTION_DESCRIPTIONS = {
-    "vehicle": "The vehicle's id, unless the file has a vehicle column.",
-    "rated_ah": "The pack's rated capacity in Ah, which is the baseline of SoH.",
-    "chemistry": "The cells' chemistry.",
-    "series": "The number of cells in series.",
-    "pack_type": "The name of the pack type. Vehicles of one type share a cell profile.",
-    "format": "The name of a built-in format. Without it, the content decides.",
-    "timezone": "The zone of times that name none, such as `Europe/London`.",
-    "year": "The year of times that have none.",
-    "start": "The time at which times that count from zero begin, in ISO 8601.",
-    "date_order": "The order of day, month and year in dates such as 01/02/2024.",
-    "current_sign": "The file's sign of current, if it is not the format's.",
-    "decimal": "The decimal mark, for numbers such as 1,234.",
-    "encoding": "The text encoding, such as `cp1252` or `gbk`.",
-    "sheet": "The workbook's sheet to read.",
-}
-"""Descriptions for the query parameters of `POST /uploads` whose fields in `UploadOptions` have none."""
-
 
 class BatchReceipt(ResponseBody):
     """The acknowledgement of a batch, which is given once the batch is stored."""
