@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 COMPILED := .venv/.compiled
 
-.PHONY: install demo test lint bench constraints
+.PHONY: install demo test test-quick lint docs references bench constraints
 
 install: $(COMPILED)
 
@@ -26,11 +26,21 @@ demo: $(COMPILED)
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
+# The quick tests run the kernels, so those are compiled first.
+test-quick: $(COMPILED)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
+
+references: $(READY)
+	$(BIN)/python -m docs.tools.references
 
 bench: $(READY)
 	@# This peer pins an older pandas, which the part that we measure does not use.
