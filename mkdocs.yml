@@ -73,9 +73,9 @@ nav:
           - methods/simulator-physics.md
   - Reference:
       - reference/glossary.md
-      - reference/cli.md
+      - Commands: reference/cli.md
       - reference/python.md
-      - reference/python-api.md
+      - Python API: reference/python-api.md
       - reference/api.md
       - reference/routes.md
       - reference/report-fields.md

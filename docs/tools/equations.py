@@ -21,7 +21,8 @@ class _BlockEquations(Preprocessor):
     def run(self, lines: list[str]) -> list[str]:
         def replace(match: re.Match[str]) -> str:
             mathml = convert(match[1], display="block")
-            return "\n" + self.md.htmlStash.store(f'<div style="overflow-x: auto">{mathml}</div>') + "\n"
+            block = f'<div style="overflow: auto hidden; padding: 0.3em 0">{mathml}</div>'
+            return "\n" + self.md.htmlStash.store(block) + "\n"
 
         return _BLOCK.sub(replace, "\n".join(lines)).split("\n")
 
