@@ -7,6 +7,7 @@ import polars as pl
 
 NAMES = (
     "cell_filter",
+    "real_cells",
     "fleet_accuracy",
     "soc",
     "capacity",

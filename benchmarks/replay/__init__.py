@@ -1,0 +1,1 @@
+"""Replay laboratory cells of measured capacity as the vehicles of a fleet."""
