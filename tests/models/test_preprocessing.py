@@ -92,3 +92,18 @@ def test_the_largest_charge_is_chosen_by_ampere_hours_and_not_by_rows():
 )
 def test_a_live_charge_ends_at_a_discharge_or_a_gap(current_a, since_charging_s, ends):
     assert ends_charge(current_a, since_charging_s, rated_ah=2.0) == ends
+
+
+def test_signals_in_rows_of_their_own_join_the_nearest_current_unless_it_is_far():
+    seconds = np.array([0, 1, 2, 59, 60, 120, 150])
+    rows = Telemetry(
+        np.datetime64("2024-01-01", "us") + seconds.astype("m8[s]"),
+        {
+            "current_a": np.array([5, np.nan, np.nan, np.nan, 6, 7, np.nan]),
+            "voltage_v": np.array([np.nan, 3.6, np.nan, 3.7, np.nan, np.nan, 3.8]),
+            "bms_soc": np.array([np.nan, np.nan, 0.5, 0.9, 0.51, np.nan, np.nan]),
+        },
+    )
+    cell_series = build_equivalent_cell(rows, 1, 100.0)
+    np.testing.assert_allclose(cell_series.cell_v, [3.6, 3.7, np.nan])
+    np.testing.assert_allclose(cell_series.bms_soc, [0.5, 0.51, np.nan])

@@ -6,6 +6,7 @@ import numpy as np
 
 from packsight_models.cell.dynamics import hysteresis_states, rc_branch_currents
 from packsight_models.numerics.arrays import Floats, Ints, Mask
+from packsight_models.preprocessing.alignment import align_to_current
 from packsight_models.preprocessing.gaps import (
     Continuity,
     classify_continuity,
@@ -92,11 +93,11 @@ def build_equivalent_cell(
     """Reduce a pack's rows to one cell's (docs/methods/preprocessing.md, eq. 1 to 4).
 
     Args:
-        telemetry: The pack's rows in time order. Those without a current are dropped.
+        telemetry: The pack's rows in time order. Those without a current lend their readings to neighbours.
         series: The number of cells in series. If None, `cell_v` is NaN and only the count can be used.
         nominal_ah: A rough capacity, which turns amperes into C-rates.
     """
-    telemetry = telemetry.rows(np.isfinite(telemetry.column("current_a")))
+    telemetry = align_to_current(telemetry)
     time_s = unix_seconds(telemetry.time)
     current_a = telemetry.column("current_a")
     pack_v = telemetry.column("voltage_v")
