@@ -62,6 +62,8 @@ nav:
           - methods/soc-learned.md
       - Health:
           - methods/capacity.md
+          - methods/capacity-evidence.md
+          - methods/pack-type-scale.md
           - methods/capacity-models.md
           - methods/forecast.md
           - methods/cells.md

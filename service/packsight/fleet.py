@@ -235,8 +235,8 @@ class Fleet:
         """Read the settings of every pack type.
 
         Returns:
-            By each type's name, its `soc_method`, `end_of_life_soh`, `warranty`, `limits`, `balancer_a`
-            and `leader_cell`. `set_pack_type` describes them.
+            By each type's name, its `soc_method`, `end_of_life_soh`, `warranty`, `limits`, `balancer_a`,
+            `leader_cell`, `cell_voltage_limits_v` and `current_gain_std`. `set_pack_type` describes them.
         """
         from packsight_compute.inventory.pack_settings import describe_settings, pack_type_names
 
@@ -253,6 +253,8 @@ class Fleet:
         limits: Mapping[str, float | None] | None = None,
         balancer_a: tuple[float, float] | None = None,
         leader_cell: int | None = None,
+        cell_voltage_limits_v: tuple[float, float] | None = None,
+        current_gain_std: float | None = None,
     ) -> None:
         """Change a pack type's settings, as `packsight pack-type` does. The next analysis applies them.
 
@@ -269,6 +271,9 @@ class Fleet:
                 and that of each other cell meanwhile, in A. (0, 0) clears them.
             leader_cell: Number of the only cell that the balancing current ratio method filters.
                 0 clears it.
+            cell_voltage_limits_v: Voltages at which the BMS takes a cell for empty and for full, in V.
+                (0, 0) goes back to the chemistry's usual ones.
+            current_gain_std: Standard deviation of the current sensors' gain error, as a fraction.
 
         Raises:
             InputError: The pack type is unknown, a value is out of range, or the model does not suit the
@@ -285,6 +290,8 @@ class Fleet:
             limits=limits or {},
             balancer_a=balancer_a,
             leader_cell=leader_cell,
+            cell_voltage_limits_v=cell_voltage_limits_v,
+            current_gain_std=current_gain_std,
         )
         change_settings(self._store, name, change)
 

@@ -66,7 +66,7 @@ def cars_copy(cars, tmp_path):
 def test_a_car_that_only_tops_up_gets_its_capacity_from_the_others_long_charges(cars):
     car = cars.report[TOP_UP_CAR]
     assert "network" in car["methods"]
-    assert {"voltage", "bms_count"}.isdisjoint(car["methods"])
+    assert "voltage" not in car["methods"]
     true_ah = cars.truth[TOP_UP_CAR].capacity_ah
     assert car["capacity_ah"]["value"] == pytest.approx(true_ah, abs=0.04 * RATED_AH)
 

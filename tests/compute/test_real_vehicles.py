@@ -87,9 +87,11 @@ def test_the_leaf_imports_whole_but_for_its_torn_row(real):
     assert first_month.cell_voltage_v.min() > 3.5
 
 
-def test_the_leaf_logs_too_few_charges_for_a_capacity(real):
-    assert real.report["leaf24"]["capacity_ah"] is None
-    assert "charges" in real.report["leaf24"]["why_unknown"]
+def test_the_leafs_drives_give_a_history_that_ends_near_the_capacity_that_its_bms_logs(real):
+    """The BMS logs 52.1 Ah at the end, in a column that Packsight does not read."""
+    history = real.fleet.capacity_history("leaf24")
+    assert (history["time"][-1] - history["time"][0]).days > 600
+    assert history["value"][-1] == pytest.approx(52.1, rel=0.1)
 
 
 def test_the_low_cells_are_found(real):

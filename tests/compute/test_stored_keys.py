@@ -1,7 +1,7 @@
 """The keys under which released versions stored their results must still match.
 
 Keys are digests of reprs, so renaming a class or a field can change them. Every fleet would then have its
-figures withheld, or be analysed and calibrated again. The expected values here come from release ad98291.
+figures withheld. The expected values here come from release ad98291.
 """
 
 import tarfile
@@ -11,9 +11,8 @@ from pathlib import Path
 import pytest
 
 from packsight import open_fleet
-from packsight_compute.inventory.pack_settings import PackSettings
 from packsight_compute.inventory.vehicle_records import WorkshopTest
-from packsight_compute.registry.versions import list_versions
+from packsight_compute.registry.versions import list_versions, load_pack_type_scale
 from packsight_compute.results import freshness
 from packsight_ingest.store import Store
 
@@ -47,20 +46,22 @@ def test_a_released_result_is_valid_and_is_current_only_at_the_same_model_versio
     assert freshness.is_current(vehicle, result) is is_current
 
 
-def test_settings_and_workshop_tests_have_their_released_digests():
-    settings = PackSettings(limits={"hot_c": 50.0}, balancer_a=(-2.0, 0.3), leader_cell=1)
-    assert freshness.digest([1, 2], settings.per_vehicle) == "04d7e8fedaec19ee42a37a83"
+def test_workshop_tests_have_their_released_digest():
     test = WorkshopTest(time=datetime(2024, 2, 25, tzinfo=UTC), capacity_ah=140.0, std_ah=1.4)
     assert freshness.digest([(test,)]) == "4eadc6878c5c8ddf906a5152"
 
 
 @pytest.mark.slow
-def test_a_released_fleet_is_neither_calibrated_nor_analysed_again(tmp_path):
+def test_a_released_fleet_is_calibrated_and_analysed_once_more_and_keeps_its_old_profile(tmp_path):
     folder = unpack_fleet("fleet-2", tmp_path)
     with open_fleet(folder) as fleet:
+        assert fleet.analyze().analysed == ["car-001"]
         assert fleet.analyze().unchanged == ["car-001"]
     with Store(folder) as store:
-        assert [version.key for version in list_versions(store)] == ["209a10e0f46209533bed2bef"]
+        new_profile, released_profile = list_versions(store)
+        assert released_profile.key == "209a10e0f46209533bed2bef"
+        assert len(load_pack_type_scale(store, new_profile).reference_ah)
+        assert not len(load_pack_type_scale(store, released_profile).reference_ah)
 
 
 @pytest.mark.slow

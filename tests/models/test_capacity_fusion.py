@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from packsight_models.capacity.estimate import UnknownCapacity, drop_double_counted, estimate_capacity
+from packsight_models.capacity.estimate import ErrorModel, drop_double_counted, estimate_capacity
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
-from packsight_models.capacity.fusion import fuse_capacity
+from packsight_models.capacity.fusion import SharedErrors, fuse_capacity
+from packsight_models.capacity.pack_type_scale import MethodError, PackTypeScale
+from packsight_models.capacity.unknown import LogFacts, why_unknown
 from packsight_models.protocol.timestamps import DAY_S
 
 CHARGE_STD_AH = 1.5
@@ -23,13 +25,19 @@ def charges(capacities_ah, method=CapacityMethod.VOLTAGE):
 
 def fused(evidence):
     """Fuse evidence that has no shared errors, at the time of its last measurement."""
-    return fuse_capacity(evidence, {CapacityMethod.VOLTAGE: 0.0}, 0.0, np.array([evidence[-1].time_s]))
+    return fuse_capacity(evidence, SharedErrors(), np.array([evidence[-1].time_s]))
+
+
+def estimated(evidence, times_s=None, errors=None):
+    """Estimate the capacity of a pack rated at 100 Ah. By default nothing is known of its type."""
+    times_s = np.array(times_s or [evidence[-1].time_s])
+    return estimate_capacity(evidence, [], errors or ErrorModel(), 100.0, times_s)
 
 
 def test_one_bad_charge_is_an_outlier_even_if_it_is_the_last():
     history = fused(charges([100, 101, 99, 100, 101, 99, 100, 60]))
     assert history.value_ah[0] == pytest.approx(100, abs=1)
-    assert history.stray == [False] * 7 + [True]
+    assert history.is_outlier == [False] * 7 + [True]
 
 
 def test_a_fade_is_followed_and_the_interval_covers_nine_in_ten():
@@ -42,7 +50,7 @@ def test_a_fade_is_followed_and_the_interval_covers_nine_in_ten():
 
 def test_no_number_of_charges_removes_the_doubt_about_a_bms():
     evidence = charges([90.0] * 300, CapacityMethod.BMS_COUNT)
-    history = estimate_capacity(evidence, 300, None, 100.0, np.array([evidence[-1].time_s]))
+    history = estimated(evidence).history
     assert history.high_ah[0] - history.low_ah[0] > 9
 
 
@@ -51,13 +59,11 @@ def test_no_number_of_charges_removes_the_doubt_about_a_bms():
     [
         (charges([90, 91]), 4 * DAY_S, "needs 3 charges"),
         (charges([90, 91, 90]), 2000 * DAY_S, "1996 days before"),
-        (charges([100, 100, 100], CapacityMethod.BMS_COUNT), 4 * DAY_S, "unsure by"),
+        (charges([100, 100, 100], CapacityMethod.BMS_COUNT), 4 * DAY_S, "count with one capacity"),
     ],
 )
 def test_thin_or_old_evidence_or_a_bms_at_its_rating_gives_unknown_with_a_reason(evidence, now_s, words):
-    result = estimate_capacity(evidence, 5, None, 100.0, np.array([now_s]))
-    assert isinstance(result, UnknownCapacity)
-    assert words in result.reason
+    assert words in why_unknown(estimated(evidence, [now_s]), LogFacts(charges_seen=5, rated_ah=100.0))
 
 
 def test_a_new_pack_is_noticed_at_its_first_charge_and_the_old_one_is_forgotten():
@@ -85,7 +91,7 @@ def test_readings_that_follow_the_temperature_are_brought_to_25_degrees():
 def test_a_workshop_test_corrects_the_error_that_all_charges_share():
     evidence = charges([90.0] * 100, CapacityMethod.BMS_COUNT)
     evidence.insert(50, CapacityEvidence(evidence[50].time_s, 85.0, 0.5, CapacityMethod.WORKSHOP))
-    history = estimate_capacity(evidence, 100, None, 100.0, np.array([evidence[-1].time_s]))
+    history = estimated(evidence).history
     assert history.value_ah[0] == pytest.approx(85, abs=0.7)
     assert history.high_ah[0] - history.low_ah[0] < 4
 
@@ -111,6 +117,7 @@ def test_a_bms_that_keeps_its_figure_hides_no_fade_and_its_jump_is_no_new_pack(l
         by_bms_ah, CapacityMethod.BMS_COUNT
     )
     evidence.sort(key=lambda item: item.time_s)
-    history = estimate_capacity(evidence, 180, None, 100.0, np.array([0.0, evidence[-1].time_s]))
+    corrects_at_rest = PackTypeScale(bms=MethodError(0.05, 0.0), voltage=MethodError(0.0, 0.0))
+    history = estimated(evidence, [0.0, evidence[-1].time_s], ErrorModel(corrects_at_rest)).history
     assert history.value_ah == pytest.approx(truth[[0, -1]], abs=tolerance_ah)
     assert not [step for step in history.steps if step.share > 0]

@@ -1,4 +1,4 @@
-"""Turn a block's charges into capacity evidence, by coulomb counting and by the learned models."""
+"""Turn a block's rows into capacity evidence, by coulomb counting and by the learned models."""
 
 import math
 from collections.abc import Mapping
@@ -7,19 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from packsight_compute.analysis.blocks import Block
+from packsight_compute.inventory.pack_settings import PackSettings
 from packsight_models.calibration.field.calibration import Calibration
+from packsight_models.capacity.anchors import VoltageLimits
 from packsight_models.capacity.charge_curves import PartialChargeCurve
 from packsight_models.capacity.evidence import (
     CapacityEvidence,
     CapacityMethod,
-    capacity_from_bms_soc,
     capacity_from_voltage,
 )
+from packsight_models.capacity.extraction import extract_capacity_records
 from packsight_models.capacity.learned.model import CapacityModel
+from packsight_models.capacity.voltage_bins import BinnedCharge
 from packsight_models.cell.profile import CellProfile
-from packsight_models.preprocessing.count_windows import charge_spans, charge_windows
 from packsight_models.preprocessing.episodes import Episode
 from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
+from packsight_models.preprocessing.layout import Layout
 
 CapacityModels = Mapping[CapacityMethod, CapacityModel]
 
@@ -35,33 +38,38 @@ _MIN_BIAS_STD = 0.005
 
 
 @dataclass(frozen=True)
-class BlockCharges:
-    """The charges that end in one block."""
+class BlockEvidence:
+    """What the charges and drives that end in one block say of the capacity."""
 
-    spans: list[tuple[int, int]]
+    charge_spans: list[tuple[int, int]]
     """The first and last row of each charge."""
-    counted_evidence: list[CapacityEvidence]
-    """The capacities that coulomb counting gives: up to two for each charge that is long enough."""
+    counts: list[CapacityEvidence]
+    """The capacities that counting gives, in time order."""
+    binned_charges: list[BinnedCharge]
 
 
-def count_charges(
-    cell_series: EquivalentCellSeries, episodes: list[Episode], block: Block, calibration: Calibration | None
-) -> BlockCharges:
-    """Find the charges that end in the block, and estimate capacity from each by coulomb counting.
+def voltage_limits(layout: Layout, settings: PackSettings) -> VoltageLimits | None:
+    """Return the voltages of an empty and a full cell, or None if the pack's cells are not known."""
+    if not (layout.chemistry and layout.series):
+        return None
+    return VoltageLimits.of(layout.chemistry, settings.cell_voltage_limits_v)
 
-    The SoC gained is read from the voltage, if there is a calibration, and again from the BMS.
-    """
-    spans = [
-        (first, last)
-        for first, last in charge_spans(cell_series, episodes)
-        if block.contains(cell_series.time_s[last])
+
+def read_block_evidence(
+    cell_series: EquivalentCellSeries,
+    episodes: list[Episode],
+    block: Block,
+    calibration: Calibration | None,
+    limits: VoltageLimits | None,
+) -> BlockEvidence:
+    """Extract the block's evidence. With a calibration, each long charge is also placed on its curve."""
+    records = extract_capacity_records(cell_series, episodes, limits, is_wanted=block.contains)
+    by_voltage = [
+        capacity_from_voltage(window, calibration) for window in records.charge_windows if calibration
     ]
-    evidence = []
-    for window in charge_windows(cell_series, spans):
-        from_voltage = capacity_from_voltage(window, calibration) if calibration else None
-        from_bms = capacity_from_bms_soc(window)
-        evidence += [item for item in (from_voltage, from_bms) if item]
-    return BlockCharges(spans, evidence)
+    counts = [item for item in by_voltage if item] + records.counts
+    counts.sort(key=lambda item: item.time_s)
+    return BlockEvidence(records.charge_spans, counts, records.binned_charges)
 
 
 def training_profile(model: CapacityModel) -> CellProfile | None:

@@ -27,6 +27,7 @@ from packsight_compute.analysis.pack_type_models import (
     versions_in_use,
 )
 from packsight_compute.analysis.pack_types import PackTypeMember, chemistry_mismatches, find_layout
+from packsight_compute.analysis.peer_capacity import compare_with_peers
 from packsight_compute.analysis.vehicle_pipeline import analyse_vehicle
 from packsight_compute.inventory.devices import list_devices
 from packsight_compute.inventory.pack_settings import PackSettings, read_settings
@@ -101,8 +102,8 @@ def analyse_fleet(
     Args:
         store: The fleet.
         client: The Dask cluster that does the work.
-        full: Whether to ignore stored results and checkpoints, and to train new capacity models if their
-            training data has changed.
+        full: Whether to ignore stored results and checkpoints, to fit each profile again, and to train new
+            capacity models if their training data has changed.
         progress: Called after each vehicle with the share of vehicles that are done, from 0 to 1.
 
     Returns:
@@ -279,11 +280,12 @@ def _update_forecasts_of_type(
         if vehicle.id in results and results[vehicle.id].summary
     ]
     forecasts = forecast_lives(summaries, settings)
+    soh_vs_peers = compare_with_peers({vehicle.id: summary for vehicle, summary in summaries})
     limits = settings.trend_limits
     peers_time_s = fleet_time_s(vehicles)
     stored_forecasts = {}
     for vehicle, summary in summaries:
-        forecast = forecasts[vehicle.id]
+        forecast = forecasts[vehicle.id].model_copy(update={"soh_vs_peers": soh_vs_peers.get(vehicle.id)})
         findings = forecast_findings(vehicle, summary, forecast, limits)
         heard_s = agent_heard_s.get(vehicle.id)
         if heard_s:

@@ -1,6 +1,5 @@
 """Keep each pack type's cell profile and capacity models up to date, and load those in use."""
 
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -23,24 +22,29 @@ from packsight_compute.analysis.pseudo_labels import (
     train_model,
     with_workshop_blocks,
 )
+from packsight_compute.analysis.scale_sample import BlockSample, fit_scale, new_pack_time_s, sample_block
+from packsight_compute.inventory.pack_settings import read_settings
 from packsight_compute.inventory.vehicle_records import vehicle_records
 from packsight_compute.registry.versions import (
     ModelKind,
     ModelState,
     ModelVersion,
     add_version,
+    encode_profile,
     list_versions,
     load_calibration,
     load_capacity_model,
+    load_pack_type_scale,
     promoted_version,
 )
+from packsight_compute.results import freshness
 from packsight_compute.results.freshness import digest
 from packsight_ingest.store import Store
 from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.capacity.charge_curves import LabelledCurve
 from packsight_models.capacity.estimate import MIN_TRAINING_VEHICLES
 from packsight_models.capacity.evidence import CapacityMethod
-from packsight_models.preprocessing.count_windows import CoulombCountWindow
+from packsight_models.capacity.pack_type_scale import PackTypeScale
 from packsight_models.protocol.errors import Unavailable
 from packsight_models.protocol.timestamps import datetime_from_unix
 
@@ -55,6 +59,7 @@ class PackTypeModels:
     """What has been learnt of a pack type. The default is a type of which nothing is known."""
 
     calibration: Calibration | None = None
+    scale: PackTypeScale = field(default_factory=PackTypeScale)
     capacity_models: CapacityModels = field(default_factory=dict)
     version_ids: tuple[int, ...] = ()
     """The ids of these in the registry."""
@@ -74,6 +79,7 @@ def load_pack_type_models(store: Store, versions: dict[ModelKind, ModelVersion])
     profile_version = versions.get(ModelKind.PROFILE)
     return PackTypeModels(
         calibration=load_calibration(store, profile_version) if profile_version else None,
+        scale=load_pack_type_scale(store, profile_version) if profile_version else PackTypeScale(),
         capacity_models={
             method: load_capacity_model(store, versions[kind])
             for kind, method in CLOUD_MODEL_METHODS.items()
@@ -88,7 +94,8 @@ def update_pack_type_models(
 ) -> "Future[None] | None":
     """Start fitting the type's profile if its sample has changed, and training its first capacity models.
 
-    With `full`, new capacity models are also trained for a type that has some, if their data has changed.
+    With `full`, the profile is always fitted, and new capacity models are also trained for a type that has
+    some, if their data has changed.
 
     Returns:
         The task that ends when all is stored, or None if there is nothing to do.
@@ -97,11 +104,12 @@ def update_pack_type_models(
     sources = choose_calibration_sources(store, members)
     if not sources:
         return None
-    calibration_task = _start_calibration(store, client, pack_type, sources)
-
-    sources = with_workshop_blocks(store, members, sources)
+    curve_sources = sources
+    sources = with_workshop_blocks(store, members, curve_sources)
     workshop_tests = [vehicle_records(source.member.vehicle).tests for source in sources]
     key = digest(sources_key(store, sources), workshop_tests)
+
+    calibration_task = _start_calibration(store, client, pack_type, key, curve_sources, sources, full)
     if len(members) < MIN_TRAINING_VEHICLES or not _needs_training(store, pack_type, key, full):
         return calibration_task
     return _start_training(store, client, pack_type, key, sources, calibration_task)
@@ -149,36 +157,54 @@ def empty_on_failure(read: Callable[..., list[T]], *arguments: Any) -> list[T]:
 
 
 def _start_calibration(
-    store: Store, client: Client, pack_type: str, sources: list[SourceBlock]
+    store: Store,
+    client: Client,
+    pack_type: str,
+    data_key: str,
+    curve_sources: list[SourceBlock],
+    scale_sources: list[SourceBlock],
+    full: bool,
 ) -> "Future[None] | None":
-    """Submit the fit of a new profile, unless the newest one was fitted to the same data."""
-    key = sources_key(store, sources)
+    """Submit the fit of a new profile and its scale, unless the newest one was fitted in the same way."""
+    settings = read_settings(store, pack_type)
+    new_pack_times_s = [new_pack_time_s(source) for source in scale_sources]
+    key = digest(data_key, new_pack_times_s, settings.cell_voltage_limits_v, freshness.MODEL_VERSION)
     profiles = list_versions(store, pack_type, ModelKind.PROFILE)
-    if profiles and profiles[0].key == key:
+    if profiles and profiles[0].key.startswith(key) and not full:
         return None
-    samples = [
-        client.submit(empty_on_failure, sample_windows, store, source, len(sources), pure=False)
-        for source in sources
+
+    windows = [
+        client.submit(empty_on_failure, sample_windows, store, source, len(curve_sources), pure=False)
+        for source in curve_sources
     ]
-    return client.submit(_calibrate_and_register, store, pack_type, key, samples, sources, pure=False)
+    calibration = client.submit(calibrate_type, windows, curve_sources[0].member.layout, pure=False)
+    samples = [
+        client.submit(empty_on_failure, sample_block, store, source, calibration, settings, pure=False)
+        for source in scale_sources
+    ]
+    return client.submit(
+        _register_profile, store, pack_type, key, calibration, samples, scale_sources, pure=False
+    )
 
 
-def _calibrate_and_register(
+def _register_profile(
     store: Store,
     pack_type: str,
-    key: str,
-    samples: list[list[CoulombCountWindow]],
+    input_key: str,
+    calibration: Calibration | None,
+    samples: list[BlockSample],
     sources: list[SourceBlock],
 ) -> None:
-    calibration = calibrate_type(samples, sources[0].member.layout)
     if calibration is None:
         return
+    content = encode_profile(calibration, fit_scale(sources, samples, calibration))
+    # The key ends with the fit's outcome, so that a second fit of the same data is kept only if it differs.
+    key = f"{input_key}:{digest(content)}"
     metrics = {
         "voltage_error_mv": round(1000 * calibration.profile.voltage_std_v, 2),
         "scale": calibration.scale.value,
     }
     data = describe_training_data(store, pack_type, sources) | {"charges": calibration.charges}
-    content = json.dumps(calibration.to_dict()).encode()
     parent = promoted_version(store, pack_type, ModelKind.PROFILE)
     # A profile simply follows the data, so each new one is promoted.
     add_version(store, pack_type, ModelKind.PROFILE, key, content, data, metrics, wins=True, parent=parent)
@@ -200,37 +226,39 @@ def _start_training(
     sources: list[SourceBlock],
     calibration_task: "Future[None] | None",
 ) -> "Future[None]":
-    calibration = client.submit(_promoted_calibration, store, pack_type, calibration_task, pure=False)
+    profile = client.submit(_promoted_profile, store, pack_type, calibration_task, pure=False)
     rated_ah = median_nominal_ah(sources)
     labels = [
-        client.submit(empty_on_failure, _label_source, store, source, calibration, rated_ah, pure=False)
+        client.submit(empty_on_failure, _label_source, store, source, profile, rated_ah, pure=False)
         for source in sources
     ]
-    return client.submit(_train_and_register, store, pack_type, key, calibration, labels, sources, pure=False)
+    return client.submit(_train_and_register, store, pack_type, key, profile, labels, sources, pure=False)
 
 
-def _promoted_calibration(store: Store, pack_type: str, _awaited: None) -> Calibration | None:
-    """Load the profile in use. The last argument only makes Dask wait for the task that fits it."""
+def _promoted_profile(store: Store, pack_type: str, _awaited: None) -> PackTypeModels:
+    """Load the profile in use, alone. The last argument only makes Dask wait for the task that fits it."""
     version = promoted_version(store, pack_type, ModelKind.PROFILE)
-    return load_calibration(store, version) if version else None
+    return load_pack_type_models(store, {ModelKind.PROFILE: version} if version else {})
 
 
 def _label_source(
-    store: Store, source: SourceBlock, calibration: Calibration | None, rated_ah: float
+    store: Store, source: SourceBlock, profile: PackTypeModels, rated_ah: float
 ) -> list[LabelledCurve]:
+    calibration = profile.calibration
     if calibration is None:
         return []
-    return label_charges(store, source, calibration, rated_ah, calibration.profile)
+    return label_charges(store, source, calibration, profile.scale, rated_ah, calibration.profile)
 
 
 def _train_and_register(
     store: Store,
     pack_type: str,
     key: str,
-    calibration: Calibration | None,
+    profile: PackTypeModels,
     labels_by_source: list[list[LabelledCurve]],
     sources: list[SourceBlock],
 ) -> None:
+    calibration = profile.calibration
     labelled = [curve for labels in labels_by_source for curve in labels]
     if calibration is None or not has_enough_labels(labelled):
         return

@@ -6,18 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from packsight_compute.analysis.blocks import VehicleHistory
-from packsight_compute.analysis.charges import count_charges
+from packsight_compute.analysis.blocks import Block, VehicleHistory
+from packsight_compute.analysis.charges import read_block_evidence, voltage_limits
 from packsight_compute.analysis.pack_types import PackTypeMember, SourceBlock
+from packsight_compute.inventory.pack_settings import read_settings
 from packsight_compute.inventory.vehicle_records import workshop_evidence
 from packsight_compute.registry.versions import ModelKind
 from packsight_ingest.store import Store
 from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.capacity.charge_curves import LabelledCurve
-from packsight_models.capacity.estimate import MIN_TRAINING_VEHICLES, UnknownCapacity, estimate_capacity
+from packsight_models.capacity.estimate import MIN_TRAINING_VEHICLES, ErrorModel, estimate_capacity
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
 from packsight_models.capacity.learned.model import CapacityModel
 from packsight_models.capacity.pack_charge_curves import charge_curves
+from packsight_models.capacity.pack_type_scale import PackTypeScale
+from packsight_models.capacity.unknown import LogFacts, why_unknown
 from packsight_models.cell.profile import CellProfile
 from packsight_models.numerics.arrays import evenly_spaced_indices
 from packsight_models.preprocessing.episodes import split_episodes
@@ -48,21 +51,34 @@ _ONBOARD_WINDOW_SHARE = 0.35
 def with_workshop_blocks(
     store: Store, members: Sequence[PackTypeMember], sources: list[SourceBlock]
 ) -> list[SourceBlock]:
-    """Return the sources, followed by other blocks in which a member had a workshop test."""
+    """Return the sources, followed by the other blocks that lie nearest to a workshop test."""
     tested = []
     for member in members:
         tests = workshop_evidence(member.vehicle)
         if not tests:
             continue
-        for block in VehicleHistory(store, member.vehicle.id).blocks:
-            if any(block.contains(test.time_s) for test in tests):
-                tested.append(SourceBlock(member, block))
+        blocks = VehicleHistory(store, member.vehicle.id).blocks
+        nearest_blocks = {_block_nearest_to(test.time_s, blocks) for test in tests}
+        tested += [SourceBlock(member, block) for block in sorted(filter(None, nearest_blocks))]
     sampled = [tested[index] for index in evenly_spaced_indices(len(tested), _MAX_WORKSHOP_BLOCKS)]
     return sources + [source for source in sampled if source not in sources]
 
 
+def _block_nearest_to(time_s: float, blocks: Sequence[Block]) -> Block | None:
+    def distance_s(block: Block) -> float:
+        return max(block.start_s - time_s, time_s - block.end_s)
+
+    near = [block for block in blocks if distance_s(block) < _WORKSHOP_TEST_REACH_S]
+    return min(near, key=distance_s, default=None)
+
+
 def label_charges(
-    store: Store, source: SourceBlock, calibration: Calibration, rated_ah: float, profile: CellProfile | None
+    store: Store,
+    source: SourceBlock,
+    calibration: Calibration,
+    scale: PackTypeScale,
+    rated_ah: float,
+    profile: CellProfile | None,
 ) -> list[LabelledCurve]:
     """Label a block's charges, short ones too, with the capacity that its long ones and nearby tests give.
 
@@ -70,6 +86,7 @@ def label_charges(
         store: The fleet.
         source: The vehicle and the block.
         calibration: The pack type's calibration, with which the long charges are counted.
+        scale: The pack type's scale, to which the labels are brought.
         rated_ah: The capacity of which the labels are shares.
         profile: The profile whose overpotential is taken off the voltages, or None to leave them raw.
 
@@ -80,15 +97,19 @@ def label_charges(
     layout = source.member.layout
     history = VehicleHistory(store, vehicle.id)
     cell_series = history.equivalent_cell(source.block, layout.series, layout.nominal_ah or rated_ah)
-    charges = count_charges(cell_series, split_episodes(cell_series), source.block, calibration)
-    curves = charge_curves(cell_series, charges.spans, rated_ah, profile)
+    settings = read_settings(store, source.member.pack_type)
+    limits = voltage_limits(layout, settings)
+    counted = read_block_evidence(cell_series, split_episodes(cell_series), source.block, calibration, limits)
+    curves = charge_curves(cell_series, counted.charge_spans, rated_ah, profile)
     if not curves:
         return []
     end_times_s = np.array(list(curves))[evenly_spaced_indices(len(curves), _MAX_CHARGES_PER_BLOCK)]
 
-    evidence = _labelling_evidence(source, charges.counted_evidence)
-    capacity = estimate_capacity(evidence, 0, calibration, vehicle.spec.rated_ah, end_times_s)
-    if isinstance(capacity, UnknownCapacity) or capacity.steps:
+    evidence = _labelling_evidence(source, counted.counts)
+    errors = ErrorModel(scale, settings.current_gain_std)
+    estimate = estimate_capacity(evidence, [], errors, vehicle.spec.rated_ah, end_times_s)
+    capacity = estimate.history
+    if capacity is None or capacity.steps or why_unknown(estimate, LogFacts(rated_ah=vehicle.spec.rated_ah)):
         return []
     return [
         LabelledCurve(curves[time_s], float(capacity_ah / rated_ah), vehicle.id)
@@ -98,7 +119,7 @@ def label_charges(
 
 def _labelling_evidence(source: SourceBlock, counted: list[CapacityEvidence]) -> list[CapacityEvidence]:
     # The BMS's count alone would teach the models the BMS's own belief.
-    if not any(item.method is CapacityMethod.VOLTAGE for item in counted):
+    if all(item.method is CapacityMethod.BMS_COUNT for item in counted):
         counted = []
     earliest_s = source.block.start_s - _WORKSHOP_TEST_REACH_S
     latest_s = source.block.end_s + _WORKSHOP_TEST_REACH_S

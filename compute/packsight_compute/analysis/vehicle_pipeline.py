@@ -136,7 +136,7 @@ class VehiclePipeline:
         self._safety = SafetyMonitor(safety_limits, layout.series, layout.nominal_ah)
         self._safety_findings: list[Finding] = []
         self._episodes = EpisodeAccumulator()
-        self._capacity = CapacityAccumulator(member, models)
+        self._capacity = CapacityAccumulator(member, models, settings)
         self._bms_soc_errors = SocErrorAccumulator()
         self._onboard_soc_errors = SocErrorAccumulator()
         self._balancing = BalancingAccumulator(history, settings)
@@ -259,8 +259,10 @@ class VehiclePipeline:
             scale=self._calibration.scale if self._calibration else None,
             capacity_ah=capacity.latest,
             why_unknown=capacity.why_unknown,
+            bms_capacity_ah=capacity.bms_capacity_ah,
+            peer_index=capacity.peer_index,
             methods=sorted({charge.method for charge in fused_charges}),
-            charges_used=len({charge.time for charge in fused_charges}),
+            charges_used=len({charge.time for charge in fused_charges if not charge.is_from_drives}),
             charges_counted=sum(charge.method is CapacityMethod.VOLTAGE for charge in fused_charges),
             network_error=capacity.network_error,
             hours=self._episodes.hours(),

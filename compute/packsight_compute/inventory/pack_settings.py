@@ -12,6 +12,7 @@ from packsight_compute.results.schema import FrozenModel
 from packsight_ingest.store import Store
 from packsight_models.alert_rules.safety.limits import SafetyLimits, default_limits
 from packsight_models.alert_rules.trends import TrendLimits
+from packsight_models.capacity.estimate import DEFAULT_CURRENT_GAIN_STD
 from packsight_models.forecast.warranty import GTR_22, WarrantyTerm
 from packsight_models.protocol.errors import InputError, NotFound
 from packsight_models.protocol.nameplate import MAX_SERIES, Chemistry
@@ -20,6 +21,9 @@ from packsight_models.soc.baselines.learned.stored import SocModel
 # These bounds were chosen by judgement, to catch values that were given in the wrong unit.
 _MIN_END_OF_LIFE_SOH = 0.3
 _MAX_BALANCER_A = 100
+_MAX_CURRENT_GAIN_STD = 0.1
+_CUT_OFF_RANGE_V = (1.5, 3.4)
+_FULL_RANGE_V = (3.45, 4.6)
 _MAX_TREND_LIMITS = {"silent_days": math.inf, "cell_resistance": 10.0}
 """The trend limits that may be above 1. All others are fractions."""
 
@@ -44,6 +48,10 @@ class PackSettings(FrozenModel):
     """The nominal balancing current of a flagged cell, and of each other cell meanwhile, in amperes."""
     leader_cell: int | None = None
     """The one cell whose SoC the balancing current ratio method filters, counting from 1; else all are."""
+    cell_voltage_limits_v: tuple[float, float] | None = None
+    """The voltages at which the BMS takes a cell for empty and for full; else the chemistry's usual ones."""
+    current_gain_std: float = DEFAULT_CURRENT_GAIN_STD
+    """The standard deviation of the current sensors' gain error, as a fraction."""
 
     def safety_limits(self, chemistry: Chemistry | None) -> SafetyLimits:
         """Return the chemistry's default safety limits, with the operator's in their place."""
@@ -81,6 +89,9 @@ class SettingsChange:
     """Two zeros remove the currents."""
     leader_cell: int | None = None
     """Zero removes the leader."""
+    cell_voltage_limits_v: tuple[float, float] | None = None
+    """Two zeros remove the limits."""
+    current_gain_std: float | None = None
 
 
 def read_settings(store: Store, pack_type: str) -> PackSettings:
@@ -158,7 +169,26 @@ def _checked_updates(settings: PackSettings, change: SettingsChange) -> dict[str
         if not 0 <= change.leader_cell <= MAX_SERIES:
             raise InputError("The leader is a cell's number from 1, or 0 for none.")
         updates["leader_cell"] = change.leader_cell or None
+    if change.cell_voltage_limits_v is not None:
+        updates["cell_voltage_limits_v"] = _checked_voltage_limits(*change.cell_voltage_limits_v)
+    if change.current_gain_std is not None:
+        if not 0 < change.current_gain_std <= _MAX_CURRENT_GAIN_STD:
+            allowed = f"a fraction above 0 and up to {_MAX_CURRENT_GAIN_STD}, such as 0.01"
+            raise InputError(f"The current's gain error is {allowed}, not {change.current_gain_std}.")
+        updates["current_gain_std"] = change.current_gain_std
     return updates
+
+
+def _checked_voltage_limits(low_v: float, high_v: float) -> tuple[float, float] | None:
+    if low_v == high_v == 0:
+        return None
+    if not (
+        _CUT_OFF_RANGE_V[0] <= low_v <= _CUT_OFF_RANGE_V[1] and _FULL_RANGE_V[0] <= high_v <= _FULL_RANGE_V[1]
+    ):
+        raise InputError(
+            f"A cell's limits are in volts, the lower first, such as 2.8,4.2; not {low_v:g},{high_v:g}."
+        )
+    return low_v, high_v
 
 
 def _soc_method_updates(method: str, model: SocModel | None) -> dict[str, Any]:

@@ -4,6 +4,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from packsight_compute.alerts.alert import Alert, AlertState
 from packsight_compute.alerts.lifecycle import list_alerts
 from packsight_compute.results.freshness import is_current, is_still_valid
@@ -16,14 +18,27 @@ from packsight_compute.results.schema import (
     VehicleSummary,
 )
 from packsight_ingest.store import Store, StoredResult, Vehicle
+from packsight_models.calibration.field.bms_nameplate import matches_nameplate
 from packsight_models.calibration.field.calibration import SocScale
-from packsight_models.capacity.evidence import COULOMB_COUNT_METHODS, LEARNED_METHODS, CapacityMethod
+from packsight_models.capacity.evidence import (
+    ABSOLUTE_METHODS,
+    COULOMB_COUNT_METHODS,
+    LEARNED_METHODS,
+    CapacityMethod,
+)
 from packsight_models.protocol.timestamps import iso_time
 
 NO_RATED_CAPACITY = "SoH needs the rated capacity: import again with --rated-ah."
 _NOT_ANALYSED = "Not analysed yet: run `packsight analyze`."
 _INVALIDATED = "Its data or its nameplate changed since it was analysed: run `packsight analyze`."
 _BEHIND = "Data or a new release has come since it was analysed; the next analysis will take it in."
+_REPEATS_RATING = (
+    "Its BMS gives back the rated capacity, and nothing has checked that. If the pack is not nearly new, it "
+    "may hold less than the interval says. A workshop test or a charge from empty to full would settle it."
+)
+
+_MIN_BMS_DISAGREEMENT = 0.05
+"""A BMS whose capacity is this fraction from ours is worth a note. Chosen by judgement."""
 
 _COUNTING_BASIS = {
     SocScale.BMS_AT_REST: (
@@ -36,6 +51,8 @@ _COUNTING_BASIS = {
     None: "Counted charge over the BMS's SoC alone, which widens the interval.",
 }
 _LEARNED_BASIS = "Short charges are read by models trained on this pack type's long ones."
+_ANCHORS_BASIS = "Charge counted between an empty and a full pack, which needs no model."
+_PEERS_BASIS = "Charge between fixed voltages, compared with packs of its type whose capacity is known."
 _WORKSHOP_BASIS = "Workshop tests are included."
 
 
@@ -77,10 +94,14 @@ class VehicleHealth:
             return None
         methods = self.summary.methods
         sentences = []
+        if CapacityMethod.ANCHORS in methods:
+            sentences.append(_ANCHORS_BASIS)
         if any(method in COULOMB_COUNT_METHODS for method in methods):
             sentences.append(_COUNTING_BASIS[self.summary.scale])
         if any(method in LEARNED_METHODS for method in methods):
             sentences.append(_LEARNED_BASIS)
+        if CapacityMethod.PEERS in methods:
+            sentences.append(_PEERS_BASIS)
         if CapacityMethod.WORKSHOP in methods:
             sentences.append(_WORKSHOP_BASIS)
         return " ".join(sentences)
@@ -95,6 +116,10 @@ class VehicleHealth:
             notes.append(_BEHIND)
         if self.capacity_ah and not self.soh:
             notes.append(NO_RATED_CAPACITY)
+        if self.summary and (disagreement := _describe_bms_disagreement(self.summary)):
+            notes.append(disagreement)
+        if self.summary and _only_repeats_rating(self.summary, self.vehicle.spec.rated_ah):
+            notes.append(_REPEATS_RATING)
         if self.summary and self.summary.layout.doubt:
             notes.append(self.summary.layout.doubt)
         if self.summary and self.summary.steps:
@@ -113,6 +138,8 @@ class VehicleHealth:
             "last_time": iso_time(vehicle.last_time),
             "capacity_ah": _rounded(self.capacity_ah, 3),
             "soh": _rounded(self.soh, 4),
+            "bms_capacity_ah": _rounded(summary.bms_capacity_ah, 3) if summary else None,
+            "soh_vs_peers": _rounded(self.forecast.soh_vs_peers, 4),
             "why_unknown": self.why_unknown,
             "weakest_cells": summary.weakest_cells if summary else [],
             "alerts": [alert.to_json() for alert in self.alerts],
@@ -198,6 +225,33 @@ def _build_health(vehicle: Vehicle, result: StoredResult | None, alerts: list[Al
         forecast=LifeForecast.model_validate(result.outlook or {}),
         alerts=alerts,
         behind=not is_current(vehicle, result),
+    )
+
+
+def _only_repeats_rating(summary: VehicleSummary, rated_ah: float | None) -> bool:
+    """Return whether the capacity takes its scale from a BMS that gives back the rated capacity."""
+    if not (summary.capacity_ah and summary.bms_capacity_ah and rated_ah):
+        return False
+    independent_methods = {*ABSOLUTE_METHODS, CapacityMethod.PEERS}
+    if summary.scale is SocScale.BMS_AT_REST or independent_methods & set(summary.methods):
+        return False
+    both_ah = np.array([summary.bms_capacity_ah.value, summary.capacity_ah.value])
+    return bool(matches_nameplate(both_ah, rated_ah).any())
+
+
+def _describe_bms_disagreement(summary: VehicleSummary) -> str | None:
+    """Return a note if the BMS's capacity and ours lie outside each other's intervals, and clearly apart."""
+    ours = summary.capacity_ah
+    bms = summary.bms_capacity_ah
+    if not (ours and bms) or (bms.low <= ours.high and ours.low <= bms.high):
+        return None
+    excess = bms.value / ours.value - 1
+    if abs(excess) < _MIN_BMS_DISAGREEMENT:
+        return None
+    direction, effect = ("more", "overstate") if excess > 0 else ("less", "understate")
+    return (
+        f"Its BMS counts with {bms.value:.4g} Ah, which is {abs(excess):.0%} {direction} than the pack "
+        f"holds. The vehicle may {effect} its range."
     )
 
 

@@ -9,6 +9,7 @@ from packsight_ingest.store import Store
 from packsight_ingest.store.catalog.model_versions import ModelVersionChanges, ModelVersionRow
 from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.capacity.learned.model import CapacityModel
+from packsight_models.capacity.pack_type_scale import PackTypeScale
 from packsight_models.protocol.errors import Conflict, NotFound
 from packsight_models.protocol.timestamps import datetime_from_unix, now_us
 
@@ -89,6 +90,17 @@ def load_content(store: Store, version: ModelVersion) -> bytes:
 def load_calibration(store: Store, version: ModelVersion) -> Calibration:
     """Load a version of the kind `PROFILE`."""
     return Calibration.from_dict(json.loads(load_content(store, version)))
+
+
+def encode_profile(calibration: Calibration, scale: PackTypeScale) -> bytes:
+    """Return the content of a version of the kind `PROFILE`. A scale holds only for its own calibration."""
+    return json.dumps(calibration.to_dict() | {"capacity_scale": scale.to_dict()}).encode()
+
+
+def load_pack_type_scale(store: Store, version: ModelVersion) -> PackTypeScale:
+    """Load the scale of a version of the kind `PROFILE`. One that has none gives the cautious default."""
+    stored = json.loads(load_content(store, version)).get("capacity_scale")
+    return PackTypeScale.from_dict(stored) if stored else PackTypeScale()
 
 
 def load_capacity_model(store: Store, version: ModelVersion) -> CapacityModel:

@@ -243,6 +243,8 @@ class LifeForecast(FrozenModel):
     """The risk for each warranty term that has not ended."""
     peers: PeerFade | None = None
     """The comparison with the other packs, if enough of them have enough history."""
+    soh_vs_peers: Estimate | None = None
+    """The capacity over the median of its pack type."""
 
 
 class VehicleSummary(FrozenModel):
@@ -264,10 +266,14 @@ class VehicleSummary(FrozenModel):
     """The capacity at `last_time`."""
     why_unknown: str | None = None
     """Why the capacity is null, and what data would settle it."""
+    bms_capacity_ah: Estimate | None = None
+    """The capacity that the BMS's SoC lately implied. Its interval holds only the error of reading that."""
+    peer_index: Estimate | None = None
+    """The logarithm of the charge that it lately took between fixed voltages, over a typical pack's."""
     methods: list[CapacityMethod] = []
     """The methods whose evidence the capacity rests on."""
     charges_used: int = 0
-    """The number of charges and workshop tests that it rests on."""
+    """The number of charges and workshop tests that it rests on. Drives are not counted."""
     charges_counted: int = 0
     """How many of those were counted against a SoC read from the voltage."""
     network_error: float | None = None
@@ -305,10 +311,10 @@ class VehicleSummary(FrozenModel):
 
 
 class ChargeRecord(FrozenModel):
-    """One method's reading of the capacity from one charge or workshop test."""
+    """One method's reading of the capacity from one charge, count or workshop test."""
 
     time: datetime
-    """When the charge ended."""
+    """When the charge or the count ended."""
     method: CapacityMethod
     """How the capacity was read."""
     capacity_ah: float
@@ -322,7 +328,11 @@ class ChargeRecord(FrozenModel):
     stray: bool
     """Whether the reading was left out as an outlier."""
     pooled: bool = True
-    """False for a model's reading of a charge that was also counted, which is not used twice."""
+    """False for a reading that is not fused, such as a model's of a charge that was also counted."""
+
+    @property
+    def is_from_drives(self) -> bool:
+        return self.method is CapacityMethod.BMS_COUNT and self.soc_start is None
 
 
 class EpisodeRecord(FrozenModel):

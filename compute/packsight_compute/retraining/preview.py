@@ -14,6 +14,7 @@ from packsight_compute.analysis.pack_type_models import (
     versions_in_use,
 )
 from packsight_compute.analysis.pack_types import PackTypeMember
+from packsight_compute.inventory.pack_settings import read_settings
 from packsight_compute.queries.health import fleet_health
 from packsight_compute.registry.versions import ModelKind, ModelVersion, update_version
 from packsight_ingest.store import Store
@@ -86,7 +87,8 @@ def _recent_soh_with_each(
     """Estimate the capacity over the nominal one from the last months, with each set of models."""
     layout = member.layout
     assert layout.nominal_ah
-    accumulators = [CapacityAccumulator(member, models) for models in alternatives]
+    settings = read_settings(store, member.pack_type)
+    accumulators = [CapacityAccumulator(member, models, settings) for models in alternatives]
     history = VehicleHistory(store, member.vehicle.id)
     for block in history.blocks[-_RECENT_BLOCKS:]:
         cell_series = history.equivalent_cell(block, layout.series, layout.nominal_ah)

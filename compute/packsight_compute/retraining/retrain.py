@@ -32,6 +32,7 @@ from packsight_compute.registry.versions import (
     list_versions,
     load_calibration,
     load_capacity_model,
+    load_pack_type_scale,
     promoted_version,
 )
 from packsight_compute.results.freshness import digest
@@ -42,6 +43,7 @@ from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.capacity.charge_curves import LabelledCurve, PartialChargeCurve
 from packsight_models.capacity.estimate import MIN_TRAINING_VEHICLES
 from packsight_models.capacity.learned.model import CapacityModel
+from packsight_models.capacity.pack_type_scale import PackTypeScale
 from packsight_models.cell.profile import CellProfile
 from packsight_models.protocol.errors import NotFound
 
@@ -106,6 +108,7 @@ class _Retraining:
     client: Client
     pack_type: str
     calibration: Calibration
+    scale: PackTypeScale
     sources: list[SourceBlock]
     rated_ah: float
     """The capacity of which the labels are shares."""
@@ -119,7 +122,7 @@ class _Retraining:
         if profile_key not in self._labels_by_profile:
             tasks = []
             for source in self.sources:
-                arguments = (self.store, source, self.calibration, self.rated_ah, profile)
+                arguments = (self.store, source, self.calibration, self.scale, self.rated_ah, profile)
                 tasks.append(self.client.submit(empty_on_failure, label_charges, *arguments, pure=False))
             self._labels_by_profile[profile_key] = [curve for task in tasks for curve in task.result()]
         return self._labels_by_profile[profile_key]
@@ -168,6 +171,7 @@ def _prepare(store: Store, client: Client, pack_type: str) -> _Retraining:
         client=client,
         pack_type=pack_type,
         calibration=load_calibration(store, profile_version),
+        scale=load_pack_type_scale(store, profile_version),
         sources=sources,
         rated_ah=median_nominal_ah(sources),
         key=digest("retrained", sources_key(store, sources), profile_version.id),

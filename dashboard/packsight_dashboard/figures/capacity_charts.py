@@ -11,7 +11,19 @@ from packsight_compute.results.schema import (
     VehicleDetail,
     WarrantyRisk,
 )
-from packsight_dashboard.figures.style import GREEN, GREY, ORANGE, PINK, RED, Trace, axis, band, graph, line
+from packsight_dashboard.figures.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PINK,
+    RED,
+    Trace,
+    axis,
+    band,
+    graph,
+    line,
+)
 from packsight_dashboard.framework.components import Component
 
 
@@ -24,9 +36,11 @@ class _MarkerStyle(NamedTuple):
 
 _MARKERS_BY_METHOD = {
     "voltage": _MarkerStyle("A charge, by voltage", GREY, "circle"),
-    "bms_count": _MarkerStyle("A charge, by the BMS's SoC", ORANGE, "diamond"),
+    "bms_count": _MarkerStyle("A count, by the BMS's SoC", ORANGE, "diamond"),
     "network": _MarkerStyle("A charge, by the network", GREEN, "triangle-up"),
     "lssvm": _MarkerStyle("A charge, by LS-SVM", PINK, "square"),
+    "anchors": _MarkerStyle("A count from empty to full", BLUE, "hexagon", size_px=8),
+    "peers": _MarkerStyle("A charge, against its peers", BLUE, "triangle-down"),
     "workshop": _MarkerStyle("A workshop test", RED, "star", size_px=12),
 }
 

@@ -94,6 +94,13 @@ def _rank_among_peers(health: VehicleHealth, peers: list[VehicleOverview]) -> Fa
     label = "Rank among peers"
     help_text = "By SoH, among the fleet's packs of its type, whatever their age. The healthiest is first."
     peer_sohs = [peer.soh[0] for peer in peers if peer.soh]
+    ratio = health.forecast.soh_vs_peers
+    if ratio and not health.soh:
+        detail = f"90% interval {ratio.low:.0%} to {ratio.high:.0%}."
+        method = (
+            "Its capacity over its type's median, from the charge that each takes between fixed voltages."
+        )
+        return Fact("Against its peers", f"{ratio.value:.0%}", detail, method)
     if not health.soh or len(peer_sohs) < 2:
         return Fact(label, UNKNOWN, "It needs its own SoH, and that of another of its type.", help_text)
     rank = 1 + sum(soh > health.soh.value for soh in peer_sohs)

@@ -1,145 +1,192 @@
-"""Decide whether the evidence gives a capacity, and how far each kind of evidence can be trusted."""
+"""Bring one vehicle's evidence to its pack type's scale, and fuse it (docs/methods/capacity.md)."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from packsight_models.calibration.field.bms_nameplate import matches_nameplate
-from packsight_models.calibration.field.calibration import Calibration, SocScale
 from packsight_models.capacity.evidence import (
+    ABSOLUTE_METHODS,
     COULOMB_COUNT_METHODS,
     LEARNED_METHODS,
-    MIN_SOC_SPAN,
     CapacityEvidence,
     CapacityMethod,
 )
-from packsight_models.capacity.fusion import CapacityHistory, fuse_capacity
+from packsight_models.capacity.fusion import CapacityHistory, SharedErrors, fuse_capacity
+from packsight_models.capacity.levels import index_level
+from packsight_models.capacity.pack_type_scale import (
+    ANCHOR_BIAS_STD,
+    STUCK_BMS_STD,
+    PackTypeScale,
+    gives_nameplate,
+)
+from packsight_models.capacity.voltage_bins import PeerIndex
 from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.timestamps import DAY_S
 
 # These constants were chosen by judgement.
-MIN_CHARGES = 3
-"""The usable charges that a capacity needs, unless there is a workshop test."""
+MIN_ESTIMATES = 3
+"""A capacity needs this many estimates, unless one is absolute. Fewer cannot show an outlier."""
 
 MIN_TRAINING_VEHICLES = 6
 """The vehicles of known capacity that a pack type needs before a network is trained for it."""
 
-_MAX_HALF_INTERVAL = 0.15
-"""The capacity is unknown if its 90% interval reaches further than this fraction of it to either side."""
+DEFAULT_CURRENT_GAIN_STD = 0.005
+"""The relative error of a usual pack's current sensor, which every count of charge shares."""
 
-# The errors that no number of charges removes, as standard deviations of a fraction of the capacity.
-_CURRENT_GAIN_STD = 0.005
-"""The gain error of the vehicle's current sensor."""
-
-_CURVE_MISFIT_STD = {SocScale.BMS_AT_REST: 0.009, SocScale.BMS_COUNT: 0.007, SocScale.GENERIC_CURVE: 0.01}
-"""The error from one pack's curve differing from its type's, by what set the curve's scale."""
-
-_BMS_BIAS_STD = 0.05
-"""The error of the capacity that one BMS counts with."""
-
-_NAMEPLATE_BMS_BIAS_STD = 0.12
-"""The same if that capacity is just the rating, so that the BMS may never have learnt another."""
-
-_REPEATED_ERROR_FRACTION = 0.5
-"""A vehicle charges in the same way each day, and so repeats this fraction of a voltage estimate's error."""
+_RECENT_S = 10 * DAY_S
+"""A method is still current if its last estimate is no more than this before the peers' last."""
 
 _GOOD_CHARGE_PERCENTILE = 25
-"""That fraction is taken of the error of its better charges, at this percentile."""
+"""The error that a vehicle repeats is taken from its better charges, at this percentile."""
+
+_HABIT_SHARE = 0.5
+"""A vehicle charges in the same way each day, and so repeats this share of a voltage reading's error."""
 
 
 @dataclass(frozen=True)
-class UnknownCapacity:
-    """The result when the evidence is too thin."""
+class ErrorModel:
+    """All that decides how far each kind of evidence is trusted, for one vehicle."""
 
-    reason: str
-    """Why, and what data would settle it."""
+    scale: PackTypeScale = field(default_factory=PackTypeScale)
+    current_gain_std: float = DEFAULT_CURRENT_GAIN_STD
+    learned_bias_std: Mapping[CapacityMethod, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class CapacityEstimate:
+    """A vehicle's evidence on its type's scale, and what follows from it."""
+
+    evidence: list[CapacityEvidence]
+    fused: list[CapacityEvidence]
+    """The items of `evidence` that could be used."""
+    history: CapacityHistory | None
+    """None if too little could be used. It is not yet known to be narrow or plausible enough to show."""
+    rests_on_stuck_bms: bool
+    """Whether the BMS counts with one capacity, and nothing else fixes the scale."""
+
+
+def estimate_capacity(
+    evidence: Sequence[CapacityEvidence],
+    indices: Sequence[PeerIndex],
+    errors: ErrorModel,
+    rated_ah: float | None,
+    time_s: Floats,
+) -> CapacityEstimate:
+    """Infer a vehicle's capacity at each of `time_s`.
+
+    Args:
+        evidence: Every method's estimates but the peers', as they were extracted.
+        indices: The peer index of each charge, in time order.
+        errors: What is known of the pack type and its sensors.
+        rated_ah: The rated capacity, by which a BMS that counts on the nameplate is known.
+        time_s: Unix times.
+    """
+    shared_errors = _shared_errors(evidence, indices, errors, rated_ah)
+    scaled = _on_type_scale(evidence, indices, errors.scale)
+    fused = _without_needless_peers(_usable_evidence(scaled, errors.scale), shared_errors)
+    history = fuse_capacity(fused, shared_errors, time_s) if _is_enough(fused) else None
+    is_stuck = errors.scale.bms_is_stuck or gives_nameplate(evidence, rated_ah)
+    has_bms_count = any(item.method is CapacityMethod.BMS_COUNT for item in evidence)
+    has_other_scale = any(item.method in (*ABSOLUTE_METHODS, CapacityMethod.PEERS) for item in fused)
+    return CapacityEstimate(scaled, fused, history, is_stuck and has_bms_count and not has_other_scale)
+
+
+def _on_type_scale(
+    evidence: Sequence[CapacityEvidence], indices: Sequence[PeerIndex], scale: PackTypeScale
+) -> list[CapacityEvidence]:
+    """Correct the evidence by what its pack type has shown, add that of the peers, and sort it by time."""
+    factors = {
+        CapacityMethod.BMS_COUNT: math.exp(scale.bms.correction),
+        CapacityMethod.VOLTAGE: math.exp(scale.voltage.correction),
+    }
+    corrected = []
+    for item in evidence:
+        factor = factors.get(item.method, 1.0)
+        corrected.append(replace(item, capacity_ah=item.capacity_ah * factor, std_ah=item.std_ah * factor))
+    if scale.peer_line:
+        intercept, slope = scale.peer_line.coefficients.tolist()
+        for index in indices:
+            capacity_ah = math.exp(intercept + slope * index.value)
+            corrected.append(
+                CapacityEvidence(index.time_s, capacity_ah, index.std * capacity_ah, CapacityMethod.PEERS)
+            )
+    return sorted(corrected, key=lambda item: item.time_s)
+
+
+def _usable_evidence(evidence: Sequence[CapacityEvidence], scale: PackTypeScale) -> list[CapacityEvidence]:
+    """Leave out what only repeats a stuck BMS, a curve that cannot be used, or another estimate."""
+    unusable: set[CapacityMethod] = set()
+    if not scale.curve_is_usable:
+        # The networks were taught by that curve.
+        unusable |= {CapacityMethod.VOLTAGE, *LEARNED_METHODS}
+        if scale.bms_is_stuck:
+            unusable.add(CapacityMethod.BMS_COUNT)
+    return drop_double_counted([item for item in evidence if item.method not in unusable])
 
 
 def drop_double_counted(evidence: Sequence[CapacityEvidence]) -> list[CapacityEvidence]:
-    """Sort the evidence by time, and drop the learned models' readings of charges that were also counted.
-
-    Such a charge may have trained the models, and says nothing new through them.
-    """
+    """Drop the models' readings of charges that were also counted, since those may have taught the models."""
     counted_s = {item.time_s for item in evidence if item.method in COULOMB_COUNT_METHODS}
     kept = (item for item in evidence if not (item.method in LEARNED_METHODS and item.time_s in counted_s))
     return sorted(kept, key=lambda item: item.time_s)
 
 
-def estimate_capacity(
+def _is_enough(evidence: Sequence[CapacityEvidence]) -> bool:
+    """Tell whether the evidence is enough to fuse."""
+    has_absolute = any(item.method in ABSOLUTE_METHODS for item in evidence)
+    return has_absolute or len({item.time_s for item in evidence}) >= MIN_ESTIMATES
+
+
+def _shared_errors(
     evidence: Sequence[CapacityEvidence],
-    charges_seen: int,
-    calibration: Calibration | None,
+    indices: Sequence[PeerIndex],
+    errors: ErrorModel,
     rated_ah: float | None,
-    time_s: Floats,
-    learned_bias_std: Mapping[CapacityMethod, float] | None = None,
-) -> CapacityHistory | UnknownCapacity:
-    """Estimate a pack's capacity over time, or say why it is unknown.
+) -> SharedErrors:
+    scale = errors.scale
+    voltage_stds = [item.relative_std for item in evidence if item.method is CapacityMethod.VOLTAGE]
+    habit_std = _HABIT_SHARE * float(np.percentile(voltage_stds or [0.0], _GOOD_CHARGE_PERCENTILE))
+    is_stuck = gives_nameplate(evidence, rated_ah)
 
-    Args:
-        evidence: The measurements, in time order.
-        charges_seen: How many charges were logged, usable or not.
-        calibration: The pack type's calibration, if it has one.
-        rated_ah: The rated capacity, if it is known.
-        time_s: The rising times at which to estimate. The last is the present.
-        learned_bias_std: The relative error that all of each learned model's readings share.
-    """
-    usable_count = len({item.time_s for item in evidence})
-    has_workshop_test = any(item.method is CapacityMethod.WORKSHOP for item in evidence)
-    if usable_count < MIN_CHARGES and not has_workshop_test:
-        return _too_few_charges(charges_seen, usable_count)
-
-    bias_std = _count_bias_stds(evidence, rated_ah) | dict(learned_bias_std or {})
-    scale_std = (
-        math.hypot(calibration.scale_std, _CURVE_MISFIT_STD[calibration.scale]) if calibration else 0.0
-    )
-    history = fuse_capacity(evidence, bias_std, math.hypot(_CURRENT_GAIN_STD, scale_std), time_s)
-    half_interval = (history.high_ah[-1] - history.low_ah[-1]) / 2 / history.value_ah[-1]
-    if half_interval > _MAX_HALF_INTERVAL:
-        days_since_evidence = (time_s[-1] - evidence[-1].time_s) / DAY_S
-        return _too_unsure(calibration, usable_count, half_interval, days_since_evidence)
-    return history
-
-
-def _count_bias_stds(
-    evidence: Sequence[CapacityEvidence], rated_ah: float | None
-) -> dict[CapacityMethod, float]:
-    """Return the relative error that all of a vehicle's charges share, for the two methods that count."""
-    by_bms_ah = [item.capacity_ah for item in evidence if item.method is CapacityMethod.BMS_COUNT]
-    bms_uses_rating = bool(
-        by_bms_ah and rated_ah and matches_nameplate(np.median(by_bms_ah, keepdims=True), rated_ah)
-    )
-    voltage_stds = [
-        item.std_ah / item.capacity_ah for item in evidence if item.method is CapacityMethod.VOLTAGE
-    ]
-    good_charge_std = float(np.percentile(voltage_stds or [0.0], _GOOD_CHARGE_PERCENTILE))
-    return {
-        CapacityMethod.BMS_COUNT: _NAMEPLATE_BMS_BIAS_STD if bms_uses_rating else _BMS_BIAS_STD,
-        CapacityMethod.VOLTAGE: _REPEATED_ERROR_FRACTION * good_charge_std,
+    own_std = {
+        CapacityMethod.BMS_COUNT: max(scale.bms.own_std, STUCK_BMS_STD) if is_stuck else scale.bms.own_std,
+        CapacityMethod.VOLTAGE: max(habit_std, scale.voltage.own_std),
+        CapacityMethod.ANCHORS: ANCHOR_BIAS_STD,
+        CapacityMethod.PEERS: _peer_bias_std(indices, scale),
     }
+    scale_std = {
+        CapacityMethod.BMS_COUNT: scale.bms.shared_std,
+        CapacityMethod.VOLTAGE: scale.voltage.shared_std,
+    }
+    for method, bias_std in errors.learned_bias_std.items():
+        # A model is no surer than the estimates that taught it, which may have been corrected since.
+        own_std[method] = math.hypot(bias_std, scale.voltage.own_std, scale.voltage.correction)
+        scale_std[method] = scale.voltage.shared_std
+    return SharedErrors(own_std, scale_std, errors.current_gain_std)
 
 
-def _too_few_charges(charges_seen: int, usable_count: int) -> UnknownCapacity:
-    seen = f"Of {charges_seen} logged, {usable_count} could be used." if charges_seen else "None was logged."
-    return UnknownCapacity(
-        f"Capacity needs {MIN_CHARGES} charges that each add {MIN_SOC_SPAN:.0%} or more, "
-        f"logged without a gap and at least once a minute; or a workshop test; or, for shorter charges, "
-        f"{MIN_TRAINING_VEHICLES} vehicles of its pack type that take long ones. {seen}"
-    )
+def _without_needless_peers(evidence: list[CapacityEvidence], errors: SharedErrors) -> list[CapacityEvidence]:
+    """Drop the peers' evidence if a better method reaches to its end: its error moves with the charger."""
+    latest_s = {item.method: item.time_s for item in evidence}
+    if CapacityMethod.PEERS not in latest_s:
+        return evidence
+    rivals_std = [
+        math.hypot(errors.method_std[method], errors.scale_std.get(method, 0.0))
+        for method, time_s in latest_s.items()
+        if method not in (CapacityMethod.PEERS, CapacityMethod.WORKSHOP)
+        and time_s > latest_s[CapacityMethod.PEERS] - _RECENT_S
+    ]
+    if min(rivals_std, default=math.inf) > errors.method_std[CapacityMethod.PEERS]:
+        return evidence
+    return [item for item in evidence if item.method is not CapacityMethod.PEERS]
 
 
-def _too_unsure(
-    calibration: Calibration | None, usable_count: int, half_interval: float, days_since_evidence: float
-) -> UnknownCapacity:
-    if calibration and calibration.scale is SocScale.GENERIC_CURVE:
-        return UnknownCapacity(
-            f"With no BMS SoC, only a generic curve places the {usable_count} usable charges, which leaves "
-            f"the capacity unsure by {half_interval:.0%}. A bms_soc column, or charges from nearly empty to "
-            "full, would settle it."
-        )
-    return UnknownCapacity(
-        f"The {usable_count} usable charges, the last {days_since_evidence:.0f} days before the data ends, "
-        f"leave the capacity unsure by {half_interval:.0%}. A few fully logged charges from under 30% to "
-        "full would settle it."
-    )
+def _peer_bias_std(indices: Sequence[PeerIndex], scale: PackTypeScale) -> float:
+    """Return the error of the type's line at this pack's latest index, with the scatter of packs about it."""
+    latest = index_level(indices, indices[-1].time_s) if indices else None
+    if not (scale.peer_line and latest):
+        return 0.0
+    point = np.array([1.0, latest.value])
+    return math.sqrt(point @ scale.peer_line.covariance @ point + scale.peer_line.scatter_std**2)

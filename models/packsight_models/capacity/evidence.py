@@ -12,7 +12,7 @@ from packsight_models.preprocessing.count_windows import CoulombCountWindow
 MIN_SOC_SPAN = 0.2
 """The smallest gain of SoC from which a charge gives a capacity."""
 
-_BMS_SOC_STD = 0.007
+BMS_SOC_STD = 0.007
 """The error of one whole-percent SoC reading: its rounding, and the BMS's own jitter."""
 
 _MAX_RELATIVE_STD = 0.08
@@ -30,10 +30,17 @@ class CapacityMethod(StrEnum):
     LSSVM = "lssvm"
     WORKSHOP = "workshop"
     """A capacity test, which rests on none of the vehicle's sensors."""
+    ANCHORS = "anchors"
+    """The charge counted between an empty and a full pack."""
+    PEERS = "peers"
+    """The charge between fixed voltages, compared with that of packs whose capacity is known."""
 
 
 COULOMB_COUNT_METHODS = (CapacityMethod.VOLTAGE, CapacityMethod.BMS_COUNT)
 LEARNED_METHODS = (CapacityMethod.NETWORK, CapacityMethod.LSSVM)
+
+ABSOLUTE_METHODS = (CapacityMethod.WORKSHOP, CapacityMethod.ANCHORS)
+"""One measurement by any of these gives a capacity by itself, and fixes the scale of its pack type."""
 
 
 @dataclass(frozen=True)
@@ -49,9 +56,13 @@ class CapacityEvidence:
     soc_end: float | None = None
     temperature_c: float = math.nan
 
+    @property
+    def relative_std(self) -> float:
+        return self.std_ah / self.capacity_ah
+
 
 def capacity_from_bms_soc(charge: CoulombCountWindow) -> CapacityEvidence | None:
-    """Estimate capacity as counted charge over the BMS's SoC gain (docs/methods/capacity.md, eq. 1 to 2).
+    """Divide the counted charge by the BMS's SoC gain (docs/methods/capacity-evidence.md, eq. 2 to 3).
 
     Returns:
         The estimate, or None if the gain is unknown or too small, or the count too unsure.
@@ -59,7 +70,7 @@ def capacity_from_bms_soc(charge: CoulombCountWindow) -> CapacityEvidence | None
     soc_span = charge.bms_soc_end - charge.bms_soc_start
     if math.isnan(soc_span) or soc_span < MIN_SOC_SPAN:
         return None
-    span_relative_std = math.sqrt(2) * _BMS_SOC_STD / soc_span
+    span_relative_std = math.sqrt(2) * BMS_SOC_STD / soc_span
     return _evidence(charge, CapacityMethod.BMS_COUNT, charge.bms_soc_start, soc_span, span_relative_std)
 
 

@@ -4,7 +4,7 @@ Each method has a bias that all of a vehicle's charges share, so that no number 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
@@ -14,7 +14,7 @@ from packsight_models.capacity.evidence import LEARNED_METHODS, CapacityEvidence
 from packsight_models.capacity.trend import CapacityTrend
 from packsight_models.numerics.arrays import Floats, Ints, Mask
 from packsight_models.numerics.statistics import Z_90
-from packsight_models.protocol.timestamps import WEEK_S, YEAR_S
+from packsight_models.protocol.timestamps import DAY_S, WEEK_S, YEAR_S
 
 _METHODS = list(CapacityMethod)
 _REFERENCE_TEMPERATURE_C = 25.0
@@ -29,6 +29,9 @@ _TEMPERATURE_EFFECT_SPAN_C = 10
 
 _TEMPERATURE_EFFECT_PENALTY = 6.0
 """Temperature and age both move slowly, so the larger effect must lower the deviance by this much."""
+
+_DAILY_MEANS_S = 4 * WEEK_S
+"""The measurements of this last span are averaged by day and not by week, to follow a quick fade."""
 
 _NEIGHBOURS = 4
 """A measurement is compared with the median of this many on either side."""
@@ -67,8 +70,23 @@ _STEP_SEARCH_MARGIN_S = 2 * WEEK_S
 _LARGE_STEP = 0.05
 """A larger step's size is measured again, from the histories on either side."""
 
-_MIN_INDEPENDENT_FRACTION = 0.25
-"""The BMS's evidence is left out of the search for steps if this fraction of the evidence is other."""
+_JUMPY_METHODS = (CapacityMethod.BMS_COUNT, CapacityMethod.PEERS)
+"""These jump with no change in the pack: the first when the BMS relearns, the second with the charger."""
+
+_MIN_STEADY_FRACTION = 0.25
+"""Their evidence is left out of the search for steps if this fraction of the evidence is other."""
+
+
+@dataclass(frozen=True)
+class SharedErrors:
+    """The errors that a vehicle's measurements share, as standard deviations relative to the capacity."""
+
+    method_std: Mapping[CapacityMethod, float] = field(default_factory=dict)
+    """Shared by the measurements of one method."""
+    scale_std: Mapping[CapacityMethod, float] = field(default_factory=dict)
+    """Shared by all the methods that take their scale from the BMS, each to this degree."""
+    current_gain_std: float = 0.0
+    """Shared by all but workshop tests."""
 
 
 @dataclass(frozen=True)
@@ -88,47 +106,41 @@ class CapacityHistory:
     value_ah: Floats
     low_ah: Floats
     high_ah: Floats
-    stray: list[bool]
+    is_outlier: list[bool]
     """Whether each item of the evidence is an outlier."""
     steps: list[CapacityJump]
 
 
 def fuse_capacity(
     evidence: Sequence[CapacityEvidence],
-    bias_std: Mapping[CapacityMethod, float],
-    shared_std: float,
+    errors: SharedErrors,
     time_s: Floats,
 ) -> CapacityHistory:
-    """Fuse measurements of capacity into a history (docs/methods/capacity.md, eq. 3 to 5).
+    """Fuse measurements of capacity into a history (docs/methods/capacity.md, eq. 1 to 3).
 
     Args:
         evidence: The measurements, in time order.
-        bias_std: The relative error that all of each method's measurements share.
-        shared_std: The relative error that all measurements by the vehicle's own sensors share.
+        errors: The errors that they share.
         time_s: The rising times at which to estimate.
     """
-    weekly = _WeeklyEvidence(evidence, bias_std, shared_std)
-    # A BMS's capacity jumps whenever it relearns, so it shows steps only for want of other evidence.
-    independent = [item for item in evidence if item.method is not CapacityMethod.BMS_COUNT]
-    if len(evidence) > len(independent) >= _MIN_INDEPENDENT_FRACTION * len(evidence):
-        step = _WeeklyEvidence(independent, bias_std, shared_std).find_step()
-    else:
-        step = weekly.find_step()
-
+    steady = [item for item in evidence if item.method not in _JUMPY_METHODS]
+    has_enough_steady = len(steady) >= _MIN_STEADY_FRACTION * len(evidence)
+    step = _PeriodMeans(steady if has_enough_steady else evidence, errors).find_step()
     if step:
         split = sum(item.time_s < step.time_s for item in evidence)
-        before = fuse_capacity(evidence[:split], bias_std, shared_std, time_s[time_s < step.time_s])
-        after = fuse_capacity(evidence[split:], bias_std, shared_std, time_s[time_s >= step.time_s])
+        before = fuse_capacity(evidence[:split], errors, time_s[time_s < step.time_s])
+        after = fuse_capacity(evidence[split:], errors, time_s[time_s >= step.time_s])
         return _join_at_step(before, step, after)
 
-    log_capacity = weekly.best_trend(_FLUCTUATION_STDS).at((time_s - weekly.first_s) / YEAR_S)
+    means = _PeriodMeans(evidence, errors, daily_from_s=evidence[-1].time_s - _DAILY_MEANS_S)
+    log_capacity = means.best_trend(_FLUCTUATION_STDS).at((time_s - means.first_s) / YEAR_S)
     half_interval = Z_90 * log_capacity.std
     return CapacityHistory(
         time_s=time_s,
         value_ah=np.exp(log_capacity.mean),
         low_ah=np.exp(log_capacity.mean - half_interval),
         high_ah=np.exp(log_capacity.mean + half_interval),
-        stray=weekly.is_outlier.tolist(),
+        is_outlier=means.is_outlier.tolist(),
         steps=[],
     )
 
@@ -144,19 +156,19 @@ def _join_at_step(before: CapacityHistory, step: CapacityJump, after: CapacityHi
         value_ah=np.append(before.value_ah, after.value_ah),
         low_ah=np.append(before.low_ah, after.low_ah),
         high_ah=np.append(before.high_ah, after.high_ah),
-        stray=before.stray + after.stray,
+        is_outlier=before.is_outlier + after.is_outlier,
         steps=[*before.steps, step, *after.steps],
     )
 
 
-class _WeeklyEvidence:
-    """Each method's weighted mean log-capacity for each week, and the covariance of their errors."""
+class _PeriodMeans:
+    """Each method's weighted mean log-capacity for each week or day, and the covariance of their errors."""
 
     def __init__(
         self,
         evidence: Sequence[CapacityEvidence],
-        bias_std: Mapping[CapacityMethod, float],
-        shared_std: float,
+        errors: SharedErrors,
+        daily_from_s: float = np.inf,
     ) -> None:
         capacity_ah = np.array([item.capacity_ah for item in evidence], float)
         std_ah = np.array([item.std_ah for item in evidence], float)
@@ -170,23 +182,21 @@ class _WeeklyEvidence:
         self._downweight_outliers()
         self._downweight_stale_bms()
 
-        week_and_method = self._time_s // WEEK_S * len(_METHODS) + self._method
-        group_keys, group = np.unique(week_and_method, return_inverse=True)
+        period_s = np.where(self._time_s >= daily_from_s, DAY_S, WEEK_S)
+        period_start_s = self._time_s - self._time_s % period_s
+        group_keys, group = np.unique(period_start_s * len(_METHODS) + self._method, return_inverse=True)
         group_weight = np.bincount(group, self._weight)
 
-        def weekly_mean(values: Floats) -> Floats:
+        def period_mean(values: Floats) -> Floats:
             return np.bincount(group, self._weight * values) / group_weight
 
         above_reference_c = np.nan_to_num(temperature_c - _REFERENCE_TEMPERATURE_C)
-        self._weekly_years = (weekly_mean(self._time_s) - self.first_s) / YEAR_S
-        self._weekly_log_capacity = weekly_mean(self._log_capacity)
-        self._weekly_temperature = weekly_mean(above_reference_c / _TEMPERATURE_EFFECT_SPAN_C)
+        self._period_years = (period_mean(self._time_s) - self.first_s) / YEAR_S
+        self._period_log_capacity = period_mean(self._log_capacity)
+        self._period_temperature = period_mean(above_reference_c / _TEMPERATURE_EFFECT_SPAN_C)
         group_method = (group_keys % len(_METHODS)).astype(np.int64)
-        bias_covariance = _bias_covariance(group_method, self._weekly_years, bias_std)
-        sensor_std = np.where(group_method == _METHODS.index(CapacityMethod.WORKSHOP), 0.0, shared_std)
-        self._noise_covariance = (
-            np.diag(1 / group_weight) + bias_covariance + np.outer(sensor_std, sensor_std)
-        )
+        shared_covariance = _shared_covariance(group_method, self._period_years, errors)
+        self._noise_covariance = np.diag(1 / group_weight) + shared_covariance
 
     def _downweight_outliers(self) -> None:
         for number, method in enumerate(_METHODS):
@@ -209,12 +219,12 @@ class _WeeklyEvidence:
 
     def best_trend(self, fluctuation_stds: Sequence[float]) -> CapacityTrend:
         """Return the likeliest trend, over these sizes of fluctuation and the sizes of temperature effect."""
-        temperature_products = np.outer(self._weekly_temperature, self._weekly_temperature)
+        temperature_products = np.outer(self._period_temperature, self._period_temperature)
         trends = []
         costs = []
         for fluctuation_std, temperature_std in product(fluctuation_stds, _TEMPERATURE_EFFECT_STDS):
             noise = self._noise_covariance + temperature_std**2 * temperature_products
-            trend = CapacityTrend(self._weekly_years, self._weekly_log_capacity, noise, fluctuation_std)
+            trend = CapacityTrend(self._period_years, self._period_log_capacity, noise, fluctuation_std)
             penalty = _TEMPERATURE_EFFECT_PENALTY if temperature_std > min(_TEMPERATURE_EFFECT_STDS) else 0.0
             trends.append(trend)
             costs.append(trend.deviance[-1] + penalty)
@@ -227,7 +237,7 @@ class _WeeklyEvidence:
             return None
         candidates_s = charges_s[_MIN_STEP_CHARGES : 1 - _MIN_STEP_CHARGES]
         week_starts_s = np.unique(candidates_s // WEEK_S * WEEK_S)
-        is_after_start = self._weekly_years[:, None] >= (week_starts_s - self.first_s) / YEAR_S
+        is_after_start = self._period_years[:, None] >= (week_starts_s - self.first_s) / YEAR_S
         sizes, stds = self.best_trend([_STEP_FLUCTUATION_STD]).effect_sizes(is_after_start.astype(float))
         week = int(np.argmax(np.abs(sizes) / stds))
         if abs(sizes[week]) < max(_MIN_STEP, _MIN_STEP_STDS * stds[week]):
@@ -252,16 +262,20 @@ class _WeeklyEvidence:
         return float(min(candidates_s, key=sum_of_squares))
 
 
-def _bias_covariance(method: Ints, years: Floats, bias_std: Mapping[CapacityMethod, float]) -> Floats:
-    """Return the covariance that the methods' biases give to weekly means of these methods and times."""
-    std = np.array([bias_std.get(_METHODS[number], 0.0) for number in method])
+def _shared_covariance(method: Ints, years: Floats, errors: SharedErrors) -> Floats:
+    """Return the covariance that the shared errors give to means of these methods and times."""
+    method_std = np.array([errors.method_std.get(_METHODS[number], 0.0) for number in method])
+    scale_std = np.array([errors.scale_std.get(_METHODS[number], 0.0) for number in method])
+    gain_std = np.where(method == _METHODS.index(CapacityMethod.WORKSHOP), 0.0, errors.current_gain_std)
+
     learned = np.array([_METHODS[number] in LEARNED_METHODS for number in method])
     by_bms = method == _METHODS.index(CapacityMethod.BMS_COUNT)
     correlation = np.where(np.outer(learned, learned), _LEARNED_CORRELATION, 0.0)
     correlation[np.equal.outer(method, method)] = 1.0
     bms_correlation = np.exp(-np.abs(np.subtract.outer(years, years)) / _BMS_BIAS_YEARS)
     correlation = np.where(np.outer(by_bms, by_bms), bms_correlation, correlation)
-    return np.asarray(np.outer(std, std) * correlation)
+    method_covariance = np.outer(method_std, method_std) * correlation
+    return np.asarray(method_covariance + np.outer(scale_std, scale_std) + np.outer(gain_std, gain_std))
 
 
 def _robust_weights(log_capacity: Floats, std: Floats) -> tuple[Floats, Mask]:

@@ -32,3 +32,9 @@ def nan_median(values: Floats) -> Floats:
     rows = np.arange(len(ordered))
     medians = (ordered[rows, np.maximum(counts - 1, 0) // 2] + ordered[rows, counts // 2]) / 2
     return np.asarray(medians.reshape(result_shape))
+
+
+def nan_mean(values: Floats) -> float:
+    """Return the mean of the values that are not NaN. If there are none, return NaN with no warning."""
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if len(known) else math.nan

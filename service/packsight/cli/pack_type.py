@@ -41,13 +41,22 @@ def run(
     leader_cell: Annotated[
         int | None, typer.Option(metavar="N", help="The only cell that the BCR method filters; 0 clears it.")
     ] = None,
+    cell_voltage_limits: Annotated[
+        str | None,
+        typer.Option(metavar="LOW,HIGH", help="An empty and a full cell's voltage, in V; 0,0 clears them."),
+    ] = None,
+    current_gain_std: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="The current sensors' gain error, as a fraction such as 0.01."),
+    ] = None,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """Show the pack types' settings, or change one's."""
     from packsight import open_fleet
 
-    has_text_option = any((soc_method, model, warranty, limit, balancer))
-    has_changes = has_text_option or end_of_life_soh is not None or leader_cell is not None
+    has_text_option = any((soc_method, model, warranty, limit, balancer, cell_voltage_limits))
+    has_number_option = any(value is not None for value in (end_of_life_soh, leader_cell, current_gain_std))
+    has_changes = has_text_option or has_number_option
     terms = [_parse_warranty_term(text) for text in warranty if text != "none"] if warranty else None
     with open_fleet(fleet) as opened:
         if name:
@@ -60,6 +69,10 @@ def run(
                 limits=dict(map(_parse_limit, limit or ())),
                 balancer_a=_parse_balancer(balancer) if balancer else None,
                 leader_cell=leader_cell,
+                cell_voltage_limits_v=_parse_voltage_limits(cell_voltage_limits)
+                if cell_voltage_limits
+                else None,
+                current_gain_std=current_gain_std,
             )
         elif has_changes:
             raise InputError("Name the pack type to change. `packsight pack-type` lists them.")
@@ -78,6 +91,11 @@ def _parse_warranty_term(text: str) -> tuple[float, float, float]:
 def _parse_balancer(text: str) -> tuple[float, float]:
     flagged_cell_a, other_cells_a = _parse_numbers("--balancer", text, example="-2.376,0.324")
     return flagged_cell_a, other_cells_a
+
+
+def _parse_voltage_limits(text: str) -> tuple[float, float]:
+    low_v, high_v = _parse_numbers("--cell-voltage-limits", text, example="2.8,4.2")
+    return low_v, high_v
 
 
 def _parse_limit(text: str) -> tuple[str, float | None]:

@@ -1,28 +1,41 @@
 """Gather a vehicle's capacity evidence, and fuse it into the figures that are stored."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from packsight_compute.analysis.blocks import Block
 from packsight_compute.analysis.charges import (
-    BlockCharges,
-    count_charges,
+    BlockEvidence,
     learned_bias_std,
     learned_evidence,
+    read_block_evidence,
     training_profile,
+    voltage_limits,
 )
 from packsight_compute.analysis.pack_type_models import PackTypeModels
 from packsight_compute.analysis.pack_types import PackTypeMember
+from packsight_compute.inventory.pack_settings import PackSettings
 from packsight_compute.inventory.vehicle_records import workshop_evidence
 from packsight_compute.results.schema import CapacityPoint, CapacityStep, ChargeRecord, Energy, Estimate
-from packsight_models.capacity.estimate import UnknownCapacity, drop_double_counted, estimate_capacity
-from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
+from packsight_models.capacity.estimate import (
+    CapacityEstimate,
+    ErrorModel,
+    drop_double_counted,
+    estimate_capacity,
+)
+from packsight_models.capacity.evidence import COULOMB_COUNT_METHODS, CapacityEvidence, CapacityMethod
 from packsight_models.capacity.fusion import CapacityHistory
+from packsight_models.capacity.levels import capacity_level, index_level
 from packsight_models.capacity.pack_charge_curves import charge_curves
+from packsight_models.capacity.pack_type_scale import PEER_SLOPE
+from packsight_models.capacity.unknown import LogFacts, why_unknown
+from packsight_models.capacity.voltage_bins import PeerIndex, peer_indices
 from packsight_models.preprocessing.episodes import Episode
 from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
-from packsight_models.protocol.timestamps import WEEK_S, datetime_from_unix, unix_time_s
+from packsight_models.preprocessing.log_density import ChargingRows, count_charging_rows, last_logged_s
+from packsight_models.protocol.timestamps import DAY_S, WEEK_S, datetime_from_unix, unix_time_s
 
 # The values below were chosen by judgement.
 _TREND_STEP_WEEKS = 4
@@ -36,6 +49,8 @@ Such a reading is never fused. It only shows whether the model has drifted, for 
 """
 _RECENT_DRIFT_CHECKS = 2 * _DRIFT_CHECKS_PER_BLOCK
 """The network's error is the median over this many of the latest such readings."""
+_MAX_LONE_ROW_DISTANCE_S = 30 * DAY_S
+"""Lone rows that lie further than this after all others are taken for a fault of the clock."""
 
 _SIZE_UNKNOWN = "Nothing tells the size of this pack: import it again with --rated-ah, or with the BMS's SoC."
 
@@ -48,6 +63,10 @@ class CapacityState:
     """Each method's reading of each charge, in time order. Workshop tests are added only at the end."""
     charges_seen: int = 0
     """The number of charges, including those that were too short to give evidence."""
+    peer_indices: list[PeerIndex] = field(default_factory=list)
+    charging_rows: ChargingRows = field(default_factory=ChargingRows)
+    last_logged_s: float | None = None
+    """The time of the last row that closely follows another."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +79,8 @@ class CapacityResult:
     """A point for each week, and one at the last row. Empty if the capacity is unknown."""
     steps: list[CapacityStep] = field(default_factory=list)
     energy: Energy | None = None
+    bms_capacity_ah: Estimate | None = None
+    peer_index: Estimate | None = None
 
     @property
     def latest(self) -> Estimate | None:
@@ -103,21 +124,32 @@ class CapacityResult:
 
 
 class CapacityAccumulator:
-    """Collects capacity evidence from each block's charges."""
+    """Collects capacity evidence from each block's charges and drives."""
 
-    def __init__(self, member: PackTypeMember, models: PackTypeModels) -> None:
+    def __init__(self, member: PackTypeMember, models: PackTypeModels, settings: PackSettings) -> None:
         self._member = member
         self._calibration = models.calibration
+        self._scale = models.scale
         self._models = models.capacity_models
+        self._settings = settings
         self.state = CapacityState()
 
     def add(self, cell_series: EquivalentCellSeries, episodes: list[Episode], block: Block) -> None:
-        """Take in the charges that end in the block."""
-        charges = count_charges(cell_series, episodes, block, self._calibration)
-        evidence = charges.counted_evidence + self._read_with_models(cell_series, charges)
+        """Take in the charges and counts that end in the block."""
+        limits = voltage_limits(self._member.layout, self._settings)
+        counted = read_block_evidence(cell_series, episodes, block, self._calibration, limits)
+        evidence = counted.counts + self._read_with_models(cell_series, counted)
         evidence.sort(key=lambda item: item.time_s)
-        self.state.evidence += [_with_python_floats(item) for item in evidence]
-        self.state.charges_seen += len(charges.spans)
+
+        state = self.state
+        state.evidence += [_with_python_floats(item) for item in evidence]
+        state.peer_indices += peer_indices(
+            counted.binned_charges, self._scale.reference_ah, cell_series.nominal_ah
+        )
+        state.charges_seen += len(counted.charge_spans)
+        is_in_block = (cell_series.time_s >= block.start_s) & (cell_series.time_s < block.end_s)
+        state.charging_rows += count_charging_rows(cell_series, is_in_block)
+        state.last_logged_s = last_logged_s(cell_series, is_in_block) or state.last_logged_s
 
     def recent_capacity_ah(self, typical_ah: float) -> float:
         """Return a rough capacity to count SoC with. It is `typical_ah` until charges say otherwise."""
@@ -133,49 +165,78 @@ class CapacityAccumulator:
         """Fuse the evidence so far, and the vehicle's workshop tests, into a capacity history."""
         vehicle = self._member.vehicle
         evidence = sorted(self.state.evidence + workshop_evidence(vehicle), key=lambda item: item.time_s)
-        independent = drop_double_counted(evidence)
-        capacity = self._fuse(independent)
-        if isinstance(capacity, UnknownCapacity):
-            charges = _charge_records(evidence, independent, is_outlier=[False] * len(independent))
-            reason = capacity.reason if self._member.layout.nominal_ah else _SIZE_UNKNOWN
-            return CapacityResult(charges, why_unknown=reason)
-        history = _history_points(capacity)
-        return CapacityResult(
-            charges=_charge_records(evidence, independent, is_outlier=capacity.stray),
-            history=history,
-            steps=[
-                CapacityStep(time=datetime_from_unix(step.time_s), share=round(step.share, 3))
-                for step in capacity.steps
-            ],
-            energy=self._energy(history[-1]),
+        estimate = self._estimate(evidence)
+        charges = _charge_records(estimate)
+        comparisons = CapacityResult(
+            [], bms_capacity_ah=_bms_capacity_ah(evidence), peer_index=self._peer_index()
+        )
+
+        reason = why_unknown(estimate, self._log_facts())
+        if reason or estimate.history is None:
+            reason = reason if self._member.layout.nominal_ah else _SIZE_UNKNOWN
+            return replace(comparisons, charges=charges, why_unknown=reason)
+        history = _history_points(estimate.history)
+        steps = [
+            CapacityStep(time=datetime_from_unix(step.time_s), share=round(step.share, 3))
+            for step in estimate.history.steps
+        ]
+        return replace(
+            comparisons, charges=charges, history=history, steps=steps, energy=self._energy(history[-1])
         )
 
     def _read_with_models(
-        self, cell_series: EquivalentCellSeries, charges: BlockCharges
+        self, cell_series: EquivalentCellSeries, counted: BlockEvidence
     ) -> list[CapacityEvidence]:
         """Read the charges that could not be counted, and the last few that could."""
         if not self._models:
             return []
-        counted_times_s = sorted({item.time_s for item in charges.counted_evidence})
-        skipped_times_s = counted_times_s[:-_DRIFT_CHECKS_PER_BLOCK]
+        charge_ends_s = {cell_series.time_s[last] for _, last in counted.charge_spans}
+        counted_ends_s = {item.time_s for item in counted.counts if item.method in COULOMB_COUNT_METHODS}
+        skipped_times_s = sorted(charge_ends_s & counted_ends_s)[:-_DRIFT_CHECKS_PER_BLOCK]
         spans = [
-            (first, last) for first, last in charges.spans if cell_series.time_s[last] not in skipped_times_s
+            (first, last)
+            for first, last in counted.charge_spans
+            if cell_series.time_s[last] not in skipped_times_s
         ]
         # All models read the same curves, which are prepared as the first one's training data was.
         first_model = next(iter(self._models.values()))
         curves = charge_curves(cell_series, spans, first_model.rated_ah, training_profile(first_model))
         return learned_evidence(curves, self._models)
 
-    def _fuse(self, evidence: list[CapacityEvidence]) -> CapacityHistory | UnknownCapacity:
-        """Estimate the capacity at each week since the first evidence, and at the last row."""
+    def _estimate(self, evidence: list[CapacityEvidence]) -> CapacityEstimate:
+        """Estimate the capacity at each week since the first evidence, and at the end of the log."""
         vehicle = self._member.vehicle
-        last_s = unix_time_s(vehicle.last_time)
-        first_s = evidence[0].time_s if evidence else last_s
-        times_s = np.append(np.arange(first_s, last_s, WEEK_S), last_s)
-        bias_std = learned_bias_std(self._models, vehicle.id)
-        return estimate_capacity(
-            evidence, self.state.charges_seen, self._calibration, vehicle.spec.rated_ah, times_s, bias_std
+        indices = self.state.peer_indices
+        last_s = self._log_end_s()
+        first_times_s = [item.time_s for item in evidence[:1]]
+        if self._scale.peer_line:
+            first_times_s += [index.time_s for index in indices[:1]]
+        times_s = np.append(np.arange(min(first_times_s, default=last_s), last_s, WEEK_S), last_s)
+        errors = ErrorModel(
+            self._scale, self._settings.current_gain_std, learned_bias_std(self._models, vehicle.id)
         )
+        return estimate_capacity(evidence, indices, errors, vehicle.spec.rated_ah, times_s)
+
+    def _log_end_s(self) -> float:
+        last_row_s = unix_time_s(self._member.vehicle.last_time)
+        logged_s = self.state.last_logged_s or last_row_s
+        return logged_s if last_row_s - logged_s > _MAX_LONE_ROW_DISTANCE_S else last_row_s
+
+    def _log_facts(self) -> LogFacts:
+        return LogFacts(
+            charges_seen=self.state.charges_seen,
+            sparse_charging_step_s=self.state.charging_rows.usual_sparse_step_s,
+            soc_scale=self._calibration.scale if self._calibration else None,
+            rated_ah=self._member.vehicle.spec.rated_ah,
+        )
+
+    def _peer_index(self) -> Estimate | None:
+        """Return the latest index. Its interval includes how far packs of one capacity differ in it."""
+        indices = self.state.peer_indices
+        level = index_level(indices, indices[-1].time_s) if indices else None
+        if level is None:
+            return None
+        return Estimate.around(level.value, math.hypot(level.std, self._scale.peer_scatter_std / PEER_SLOPE))
 
     def _energy(self, capacity: CapacityPoint) -> Energy | None:
         calibration = self._calibration
@@ -215,11 +276,19 @@ def _history_points(capacity: CapacityHistory) -> list[CapacityPoint]:
     ]
 
 
-def _charge_records(
-    evidence: list[CapacityEvidence], independent: list[CapacityEvidence], is_outlier: list[bool]
-) -> list[ChargeRecord]:
-    """Record all the evidence. `is_outlier` has a flag for each item of `independent`, which was fused."""
-    outlier_by_id = {id(item): flag for item, flag in zip(independent, is_outlier, strict=True)}
+def _bms_capacity_ah(evidence: list[CapacityEvidence]) -> Estimate | None:
+    counts = [item for item in evidence if item.method is CapacityMethod.BMS_COUNT]
+    level = capacity_level(counts, [CapacityMethod.BMS_COUNT], counts[-1].time_s) if counts else None
+    if level is None:
+        return None
+    value_ah = math.exp(level.value)
+    return Estimate.around(value_ah, level.std * value_ah)
+
+
+def _charge_records(estimate: CapacityEstimate) -> list[ChargeRecord]:
+    """Record all the evidence, but for the peers' readings that were not needed."""
+    is_outlier = estimate.history.is_outlier if estimate.history else [False] * len(estimate.fused)
+    outlier_by_id = {id(item): flag for item, flag in zip(estimate.fused, is_outlier, strict=True)}
     return [
         ChargeRecord(
             time=datetime_from_unix(item.time_s),
@@ -231,5 +300,6 @@ def _charge_records(
             stray=outlier_by_id.get(id(item), False),
             pooled=id(item) in outlier_by_id,
         )
-        for item in evidence
+        for item in estimate.evidence
+        if id(item) in outlier_by_id or item.method is not CapacityMethod.PEERS
     ]

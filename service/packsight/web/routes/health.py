@@ -65,7 +65,7 @@ def forecast(_: Viewer, context: Context, vehicle_id: VehicleId) -> Json:
     """Return the forecast end of life and the warranty risks, with the capacity history behind them."""
     history = [_result_json(point) for point in vehicle_detail(context.store, vehicle_id).history]
     life_forecast = vehicle_health(context.store, vehicle_id).forecast
-    return _result_json(life_forecast) | {"history": history}
+    return life_forecast.model_dump(mode="json", exclude={"version", "soh_vs_peers"}) | {"history": history}
 
 
 def _result_json(result: BaseModel) -> Json:

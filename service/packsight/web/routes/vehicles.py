@@ -97,6 +97,8 @@ def change_pack_type(caller: Admin, context: Context, name: PackTypeName, change
         limits=change.limits or {},
         balancer_a=change.balancer_a,
         leader_cell=change.leader_cell,
+        cell_voltage_limits_v=change.cell_voltage_limits_v,
+        current_gain_std=change.current_gain_std,
     )
     description = f"Set the pack type {name}: {change.model_dump_json(exclude_unset=True)}"
     with context.audited(caller, description) as store:

@@ -16,7 +16,8 @@ class Charge(ResponseBody):
     """The time of the charge or test."""
     method: CapacityMethod
     """Counted charge over the SoC from `voltage` or from the BMS (`bms_count`), a learned model
-    (`network`, `lssvm`), or a `workshop` test."""
+    (`network`, `lssvm`), a count between empty and full (`anchors`), a comparison with `peers`, or a
+    `workshop` test."""
     capacity_ah: float
     """The estimate, in Ah."""
     std_ah: float
@@ -28,7 +29,7 @@ class Charge(ResponseBody):
     stray: bool
     """Whether the estimate is an outlier."""
     pooled: bool
-    """False for a model's estimate of a charge that was also counted, which is not fused a second time."""
+    """False for an estimate that is not fused, such as a model's of a charge that was also counted."""
 
 
 class Habits(ResponseBody):
@@ -170,6 +171,10 @@ class VehicleHealth(ResponseBody):
     """Its present capacity, in Ah."""
     soh: Estimate | None
     """Its capacity over its rated capacity."""
+    bms_capacity_ah: Estimate | None
+    """The capacity that its BMS's SoC implies, in Ah."""
+    soh_vs_peers: Estimate | None
+    """Its capacity over the median of its pack type, which may be known even if the capacity is not."""
     why_unknown: str | None
     """Why the capacity is unknown, and what would settle it."""
     weakest_cells: list[int]

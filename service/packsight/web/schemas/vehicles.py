@@ -57,6 +57,10 @@ class PackTypeChange(RequestBody):
     """The nominal balancing current of a flagged cell and of each other cell, in A. [0, 0] clears them."""
     leader_cell: int | None = None
     """The only cell that the balancing current ratio method filters, counted from 1. 0 clears it."""
+    cell_voltage_limits_v: tuple[float, float] | None = None
+    """The voltages at which the BMS takes a cell for empty and for full, in V. [0, 0] clears them."""
+    current_gain_std: float | None = None
+    """The standard deviation of the current sensors' gain error, as a fraction."""
 
 
 class WarrantyTerm(ResponseBody):
@@ -87,3 +91,7 @@ class PackType(ResponseBody):
     """The nominal balancing current of a flagged cell and of each other cell, in A, or null."""
     leader_cell: int | None
     """The only cell that the balancing current ratio method filters, or null."""
+    cell_voltage_limits_v: tuple[float, float] | None
+    """The voltages of an empty and a full cell, in V, or null for the chemistry's usual ones."""
+    current_gain_std: float
+    """The standard deviation of the current sensors' gain error, as a fraction."""

@@ -1,0 +1,71 @@
+"""Read the capacity evidence of a pack type's sampled blocks, and fit the type's scale to it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from packsight_compute.analysis.blocks import VehicleHistory
+from packsight_compute.analysis.charges import read_block_evidence, voltage_limits
+from packsight_compute.analysis.pack_types import SourceBlock
+from packsight_compute.inventory.pack_settings import PackSettings
+from packsight_compute.inventory.vehicle_records import vehicle_records, workshop_evidence
+from packsight_ingest.store import Store
+from packsight_models.calibration.field.calibration import Calibration
+from packsight_models.capacity.evidence import CapacityEvidence
+from packsight_models.capacity.levels import MAX_DISTANCE_S
+from packsight_models.capacity.pack_type_scale import PackTypeScale, VehicleSample, fit_pack_type_scale
+from packsight_models.capacity.voltage_bins import BinnedCharge
+from packsight_models.preprocessing.episodes import split_episodes
+
+BlockSample = list[CapacityEvidence | BinnedCharge]
+
+
+def sample_block(
+    store: Store, source: SourceBlock, calibration: Calibration | None, settings: PackSettings
+) -> BlockSample:
+    """Return a block's counts and its binned charges. Without a calibration, no scale is fitted to them."""
+    layout = source.member.layout
+    if not (calibration and layout.nominal_ah):
+        return []
+    history = VehicleHistory(store, source.member.vehicle.id)
+    cell_series = history.equivalent_cell(source.block, layout.series, layout.nominal_ah)
+    limits = voltage_limits(layout, settings)
+    evidence = read_block_evidence(
+        cell_series, split_episodes(cell_series), source.block, calibration, limits
+    )
+    return [*evidence.counts, *evidence.binned_charges]
+
+
+def new_pack_time_s(source: SourceBlock) -> float | None:
+    """Return when the vehicle entered service, if that was so near the block that its pack was still new."""
+    in_service = vehicle_records(source.member.vehicle).in_service
+    if in_service is None:
+        return None
+    time_s = in_service.timestamp()
+    return time_s if source.block.start_s - MAX_DISTANCE_S <= time_s < source.block.end_s else None
+
+
+def fit_scale(
+    sources: Sequence[SourceBlock], samples: Sequence[BlockSample], calibration: Calibration
+) -> PackTypeScale:
+    """Fit the scale to what `sample_block` returned for each source, and to the vehicles' workshop tests."""
+    blocks_by_vehicle = defaultdict(list)
+    for source, sample in zip(sources, samples, strict=True):
+        blocks_by_vehicle[source.member.vehicle.id].append((source, sample))
+    vehicles = [_vehicle_sample(blocks) for blocks in blocks_by_vehicle.values()]
+
+    layout = sources[0].member.layout
+    assert layout.chemistry
+    assert layout.nominal_ah
+    return fit_pack_type_scale(vehicles, calibration, layout.chemistry, layout.nominal_ah)
+
+
+def _vehicle_sample(blocks: list[tuple[SourceBlock, BlockSample]]) -> VehicleSample:
+    vehicle = blocks[0][0].member.vehicle
+    records = [record for _, sample in blocks for record in sample] + workshop_evidence(vehicle)
+    records.sort(key=lambda record: record.time_s)
+    return VehicleSample(
+        evidence=[record for record in records if isinstance(record, CapacityEvidence)],
+        binned_charges=[record for record in records if isinstance(record, BinnedCharge)],
+        rated_ah=vehicle.spec.rated_ah,
+        new_at_s=next(filter(None, (new_pack_time_s(source) for source, _ in blocks)), None),
+    )

@@ -1,0 +1,53 @@
+"""What one method's estimates say of a pack at one time, so that methods and packs can be compared."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
+from packsight_models.capacity.voltage_bins import PeerIndex
+from packsight_models.numerics.regression import local_line
+from packsight_models.protocol.timestamps import DAY_S
+
+# These were chosen by judgement.
+_MEMORY_S = 10 * DAY_S
+"""An estimate's weight falls by the factor e over this time."""
+
+_FADE_STD = 0.03
+"""The prior of the relative change in capacity over `_MEMORY_S`. It allows for a cell on a test bench."""
+
+MAX_DISTANCE_S = 45 * DAY_S
+"""Estimates from further away than this say nothing of the time asked for."""
+
+
+class Level(NamedTuple):
+    """The logarithm of a capacity in Ah, or a peer index, with its standard deviation."""
+
+    value: float
+    std: float
+
+
+def capacity_level(
+    evidence: Sequence[CapacityEvidence], methods: Sequence[CapacityMethod], time_s: float
+) -> Level | None:
+    """Return the log capacity that these methods give at a time, or None if they gave none near it."""
+    points = [
+        (item.time_s, np.log(item.capacity_ah), item.relative_std)
+        for item in evidence
+        if item.method in methods
+    ]
+    return _level(points, time_s)
+
+
+def index_level(indices: Sequence[PeerIndex], time_s: float) -> Level | None:
+    """Return the peer index at a time, or None if no charge lies near it."""
+    return _level([(index.time_s, index.value, index.std) for index in indices], time_s)
+
+
+def _level(points: list[tuple[float, float, float]], time_s: float) -> Level | None:
+    near = [point for point in points if abs(point[0] - time_s) <= MAX_DISTANCE_S]
+    if not near:
+        return None
+    times_s, values, stds = np.array(near).T
+    return Level(*local_line((times_s - time_s) / _MEMORY_S, values, stds, _FADE_STD))

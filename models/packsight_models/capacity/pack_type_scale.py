@@ -1,0 +1,334 @@
+"""What a pack type's vehicles show together: how far its BMS can be trusted, and what fixes its scale.
+
+docs/methods/pack-type-scale.md has the reasoning and the equations.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from packsight_models.calibration.field.bms_nameplate import matches_nameplate
+from packsight_models.calibration.field.calibration import Calibration, SocScale
+from packsight_models.capacity.evidence import ABSOLUTE_METHODS, CapacityEvidence, CapacityMethod
+from packsight_models.capacity.levels import Level, capacity_level, index_level
+from packsight_models.capacity.voltage_bins import BinnedCharge, fit_reference, peer_indices, stitch
+from packsight_models.numerics.arrays import Floats
+from packsight_models.numerics.regression import LinearPosterior, bayesian_regression
+from packsight_models.protocol.nameplate import Chemistry
+
+FORMAT_VERSION = 1
+
+# Each error below is a standard deviation, as a share of capacity.
+ANCHOR_BIAS_STD = 0.01
+"""How far a count between anchors lies from a workshop's figure, by rate and temperature. By judgement."""
+
+_BMS_OWN_STD = 0.03
+_BMS_SHARED_STD = 0.03
+"""One unchecked BMS's own error, and that of its make. Together they give the 4.2% seen on ten real cars."""
+
+_CORRECTING_BMS_STD = 0.05
+"""A BMS that corrects its SoC at rest need not count well, and the voltage is then the better guide."""
+
+_MIN_BMS_OWN_STD = 0.01
+STUCK_BMS_STD = 0.12
+"""The error of a BMS that keeps one capacity for life, while a pack fades by up to a fifth."""
+
+_CURVE_MISFIT_STD = {SocScale.BMS_AT_REST: 0.004, SocScale.BMS_COUNT: 0.007, SocScale.GENERIC_CURVE: 0.01}
+"""What the calibration's own uncertainty leaves out. Tuned for coverage on simulated seeds below 100."""
+
+_REPEATED_SHARE_OF_VOLTAGE_STD = 0.7
+"""With a curve that only the BMS's count has shaped, a pack repeats this share of one charge's error."""
+
+_GENERIC_CURVE_OWN_STD = 0.05
+"""With no BMS, the curve follows ageing poorly. On the development cells a pack was off by 1 to 7%."""
+
+_PRIOR_VEHICLES = 2
+"""`_BMS_OWN_STD` counts as much as this many vehicles on which the BMS was compared with the voltage."""
+
+_STUCK_SHARE = 0.75
+"""A type's BMS is stuck if it gives the nameplate on this share of the vehicles."""
+
+_MIN_CONTRADICTION = 0.05
+"""A pack whose absolute capacity is this far below its BMS's shows that the BMS has not followed it."""
+
+_MIN_VEHICLES_TO_COMPARE = 4
+_CLEARLY_UNLIKE_INDEX_STD = 0.06
+"""Packs whose peer indices scatter this much differ in capacity, whatever else disturbs the index."""
+
+_BLIND_SHARE = 0.15
+"""A method is blind if its figures scatter by less than this share of such indices' scatter."""
+
+PEER_SLOPE = 0.8
+PEER_SLOPE_STD = 0.3
+"""The prior of log capacity against the peer index. On the development cells it was from 0.1 to 1.2."""
+
+_PEER_LEVEL_STD = 0.5
+_PEER_SCATTER_STD = 0.03
+_LFP_PEER_SCATTER_STD = 0.06
+"""How far a pack lies off that line. On the development cells it was 2 to 4%, and up to 8% for LFP."""
+
+_NEW_PACK_SOH = 1.01
+_NEW_PACK_STD = 0.03
+"""A new pack holds a little more than its rating, unless the rating is a gross one."""
+
+
+@dataclass(frozen=True)
+class VehicleSample:
+    """What the sampled weeks of one vehicle hold."""
+
+    evidence: list[CapacityEvidence]
+    binned_charges: list[BinnedCharge]
+    rated_ah: float | None
+    new_at_s: float | None = None
+    """A Unix time at which its pack is known to have been new."""
+
+
+@dataclass(frozen=True)
+class MethodError:
+    """How a method's figures relate to the truth on one pack type. All are logarithms of a ratio."""
+
+    own_std: float
+    """Each vehicle's own lasting error."""
+    shared_std: float
+    """The error that all the vehicles share."""
+    correction: float = 0.0
+    """What is added to the method's log capacity, to bring it to the type's scale."""
+
+
+@dataclass(frozen=True)
+class PackTypeScale:
+    """The default is a type of which nothing is known."""
+
+    bms: MethodError = MethodError(_BMS_OWN_STD, _BMS_SHARED_STD)
+    voltage: MethodError = MethodError(0.0, _BMS_SHARED_STD)
+    bms_is_stuck: bool = False
+    """Whether the BMS counts with one capacity, whatever the pack holds."""
+    curve_is_usable: bool = True
+    """False if the calibrated curve only repeats a stuck BMS."""
+    anchored_vehicles: int = 0
+    reference_ah: Floats = field(default_factory=lambda: np.zeros(0))
+    """A typical pack's charge in each voltage bin. Empty if no charge was binned."""
+    peer_scatter_std: float = _PEER_SCATTER_STD
+    peer_line: LinearPosterior | None = None
+    """Log capacity against the peer index, as intercept and slope. None if no pack's capacity is known."""
+
+    def to_dict(self) -> dict[str, Any]:
+        line = self.peer_line and {name: np.asarray(v).tolist() for name, v in vars(self.peer_line).items()}
+        arrays = {"reference_ah": self.reference_ah.tolist(), "peer_line": line}
+        return {"version": FORMAT_VERSION} | asdict(self) | arrays
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "PackTypeScale":
+        if stored["version"] != FORMAT_VERSION:
+            raise ValueError(f"its version is {stored['version']}, and this release reads {FORMAT_VERSION}")
+        line = stored["peer_line"]
+        return cls(
+            bms=MethodError(**stored["bms"]),
+            voltage=MethodError(**stored["voltage"]),
+            bms_is_stuck=stored["bms_is_stuck"],
+            curve_is_usable=stored["curve_is_usable"],
+            anchored_vehicles=stored["anchored_vehicles"],
+            reference_ah=np.array(stored["reference_ah"]),
+            peer_scatter_std=stored["peer_scatter_std"],
+            peer_line=line
+            and LinearPosterior(
+                np.array(line["coefficients"]), np.array(line["covariance"]), line["scatter_std"]
+            ),
+        )
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """Each method's level for one vehicle at one time. None where the method has no estimate near it."""
+
+    absolute: Level | None
+    bms: Level | None
+    voltage: Level | None
+    index: Level | None
+    bms_gives_nameplate: bool
+
+
+def fit_pack_type_scale(
+    vehicles: Sequence[VehicleSample], calibration: Calibration, chemistry: Chemistry, nominal_ah: float
+) -> PackTypeScale:
+    """Compare the methods with each other across a type's vehicles, and with any absolute capacities."""
+    curves = [stitch(vehicle.binned_charges) for vehicle in vehicles if vehicle.binned_charges]
+    reference_ah = fit_reference(curves) if curves else np.zeros(0)
+    comparisons = [_compare(vehicle, reference_ah, nominal_ah) for vehicle in vehicles]
+
+    # On a flat curve the index scatters by itself, so its scatter shows nothing about the packs.
+    index_is_informative = chemistry is not Chemistry.LFP
+    bms_is_blind = index_is_informative and _is_blind([(each.bms, each.index) for each in comparisons])
+    voltage_is_blind = index_is_informative and _is_blind(
+        [(each.voltage, each.index) for each in comparisons]
+    )
+    bms_is_stuck = bms_is_blind or _is_stuck_on_nameplate(comparisons)
+    bms_error, voltage_error = _errors_without_anchors(vehicles, comparisons, calibration, bms_is_stuck)
+    anchored = [(each.absolute, each) for each in comparisons if each.absolute]
+    if not bms_is_stuck:
+        bms_pairs = [
+            (truth, each.bms) for truth, each in anchored if each.bms and not each.bms_gives_nameplate
+        ]
+        bms_error = _checked_against_anchors(bms_error, bms_pairs)
+    voltage_pairs = [(truth, each.voltage) for truth, each in anchored if each.voltage]
+    voltage_error = _checked_against_anchors(voltage_error, voltage_pairs)
+
+    curve_is_usable = _is_curve_usable(calibration, bms_is_stuck, voltage_is_blind)
+    peer_points = [(truth, each.index) for truth, each in anchored if each.index]
+    if not peer_points and bms_is_stuck and not curve_is_usable:
+        peer_points = _new_pack_points(vehicles, reference_ah, nominal_ah)
+    peer_scatter_std = _PEER_SCATTER_STD if index_is_informative else _LFP_PEER_SCATTER_STD
+    return PackTypeScale(
+        bms=bms_error,
+        voltage=voltage_error,
+        bms_is_stuck=bms_is_stuck,
+        curve_is_usable=curve_is_usable,
+        anchored_vehicles=len(anchored),
+        reference_ah=reference_ah,
+        peer_scatter_std=peer_scatter_std,
+        peer_line=_fit_peer_line(peer_points, nominal_ah, peer_scatter_std) if peer_points else None,
+    )
+
+
+def gives_nameplate(evidence: Sequence[CapacityEvidence], rated_ah: float | None) -> bool:
+    """Tell whether one vehicle's BMS counts with the rated capacity."""
+    counts_ah = [item.capacity_ah for item in evidence if item.method is CapacityMethod.BMS_COUNT]
+    return bool(counts_ah and rated_ah and matches_nameplate(np.median(counts_ah, keepdims=True), rated_ah))
+
+
+def _compare(vehicle: VehicleSample, reference_ah: Floats, nominal_ah: float) -> _Comparison:
+    """Take each method's level at the vehicle's last absolute estimate, or else at its last of any kind."""
+    indices = peer_indices(vehicle.binned_charges, reference_ah, nominal_ah)
+    absolute_times_s = [item.time_s for item in vehicle.evidence if item.method in ABSOLUTE_METHODS]
+    all_times_s = [item.time_s for item in vehicle.evidence] + [index.time_s for index in indices]
+    time_s = max(absolute_times_s or all_times_s, default=0.0)
+
+    absolute = capacity_level(vehicle.evidence, ABSOLUTE_METHODS, time_s)
+    if absolute and not any(item.method is CapacityMethod.WORKSHOP for item in vehicle.evidence):
+        absolute = Level(absolute.value, math.hypot(absolute.std, ANCHOR_BIAS_STD))
+    return _Comparison(
+        absolute=absolute,
+        bms=capacity_level(vehicle.evidence, [CapacityMethod.BMS_COUNT], time_s),
+        voltage=capacity_level(vehicle.evidence, [CapacityMethod.VOLTAGE], time_s),
+        index=index_level(indices, time_s),
+        bms_gives_nameplate=gives_nameplate(vehicle.evidence, vehicle.rated_ah),
+    )
+
+
+def _is_stuck_on_nameplate(comparisons: Sequence[_Comparison]) -> bool:
+    """Tell whether the BMS gives the rating where that cannot be put down to one or two new packs."""
+    counted = [each for each in comparisons if each.bms]
+    at_rating = [each for each in counted if each.bms_gives_nameplate]
+    is_contradicted = any(
+        each.bms and each.absolute and each.bms.value - each.absolute.value > _MIN_CONTRADICTION
+        for each in at_rating
+    )
+    is_usual = len(at_rating) >= _STUCK_SHARE * len(counted)
+    return is_usual and (is_contradicted or len(counted) >= _MIN_VEHICLES_TO_COMPARE)
+
+
+def _is_blind(pairs: Sequence[tuple[Level | None, Level | None]]) -> bool:
+    """Tell whether a method gives one capacity for packs whose peer indices clearly differ."""
+    values = [[method.value, index.value] for method, index in pairs if method and index]
+    if len(values) < _MIN_VEHICLES_TO_COMPARE:
+        return False
+    method_std, index_std = np.std(values, axis=0)
+    return bool(index_std > _CLEARLY_UNLIKE_INDEX_STD and method_std < _BLIND_SHARE * index_std)
+
+
+def _is_curve_usable(calibration: Calibration, bms_is_stuck: bool, voltage_is_blind: bool) -> bool:
+    if not bms_is_stuck or calibration.scale is SocScale.GENERIC_CURVE:
+        return True
+    # A stuck BMS still gives a true scale if it reads its SoC off the voltage after a rest.
+    return calibration.scale is SocScale.BMS_AT_REST and not voltage_is_blind
+
+
+def _errors_without_anchors(
+    vehicles: Sequence[VehicleSample],
+    comparisons: Sequence[_Comparison],
+    calibration: Calibration,
+    bms_is_stuck: bool,
+) -> tuple[MethodError, MethodError]:
+    """Return the errors of the BMS's count and of the voltage's reading, as far as they check each other."""
+    unchecked_bms = MethodError(STUCK_BMS_STD if bms_is_stuck else _BMS_OWN_STD, _BMS_SHARED_STD)
+    voltage_stds = [
+        item.relative_std
+        for each in vehicles
+        for item in each.evidence
+        if item.method is CapacityMethod.VOLTAGE
+    ]
+    shared_std = math.hypot(calibration.scale_std, _CURVE_MISFIT_STD[calibration.scale])
+    if not voltage_stds:
+        return unchecked_bms, MethodError(0.0, shared_std)
+    if calibration.scale is SocScale.BMS_AT_REST:
+        bms_std = STUCK_BMS_STD if bms_is_stuck else _CORRECTING_BMS_STD
+        return MethodError(bms_std, shared_std), MethodError(0.0, shared_std)
+
+    voltage_std = _REPEATED_SHARE_OF_VOLTAGE_STD * float(np.median(voltage_stds))
+    if calibration.scale is SocScale.GENERIC_CURVE:
+        return unchecked_bms, MethodError(max(voltage_std, _GENERIC_CURVE_OWN_STD), shared_std)
+
+    # The curve's scale is the BMS's own, so the voltage can check single vehicles but not their mean (eq. 1).
+    differences = [
+        each.bms.value - each.voltage.value
+        for each in comparisons
+        if each.bms and each.voltage and not each.bms_gives_nameplate
+    ]
+    if len(differences) < _MIN_VEHICLES_TO_COMPARE:
+        return MethodError(unchecked_bms.own_std, shared_std), MethodError(voltage_std, shared_std)
+    seen_variance = max(float(np.var(differences, ddof=1)) - voltage_std**2, _MIN_BMS_OWN_STD**2)
+    variance = np.average([_BMS_OWN_STD**2, seen_variance], weights=[_PRIOR_VEHICLES, len(differences)])
+    return (
+        MethodError(math.sqrt(variance), shared_std),
+        MethodError(voltage_std, shared_std, correction=float(np.mean(differences))),
+    )
+
+
+def _checked_against_anchors(prior: MethodError, pairs: Sequence[tuple[Level, Level]]) -> MethodError:
+    """Update a method's errors from vehicles that have both an absolute level and the method's (eq. 2)."""
+    if not pairs:
+        return prior
+    posterior = bayesian_regression(
+        design=np.ones((len(pairs), 1)),
+        values=np.array([truth.value - method.value for truth, method in pairs]),
+        value_stds=np.array([math.hypot(truth.std, method.std) for truth, method in pairs]),
+        prior_mean=np.array([prior.correction]),
+        prior_std=np.array([prior.shared_std]),
+        prior_scatter_std=max(prior.own_std, _MIN_BMS_OWN_STD),
+    )
+    return MethodError(
+        own_std=posterior.scatter_std,
+        shared_std=math.sqrt(posterior.covariance[0, 0]),
+        correction=float(posterior.coefficients[0]),
+    )
+
+
+def _new_pack_points(
+    vehicles: Sequence[VehicleSample], reference_ah: Floats, nominal_ah: float
+) -> list[tuple[Level, Level]]:
+    """Pair the rating of each pack that is known to have been new with its peer index at that time."""
+    points = []
+    for vehicle in vehicles:
+        if vehicle.new_at_s is None or vehicle.rated_ah is None:
+            continue
+        index = index_level(peer_indices(vehicle.binned_charges, reference_ah, nominal_ah), vehicle.new_at_s)
+        if index:
+            points.append((Level(math.log(_NEW_PACK_SOH * vehicle.rated_ah), _NEW_PACK_STD), index))
+    return points
+
+
+def _fit_peer_line(
+    points: Sequence[tuple[Level, Level]], nominal_ah: float, scatter_std: float
+) -> LinearPosterior:
+    """Fit log capacity against the peer index, through the packs whose capacity is known (eq. 3)."""
+    return bayesian_regression(
+        design=np.array([[1.0, index.value] for _, index in points]),
+        values=np.array([truth.value for truth, _ in points]),
+        value_stds=np.array([math.hypot(truth.std, PEER_SLOPE * index.std) for truth, index in points]),
+        prior_mean=np.array([math.log(nominal_ah), PEER_SLOPE]),
+        prior_std=np.array([_PEER_LEVEL_STD, PEER_SLOPE_STD]),
+        prior_scatter_std=scatter_std,
+    )
