@@ -1,4 +1,4 @@
-"""Follow the logarithm of capacity over time as a Gaussian process (docs/methods/capacity.md, eq. 3 to 4)."""
+"""Follow the logarithm of capacity over time as a Gaussian process (docs/methods/capacity.md, eq. 1 to 2)."""
 
 from itertools import product
 from typing import NamedTuple
@@ -141,7 +141,7 @@ def _average_over_ageing_rates(cycle: Floats, capacity: Floats, capacity_std: Fl
 
 
 def _prior_covariance(years_a: Floats, years_b: Floats, fluctuation_std: float) -> Floats:
-    """Return the covariance of eq. 4 between two sets of times."""
+    """Return the covariance of eq. 2 between two sets of times."""
     earlier = np.maximum(np.minimum.outer(years_a, years_b), 0.0)
     separation = np.abs(np.subtract.outer(years_a, years_b))
     linear_fade = _FADE_PER_YEAR_STD**2 * np.outer(years_a, years_b)
