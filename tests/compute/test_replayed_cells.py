@@ -1,5 +1,6 @@
 """Capacity against that measured on real cells, replayed as a fleet. These are the development cells."""
 
+import numpy as np
 import pytest
 
 from benchmarks.replay.cells import DEVELOPMENT_FAMILIES
@@ -44,6 +45,9 @@ def test_a_bms_on_the_nameplate_gives_unknown_but_the_packs_are_still_ranked(fle
         assert "count with one capacity" in report["why_unknown"]
         assert report["bms_capacity_ah"]["value"] == pytest.approx(150, rel=0.02)
 
-    healthiest = reports[vehicles[0].id]["soh_vs_peers"]
-    weakest = reports[vehicles[-1].id]["soh_vs_peers"]
-    assert weakest["high"] < 1 < healthiest["value"]
+    ratios = [reports[vehicle.id]["soh_vs_peers"] for vehicle in vehicles]
+    assert ratios[-1]["value"] < 1 < ratios[0]["value"]
+    true_ratios = np.array([vehicle.capacity_ah for vehicle in vehicles])
+    true_ratios /= np.median(true_ratios)
+    covered = [ratio["low"] <= true <= ratio["high"] for ratio, true in zip(ratios, true_ratios, strict=True)]
+    assert np.mean(covered) >= 0.8

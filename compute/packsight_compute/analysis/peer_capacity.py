@@ -12,6 +12,12 @@ from packsight_models.numerics.statistics import Z_90
 _MIN_PACKS = 3
 """A median of fewer packs says little. Chosen by judgement."""
 
+_UNFITTED_LINE_FACTOR = 2.0
+"""An index's error is that about a line fitted to its own type. The prior line fits worse by this factor.
+
+Without it, the intervals held the truth for only seven of the development cell's ten vehicles.
+"""
+
 
 def compare_with_peers(summaries: Mapping[str, VehicleSummary]) -> dict[str, Estimate]:
     """Return each pack's capacity over its type's median, by vehicle id, where that can be told.
@@ -34,7 +40,8 @@ def compare_with_peers(summaries: Mapping[str, VehicleSummary]) -> dict[str, Est
 def _ratio_from_index(index: Estimate, median_index: float) -> Estimate:
     above_median = index.value - median_index
     log_ratio = PEER_SLOPE * above_median
-    half_width = math.hypot(PEER_SLOPE * (index.high - index.value), Z_90 * PEER_SLOPE_STD * above_median)
+    index_half_width = _UNFITTED_LINE_FACTOR * (index.high - index.value)
+    half_width = math.hypot(PEER_SLOPE * index_half_width, Z_90 * PEER_SLOPE_STD * above_median)
     return Estimate(
         value=math.exp(log_ratio), low=math.exp(log_ratio - half_width), high=math.exp(log_ratio + half_width)
     )
