@@ -14,7 +14,7 @@ from packsight_models.capacity.evidence import (
     CapacityMethod,
 )
 from packsight_models.capacity.fusion import CapacityHistory, SharedErrors, fuse_capacity
-from packsight_models.capacity.levels import index_level
+from packsight_models.capacity.levels import latest_index_level
 from packsight_models.capacity.pack_type_scale import (
     ANCHOR_BIAS_STD,
     STUCK_BMS_STD,
@@ -185,7 +185,7 @@ def _without_needless_peers(evidence: list[CapacityEvidence], errors: SharedErro
 
 def _peer_bias_std(indices: Sequence[PeerIndex], scale: PackTypeScale) -> float:
     """Return the error of the type's line at this pack's latest index, with the scatter of packs about it."""
-    latest = index_level(indices, indices[-1].time_s) if indices else None
+    latest = latest_index_level(indices)
     if not (scale.peer_line and latest):
         return 0.0
     point = np.array([1.0, latest.value])

@@ -24,7 +24,7 @@ class CapacityRecords:
     """The charges that are long enough to be placed on a calibrated curve."""
     binned_charges: list[BinnedCharge] = field(default_factory=list)
     counts: list[CapacityEvidence] = field(default_factory=list)
-    """The counts between anchors, and over the BMS's SoC, in time order."""
+    """The counts between anchors, and over the BMS's SoC."""
 
 
 def extract_capacity_records(
@@ -54,5 +54,5 @@ def extract_capacity_records(
         charge_spans=spans,
         charge_windows=windows,
         binned_charges=[charge for charge in binned_charges if charge],
-        counts=sorted((count for count in counts if count), key=lambda count: count.time_s),
+        counts=[count for count in counts if count],
     )

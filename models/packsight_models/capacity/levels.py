@@ -45,6 +45,11 @@ def index_level(indices: Sequence[PeerIndex], time_s: float) -> Level | None:
     return _level([(index.time_s, index.value, index.std) for index in indices], time_s)
 
 
+def latest_index_level(indices: Sequence[PeerIndex]) -> Level | None:
+    """Return the peer index at the last of these charges, which are in time order; None if there are none."""
+    return index_level(indices, indices[-1].time_s) if indices else None
+
+
 def _level(points: list[tuple[float, float, float]], time_s: float) -> Level | None:
     near = [point for point in points if abs(point[0] - time_s) <= MAX_DISTANCE_S]
     if not near:

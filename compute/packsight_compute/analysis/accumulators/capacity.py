@@ -27,7 +27,7 @@ from packsight_models.capacity.estimate import (
 )
 from packsight_models.capacity.evidence import COULOMB_COUNT_METHODS, CapacityEvidence, CapacityMethod
 from packsight_models.capacity.fusion import CapacityHistory
-from packsight_models.capacity.levels import capacity_level, index_level
+from packsight_models.capacity.levels import capacity_level, latest_index_level
 from packsight_models.capacity.pack_charge_curves import charge_curves
 from packsight_models.capacity.pack_type_scale import PEER_SLOPE
 from packsight_models.capacity.unknown import LogFacts, why_unknown
@@ -232,8 +232,7 @@ class CapacityAccumulator:
 
     def _peer_index(self) -> Estimate | None:
         """Return the latest index. Its interval includes how far packs of one capacity differ in it."""
-        indices = self.state.peer_indices
-        level = index_level(indices, indices[-1].time_s) if indices else None
+        level = latest_index_level(self.state.peer_indices)
         if level is None:
             return None
         return Estimate.around(level.value, math.hypot(level.std, self._scale.peer_scatter_std / PEER_SLOPE))
