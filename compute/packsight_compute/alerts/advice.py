@@ -76,6 +76,12 @@ ADVICE = {
         "A cell drops more voltage under load than the others: it is worn, or its connection is loose.",
         "Check that cell's connections first, then have it tested.",
     ),
+    AlertKind.WARM_PROBE: Advice(
+        "Warm spot",
+        "One probe runs steadily warmer than the rest of the pack. "
+        "A loose joint, a leaking cell or blocked cooling can do that, and so can the probe itself.",
+        "Have that module's connections and cooling checked, and then the probe.",
+    ),
     AlertKind.SOC_MISMATCH: Advice(
         "Charge gauge is wrong",
         "The gauge disagrees with the cells' voltage. The vehicle could stop sooner than it shows.",

@@ -24,6 +24,7 @@ _SELF_CLEARING_KINDS = {
     AlertKind.CELL_OFFSET,
     AlertKind.CELL_CAPACITY,
     AlertKind.CELL_RESISTANCE,
+    AlertKind.WARM_PROBE,
     AlertKind.SOC_MISMATCH,
     AlertKind.FAST_FADE,
     AlertKind.WARRANTY_RISK,

@@ -21,7 +21,7 @@ from packsight_models.alert_rules.safety.monitor import SafetyMonitorState
 from packsight_models.pack.tracking import CellTrackerState
 from packsight_models.preprocessing.layout import Layout
 
-STATE_VERSION = 3
+STATE_VERSION = 4
 """Raise this when a field of `PipelineState` changes, at any depth, in its name, type or meaning.
 
 Checkpoints of other versions are then passed over.

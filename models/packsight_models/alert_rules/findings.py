@@ -26,6 +26,7 @@ class AlertKind(StrEnum):
     CELL_OFFSET = "cell_offset"
     CELL_CAPACITY = "cell_capacity"
     CELL_RESISTANCE = "cell_resistance"
+    WARM_PROBE = "warm_probe"
     SOC_MISMATCH = "soc_mismatch"
     FAST_FADE = "fast_fade"
     WARRANTY_RISK = "warranty_risk"
