@@ -1,4 +1,4 @@
-"""The trend rules, which test each day's cell states and the BMS's SoC (docs/methods/alert-rules.md)."""
+"""The trend rules, which test each day's cell states and the BMS's SoC (docs/methods/trend-rules.md)."""
 
 from dataclasses import dataclass, fields
 from typing import NamedTuple
@@ -78,6 +78,10 @@ class TrendLimits(NamedTuple):
     """The chance of breaking a warranty term that raises an alert."""
     silent_days: float = 10.0
     """How long a vehicle may send nothing."""
+    cell_leak: float = 0.005
+    """How much more SoC than the median cell a cell may lose in 30 days."""
+    warm_probe_c: float = 3.0
+    """How much warmer than the rest of its pack a probe may run, in degrees Celsius."""
 
 
 @dataclass(frozen=True)
