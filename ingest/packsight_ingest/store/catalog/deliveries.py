@@ -15,7 +15,8 @@ from packsight_ingest.store.catalog.schema import deliveries, destinations
 _WAITING = "waiting"
 _FAILED = "failed"
 
-_ALL_DESTINATIONS = sa.select(destinations).order_by(destinations.c.id)
+_DESTINATION_COLUMNS = destinations.c["id", "target", "secret", "severity"]
+_ALL_DESTINATIONS = sa.select(*_DESTINATION_COLUMNS).order_by(destinations.c.id)
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class DeliveryRepository(Repository):
 
     def add_destination(self, *, target: str, secret: str, severity: str) -> DestinationRow:
         statement = sa.insert(destinations).values(target=target, secret=secret, severity=severity)
-        return DestinationRow(**self._write_returning(statement.returning(destinations))._asdict())
+        return DestinationRow(**self._write_returning(statement.returning(*_DESTINATION_COLUMNS))._asdict())
 
     def delete_destination(self, destination_id: int) -> bool:
         """Delete a destination with its deliveries, and tell whether there was one."""
