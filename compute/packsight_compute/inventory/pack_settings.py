@@ -24,7 +24,7 @@ _MAX_BALANCER_A = 100
 _MAX_CURRENT_GAIN_STD = 0.1
 _CUT_OFF_RANGE_V = (1.5, 3.4)
 _FULL_RANGE_V = (3.45, 4.6)
-_MAX_TREND_LIMITS = {"silent_days": math.inf, "cell_resistance": 10.0}
+_MAX_TREND_LIMITS = {"silent_days": math.inf, "cell_resistance": 10.0, "warm_probe_c": 50.0}
 """The trend limits that may be above 1. All others are fractions."""
 
 
@@ -213,5 +213,6 @@ def _merged_limits(current: Mapping[str, float], changes: Mapping[str, float | N
 def _check_trend_limit(name: str, value: float) -> None:
     if not (math.isfinite(value) and 0 < value <= _MAX_TREND_LIMITS.get(name, 1.0)):
         raise InputError(
-            f"The limit {name} cannot be {value}. All but silent_days are shares above 0, like 0.05."
+            f"The limit {name} cannot be {value}. silent_days is in days and warm_probe_c in °C; the others "
+            "are shares above 0, like 0.05."
         )

@@ -74,6 +74,8 @@ class CellHealth(FrozenModel):
     """Its resistance over the median cell's, less 1."""
     self_discharge: Estimate | None = None
     """The SoC that it loses in 30 days, as a fraction, after what the balancer makes up."""
+    leakage_current_ma: Estimate | None = None
+    """The same loss as a steady current, in mA."""
     bcr: float | None = None
     """Its balancing current ratio, where that method is used."""
     fusion_weight: float | None = None
@@ -108,6 +110,17 @@ class Spread(FrozenModel):
     """The share of rows in which it named that cell."""
 
 
+class CellLeak(FrozenModel):
+    """A cell that has an open `cell_drift` finding, and how fast it sinks against the median cell."""
+
+    cell: int | None
+    """The cell, counting from 1. Null if the pack reports only its extremes, and does not name its lowest."""
+    self_discharge: Estimate
+    """The SoC that it loses in 30 days, as a fraction, after what the balancer makes up."""
+    leakage_current_ma: Estimate
+    """The same loss as a steady current, in mA."""
+
+
 class PackHealth(FrozenModel):
     """What the cells mean for the pack as a whole."""
 
@@ -125,6 +138,8 @@ class PackHealth(FrozenModel):
     """The same if that many of the smallest cells were also replaced by typical ones."""
     spread: Spread | None = None
     """The spread between the cells, on the `extremes` route."""
+    leaks: list[CellLeak] = []
+    """The cells that are losing charge, the fastest first."""
 
 
 class Habits(FrozenModel):
