@@ -27,9 +27,9 @@ def main() -> None:
 
     try:
         if arguments.command == "enrol":
-            print(f"Enrolled as {commands.enrol_vehicle(arguments.config, arguments.code)}.")
+            print(f"Enrolled as {commands.enrol_vehicle(arguments.config, _enrolment_code(arguments))}.")
         elif arguments.command == "run":
-            commands.run_agent(arguments.config, arguments.code, arguments.supervised)
+            commands.run_agent(arguments.config, _enrolment_code(arguments), arguments.supervised)
         else:
             _print_status(commands.read_status(arguments.config), arguments.json)
     except PacksightError as error:
@@ -47,6 +47,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "code", nargs="?", help="the one-time code from `packsight enrol`; with run, it enrols first"
     )
+    parser.add_argument(
+        "--code-file",
+        metavar="FILE",
+        help="read the code from this file, or with enrol from standard input if it is -; "
+        "other users can see a code on the command line",
+    )
     parser.add_argument("--supervised", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument(
         "--config",
@@ -57,6 +63,25 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--json", action="store_true", help="print the status as JSON")
     return parser
+
+
+def _enrolment_code(arguments: argparse.Namespace) -> str | None:
+    """Return the code from wherever the arguments say that it is, or None if they give none."""
+    if arguments.code_file is None:
+        code: str | None = arguments.code
+        return code
+    if arguments.code:
+        raise InputError("Give either the code or --code-file.")
+    if arguments.code_file == "-" and arguments.command == "enrol":
+        if sys.stdin.isatty():
+            print("Code: ", end="", file=sys.stderr, flush=True)
+        return sys.stdin.readline().strip()
+    try:
+        return Path(arguments.code_file).read_text(errors="replace").strip()
+    except OSError as error:
+        raise InputError(
+            f"{arguments.code_file} cannot be read: {error.strerror}. Check --code-file."
+        ) from error
 
 
 def _print_status(status: dict[str, object], as_json: bool) -> None:

@@ -9,6 +9,7 @@ from packsight_edge.config import Config, load_config
 from packsight_edge.server_client import enrol
 from packsight_edge.spool import Key, Spool
 from packsight_edge.status import status
+from packsight_models.deployment.bundle import can_run_networks
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.supervision import die_with_supervisor
 
@@ -42,7 +43,7 @@ def run_agent(config_path: Path, code: str | None, supervised: bool) -> None:
 
 def read_status(config_path: Path) -> dict[str, Any]:
     _, spool = _open(config_path)
-    return status(spool)
+    return status(spool) | {"can_run_network": can_run_networks()}
 
 
 def _open(config_path: Path) -> tuple[Config, Spool]:

@@ -1,6 +1,5 @@
 """The agent's requests to the server: enrolling, sending a batch and reporting its status."""
 
-import logging
 import shutil
 import ssl
 import time
@@ -10,23 +9,29 @@ from urllib.parse import quote
 import httpx
 
 from packsight_edge.config import Config
-from packsight_edge.spool import Key, Spool
+from packsight_edge.spool import Batch, Key, Spool
 from packsight_models.protocol.batches import BINARY_TYPE
 from packsight_models.protocol.errors import InputError, PacksightError
 
-log = logging.getLogger("packsight.edge")
-
 _TIMEOUT_S = 30
 
-_PERMANENT_REFUSALS = (400, 409, 413, 422)
-"""The HTTP statuses after which sending the same batch again would not help."""
+_MAX_REASON_LENGTH = 300
+
+_BATCH_REFUSALS = (400, 409, 413, 422)
+"""The HTTP statuses that may be about one batch. A proxy may also answer every request with one of them."""
 
 TRUSTED_METADATA_FOLDER = "trusted"
 """Where, in the spool's folder, the verified update metadata is kept."""
 
 
+class BatchRefused(Exception):
+    """The server, or a proxy before it, would not take a batch. The message is its reason."""
+
+
 def enrol(config: Config, spool: Spool, code: str) -> str:
     """Trade the code for the vehicle's token and the root that it will trust. Return the vehicle's id."""
+    if not (code.isascii() and code.isprintable()):
+        raise InputError("That is no enrolment code. Give only the line that `packsight enrol` printed.")
     pack = {
         "rated_ah": config.pack.rated_ah,
         "chemistry": config.pack.chemistry,
@@ -55,14 +60,12 @@ class ServerClient:
         self.http = _http_client(config, identity["token"])
         self.vehicle_url = f"{config.server}/api/v1/vehicles/{quote(identity['vehicle'], safe='')}"
 
-    def send_next(self, spool: Spool) -> bool:
-        """Send the spool's next batch, and return whether there was one.
+    def send(self, batch: Batch) -> None:
+        """Send a batch, and return only once the server has stored it durably.
 
-        The batch leaves the spool only once the server has stored it durably.
+        Raises:
+            BatchRefused: The fault may lie in this batch, so that others could still be taken.
         """
-        batch = spool.next()
-        if batch is None:
-            return False
         headers = {
             "content-type": BINARY_TYPE,
             "content-encoding": "gzip",
@@ -71,20 +74,22 @@ class ServerClient:
         response = self.http.put(
             f"{self.vehicle_url}/batches/{batch.id}", content=batch.body, headers=headers
         )
-        if response.status_code in _PERMANENT_REFUSALS:
-            reason = response.text[:300]
-            log.warning("The server refused a batch, which is kept: %s", reason)
-            spool.mark_refused(batch.id, reason)
-            return True
-        response.raise_for_status()
+        if response.status_code in _BATCH_REFUSALS:
+            raise BatchRefused(response.text[:_MAX_REASON_LENGTH])
+        _require_success(response)
         is_receipt = b'"rows"' in response.content
         if not is_receipt:
             raise httpx.HTTPError("Something other than Packsight answered, such as a captive portal.")
-        spool.mark_sent(batch.id)
-        return True
 
     def report(self, status: dict[str, Any]) -> None:
-        self.http.put(f"{self.vehicle_url}/status", json=status).raise_for_status()
+        _require_success(self.http.put(f"{self.vehicle_url}/status", json=status))
+
+
+def _require_success(response: httpx.Response) -> None:
+    """Raise an error that quotes the answer, which says what to mend, unless it is one of success."""
+    if not response.is_success:
+        message = f"The server answered {response.status_code}: {response.text[:_MAX_REASON_LENGTH]}"
+        raise httpx.HTTPStatusError(message, request=response.request, response=response)
 
 
 def _http_client(config: Config, secret: str) -> httpx.Client:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import sqlite3
 import threading
 import uuid
@@ -52,6 +53,9 @@ class Key(StrEnum):
     REFUSED_BUNDLES = "refused"
     UPDATE_PROBLEM = "update_problem"
     LINK_PROBLEM = "link_problem"
+    SOURCE_PROBLEM = "source_problem"
+    INPUT_CHECK = "input_check"
+    """What the checks of units and of the current's sign remember."""
     ROWS_GIVEN_UP = "given_up"
 
 
@@ -160,9 +164,12 @@ class Spool:
         with self.transaction():
             self._db.execute("UPDATE batches SET refused = ? WHERE id = ?", [reason, batch_id])
 
-    def retry_refused(self) -> None:
+    def retry_refused(self, only_urgent: bool = False) -> None:
+        """Let `next` return the refused batches again."""
         with self.transaction():
-            self._db.execute("UPDATE batches SET refused = NULL WHERE refused NOT NULL")
+            self._db.execute(
+                "UPDATE batches SET refused = NULL WHERE refused NOT NULL AND urgent >= ?", [only_urgent]
+            )
 
     def usage(self) -> dict[str, int]:
         """Count the rows and bytes that wait, the refused batches, and the rows lost to a full spool."""
@@ -225,12 +232,21 @@ def _connect(folder: Path) -> sqlite3.Connection:
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         path.touch(0o600)
+        if os.geteuid() == 0 and path.stat().st_uid == 0:
+            # After an enrolment by root, the service's own user must still be able to open its spool.
+            folder_status = folder.stat()
+            os.chown(path, folder_status.st_uid, folder_status.st_gid, follow_symlinks=False)
         connection = sqlite3.connect(
             path, timeout=_LOCK_TIMEOUT_S, isolation_level=None, check_same_thread=False
         )
         connection.executescript(
             "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA journal_size_limit=1000000"
         )
+    except PermissionError as error:
+        raise StorageError(
+            f"This user may not open the spool in {folder}. Give that folder and its files to the user "
+            "that runs the agent, and run this as that user."
+        ) from error
     except (OSError, sqlite3.Error) as error:
         raise StorageError(f"The spool in {folder} cannot be opened ({error}).") from error
     return connection

@@ -11,8 +11,8 @@ import httpx
 
 from packsight_edge.bundle_history import BundleHistory
 from packsight_edge.config import Config
-from packsight_edge.server_client import ServerClient
-from packsight_edge.spool import Key, Spool
+from packsight_edge.server_client import BatchRefused, ServerClient
+from packsight_edge.spool import Batch, Key, Spool
 from packsight_edge.status import status
 from packsight_edge.updates import fetch_bundle
 from packsight_models.protocol.errors import InputError, PacksightError
@@ -21,10 +21,13 @@ log = logging.getLogger("packsight.edge")
 
 _MAX_BACKOFF_S = 300.0
 
+_MAX_REFUSED_WAIT_S = 3600.0
+"""The longest wait before refused batches are sent again. It bounds the data that is spent on a bad one."""
+
 _ROUNDS_PER_REPORT = 15
 """The status is reported once in this many rounds, and at once if any of `_URGENT_STATUS_FIELDS` changes."""
 
-_URGENT_STATUS_FIELDS = ("bundle", "refused", "update_problem")
+_URGENT_STATUS_FIELDS = ("bundle", "refused", "update_problem", "source_problem", "input_warnings")
 
 
 class Uplink(threading.Thread):
@@ -45,6 +48,8 @@ class Uplink(threading.Thread):
         self._finishing = threading.Event()
         self._client: ServerClient | None = None
         self._next_update_at = 0.0
+        self._retry_refused_at = 0.0
+        self._refused_wait_s = config.send_every_s
         self._quiet_rounds = 0
         self._reported_fields: list[Any] | None = None
 
@@ -91,11 +96,36 @@ class Uplink(threading.Thread):
         self._set_problem(Key.LINK_PROBLEM, None)
 
     def _send_batches(self, client: ServerClient) -> None:
-        while client.send_next(self._spool):
+        self._retry_refused_if_due()
+        while batch := self._spool.next():
+            self._send_batch(client, batch)
             # An alert must not wait behind a backlog, so its rows are sealed in between.
             if self._woken.is_set():
                 self._woken.clear()
                 self._spool.seal()
+
+    def _retry_refused_if_due(self) -> None:
+        """Offer refused batches again: urgent ones in every round, and others after a wait that doubles."""
+        if not self._spool.usage()["refused_batches"]:
+            self._retry_refused_at = 0.0
+            self._refused_wait_s = self._config.send_every_s
+        elif time.monotonic() < self._retry_refused_at:
+            self._spool.retry_refused(only_urgent=True)
+        else:
+            self._spool.retry_refused()
+            self._refused_wait_s = min(2 * self._refused_wait_s, _MAX_REFUSED_WAIT_S)
+            self._retry_refused_at = time.monotonic() + self._refused_wait_s
+
+    def _send_batch(self, client: ServerClient, batch: Batch) -> None:
+        try:
+            client.send(batch)
+        except BatchRefused as refusal:
+            # If the status is refused too, the fault is the link's: this raises, and the batch stays first.
+            self._report_status(client, force=True)
+            log.warning("The server refused a batch, which is kept and will be sent again: %s", refusal)
+            self._spool.mark_refused(batch.id, str(refusal))
+        else:
+            self._spool.mark_sent(batch.id)
 
     def _check_for_update(self, client: ServerClient) -> None:
         try:
@@ -111,7 +141,7 @@ class Uplink(threading.Thread):
 
     def _report_status(self, client: ServerClient, force: bool) -> None:
         current = status(self._spool)
-        urgent_fields = [current[name] for name in _URGENT_STATUS_FIELDS]
+        urgent_fields = [current.get(name) for name in _URGENT_STATUS_FIELDS]
         self._quiet_rounds += 1
         if force or urgent_fields != self._reported_fields or self._quiet_rounds >= _ROUNDS_PER_REPORT:
             # If the report arrives, the link has no problem any more.

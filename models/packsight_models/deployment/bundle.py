@@ -4,8 +4,10 @@ A bundle is data, and never code. It is stored as a zip archive of `bundle.json`
 """
 
 import hashlib
+import importlib.util
 import io
 import json
+import logging
 import zipfile
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -21,6 +23,8 @@ from packsight_models.protocol.nameplate import Chemistry, PackSpec
 from packsight_models.soc.interface import Estimator
 from packsight_models.soc.onboard.h_infinity import AdaptiveHInfinity
 from packsight_models.soc.onboard.sigma_delta import ImprovedSigmaDelta
+
+log = logging.getLogger("packsight.bundle")
 
 FORMAT_VERSION = 1
 MAX_BUNDLE_BYTES = 4 << 20
@@ -150,7 +154,7 @@ class Bundle:
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Bundle":
-        """Read the stored form, or raise InputError."""
+        """Read the stored form, or raise InputError. Without onnxruntime, the network is left out."""
         try:
             header, network_bytes = _unzip(content)
             version = header.pop("version")
@@ -163,10 +167,21 @@ class Bundle:
             profile = CellProfile.from_dict(header.pop("profile"))
             limits = SafetyLimits(**{name: float(value) for name, value in header.pop("limits").items()})
             limits.check()
-            network = CapacityModel.from_bytes(network_bytes) if network_bytes else None
+            network = None
+            if network_bytes and can_run_networks():
+                network = CapacityModel.from_bytes(network_bytes)
+            elif network_bytes:
+                log.warning("onnxruntime is not installed, so the bundle runs without its capacity network.")
+                # The self-test's last result is the network's.
+                header["test_results"] = header["test_results"][:-1]
             return cls(pack=pack, profile=profile, limits=limits, network=network, **header)
         except (ValueError, KeyError, TypeError, AttributeError, zipfile.BadZipFile) as error:
             raise InputError(f"It cannot be read ({error}).") from error
+
+
+def can_run_networks() -> bool:
+    """Tell whether onnxruntime is installed, which on a vehicle is optional."""
+    return importlib.util.find_spec("onnxruntime") is not None
 
 
 def _unzip(content: bytes) -> tuple[dict[str, Any], bytes]:

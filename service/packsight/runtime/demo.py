@@ -19,6 +19,7 @@ from packsight_compute.inventory.vehicle_records import change_records
 from packsight_compute.operations.simulation import simulate_into
 from packsight_compute.ota.enrolment import make_enrolment_code
 from packsight_compute.runtime.cluster import dask_client
+from packsight_compute.runtime.private_folder import runtime_folder
 from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
 from packsight_models.protocol.errors import InputError
@@ -137,5 +138,8 @@ def _prepare_agent(store: Store, recording: Path, url: str) -> list[str]:
     vehicle_id = recording.stem
     config = recording.with_suffix(".toml")
     config.write_text(_AGENT_CONFIG.format(url=url, name=vehicle_id, design=_AGENT_DESIGN))
-    code = make_enrolment_code(store, vehicle_id, PackSpec())
-    return [sys.executable, "-m", "packsight_edge", "run", code, "--config", str(config), "--supervised"]
+    # Every user can read a command line, so the code goes in a file that only this one can.
+    code_file = runtime_folder(store.root) / f"{vehicle_id}.code"
+    code_file.write_text(make_enrolment_code(store, vehicle_id, PackSpec()))
+    options = ["--config", str(config), "--code-file", str(code_file), "--supervised"]
+    return [sys.executable, "-m", "packsight_edge", "run", *options]

@@ -45,7 +45,9 @@ class AuthMiddleware:
         path = request.scope["path"]
         bearer_token = _bearer_token(request)
         if not self._is_expected_host(request):
-            return refusal(400, "This server does not go by that name. Set public_url to it.")
+            # An agent would take 400 for a fault of its batch, and an older one would not send it again.
+            status = 421 if request.method == "PUT" and "/batches/" in path else 400
+            return refusal(status, "This server does not go by that name. Set public_url to it.")
         if request.method not in _SAFE_METHODS and bearer_token is None and self._is_cross_site(request):
             return refusal(403, "A change must come from Packsight's own pages, or carry an API token.")
         if path in OPEN_PATHS:
