@@ -26,6 +26,8 @@ class Caller:
     name: str
     role: Role | None
     token_id: int
+    api_token_expires_us: int | None = None
+    """When the API token that the caller came with expires, if it is one and does."""
 
     def __str__(self) -> str:
         return self.name if self.role else f"vehicle {self.name}"

@@ -30,14 +30,29 @@ class TokenKind(StrEnum):
     """Gives a vehicle its token, once."""
 
 
-_LIFETIME_DAYS = {TokenKind.SESSION: 7, TokenKind.INVITATION: 3, TokenKind.VISIT: 1, TokenKind.ENROLMENT: 7}
-"""Chosen by judgement. The other kinds last until they are revoked."""
+_LIFETIME_DAYS = {
+    TokenKind.SESSION: 7,
+    TokenKind.API: 365,
+    TokenKind.INVITATION: 3,
+    TokenKind.VISIT: 1,
+    TokenKind.ENROLMENT: 7,
+}
+"""Chosen by judgement. A vehicle's token lasts until it is revoked, since an agent cannot renew it."""
+_MAX_LIFETIME_DAYS = 3650
 _VEHICLE_KINDS = (TokenKind.VEHICLE, TokenKind.ENROLMENT)
 _SECRET_BYTES = 32
 _MAX_LABEL_LENGTH = 200
 
 
-def issue(store: Store, kind: TokenKind, subject: str, label: str = "") -> dict[str, Any]:
+def issue(
+    store: Store,
+    kind: TokenKind,
+    subject: str,
+    label: str = "",
+    *,
+    days: int | None = None,
+    not_after_us: int | None = None,
+) -> dict[str, Any]:
     """Make a token.
 
     Args:
@@ -45,16 +60,20 @@ def issue(store: Store, kind: TokenKind, subject: str, label: str = "") -> dict[
         kind: What the token is for.
         subject: A user's name or a vehicle's id, according to the kind.
         label: A note by which people can tell their tokens apart.
+        days: How long it lasts, if not as long as is usual for its kind.
+        not_after_us: A time by which it expires in any case.
 
     Returns:
         The token as `list_tokens` shows it, with the secret as `token`. The secret cannot be read again.
 
     Raises:
-        InputError: The label is too long or not printable.
+        InputError: The label is too long or not printable, or `days` is out of range.
         NotFound: There is no such user or vehicle.
     """
     if not (label.isprintable() and len(label) <= _MAX_LABEL_LENGTH):
         raise InputError(f"A token's label is printable text of up to {_MAX_LABEL_LENGTH} characters.")
+    if days is not None and not 1 <= days <= _MAX_LIFETIME_DAYS:
+        raise InputError(f"A token lasts for 1 to {_MAX_LIFETIME_DAYS} days.")
     secret = f"ps_{secrets.token_urlsafe(_SECRET_BYTES)}"
     created_us = now_us()
     with store.catalog.writing():
@@ -69,7 +88,7 @@ def issue(store: Store, kind: TokenKind, subject: str, label: str = "") -> dict[
             subject=subject,
             label=label,
             created_us=created_us,
-            expires_us=_expiry_us(kind, created_us),
+            expires_us=_expiry_us(created_us, days or _LIFETIME_DAYS.get(kind), not_after_us),
         )
     return _to_json(row) | {"token": secret}
 
@@ -85,7 +104,8 @@ def find_caller(store: Store, secret: str, kinds: Collection[TokenKind]) -> Call
         return Caller(holder.subject, role=None, token_id=holder.token_id)
     if not holder.role:
         return None
-    return Caller(holder.subject, role=Role(holder.role), token_id=holder.token_id)
+    api_token_expires_us = holder.expires_us if holder.kind == TokenKind.API else None
+    return Caller(holder.subject, Role(holder.role), holder.token_id, api_token_expires_us)
 
 
 def redeem(store: Store, secret: str, kind: TokenKind) -> Caller | None:
@@ -130,10 +150,11 @@ def _ensure_registered(store: Store, vehicle_id: str) -> None:
         register(store, vehicle.id, PackSpec())
 
 
-def _expiry_us(kind: TokenKind, created_us: int) -> int | None:
-    if kind not in _LIFETIME_DAYS:
-        return None
-    return created_us + round(_LIFETIME_DAYS[kind] * DAY_S * 1e6)
+def _expiry_us(created_us: int, days: int | None, not_after_us: int | None) -> int | None:
+    if days is None:
+        return not_after_us
+    expiry_us = created_us + round(days * DAY_S * 1e6)
+    return expiry_us if not_after_us is None else min(expiry_us, not_after_us)
 
 
 def _digest(secret: str) -> str:
@@ -141,5 +162,11 @@ def _digest(secret: str) -> str:
 
 
 def _to_json(row: TokenRow) -> dict[str, Any]:
-    created = datetime_from_unix(row.created_us / 1e6).isoformat()
-    return {"id": row.id, "kind": row.kind, "subject": row.subject, "label": row.label, "created": created}
+    return {
+        "id": row.id,
+        "kind": row.kind,
+        "subject": row.subject,
+        "label": row.label,
+        "created": datetime_from_unix(row.created_us / 1e6).isoformat(),
+        "expires": datetime_from_unix(row.expires_us / 1e6).isoformat() if row.expires_us else None,
+    }

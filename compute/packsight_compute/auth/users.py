@@ -90,14 +90,18 @@ def invite(store: Store, name: str) -> str:
 def accept_invitation(store: Store, code: str, password: str) -> str | None:
     """Set the invited user's password, and end their sessions.
 
+    If this replaces a password, their API tokens are revoked too, since whoever knew it could have made one.
+
     Returns:
         The user's name, or None if the code is not valid.
 
     Raises:
         InputError: The password is too short or too long.
     """
-    if not MIN_PASSWORD_LENGTH <= len(password) <= _MAX_PASSWORD_LENGTH:
+    if len(password) < MIN_PASSWORD_LENGTH:
         raise InputError(f"A password has at least {MIN_PASSWORD_LENGTH} characters.")
+    if len(password) > _MAX_PASSWORD_LENGTH:
+        raise InputError(f"A password has at most {_MAX_PASSWORD_LENGTH:,} characters.")
     # Hashing is slow, so it is done only for a valid code, and before the write lock is taken.
     if not tokens.find_caller(store, code, (TokenKind.INVITATION,)):
         return None
@@ -106,9 +110,16 @@ def accept_invitation(store: Store, code: str, password: str) -> str | None:
         caller = tokens.redeem(store, code, TokenKind.INVITATION)
         if caller is None:
             return None
+        revoked_kinds = _USER_TOKEN_KINDS if has_password(store, caller.name) else (TokenKind.SESSION,)
+        tokens.revoke_all(store, caller.name, revoked_kinds)
         store.users.save_password_hash(caller.name, password_hash)
-        tokens.revoke_all(store, caller.name, (TokenKind.SESSION,))
     return caller.name
+
+
+def has_password(store: Store, name: str) -> bool:
+    """Tell whether there is such a user, and they have set a password."""
+    user = store.users.find(name)
+    return bool(user and user.password_hash)
 
 
 def check_password(store: Store, name: str, password: str, address: str) -> bool:

@@ -1,7 +1,7 @@
 """`packsight user` and `packsight token`: manage who may use the service."""
 
 import getpass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -10,7 +10,6 @@ from packsight.cli.output import print_lines
 from packsight_models.protocol.errors import InputError
 
 _USER_LINE = "{name}: {role}"
-_TOKEN_LINE = "{id:>4}  {kind:<8} {created:.10}  {subject}  {label}"
 
 
 def user(
@@ -59,6 +58,13 @@ def token(
         int | None, typer.Option(metavar="N", help="Revoke the token with this number.")
     ] = None,
     label: Annotated[str, typer.Option(metavar="TEXT", help="A reminder of what the new token is for.")] = "",
+    days: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="How long the new token lasts; by default 365 for a user, and no end for a vehicle.",
+        ),
+    ] = None,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """List the tokens, print a new one, or revoke one."""
@@ -79,10 +85,15 @@ def token(
             if vehicle:
                 register(store, vehicle, PackSpec())
             kind = tokens.TokenKind.VEHICLE if vehicle else tokens.TokenKind.API
-            issued = tokens.issue(store, kind, subject, label)
+            issued = tokens.issue(store, kind, subject, label, days=days)
             audit.record(store, getpass.getuser(), f"Made token {issued['id']} for {subject}")
             typer.echo(issued["token"])
+            if issued["expires"]:
+                typer.echo(f"It expires on {issued['expires']:.10}.", err=True)
         else:
-            print_lines(
-                map(_TOKEN_LINE.format_map, tokens.list_tokens(store)), if_empty="There are no tokens."
-            )
+            print_lines(map(_describe_token, tokens.list_tokens(store)), if_empty="There are no tokens.")
+
+
+def _describe_token(listed: dict[str, Any]) -> str:
+    expiry = f"to {listed['expires']:.10}" if listed["expires"] else "with no end"
+    return "{id:>4}  {kind:<8} {created:.10} {expiry:<13}  {subject}  {label}".format(expiry=expiry, **listed)

@@ -91,13 +91,23 @@ def list_tokens(caller: Viewer, context: Context, paging: Paging) -> Json:
     responses=errors(NO_VEHICLE),
 )
 def issue_token(caller: Viewer, context: Context, wanted: TokenRequest) -> Json:
-    """Make a token that acts as the caller. An admin can instead make one for a `vehicle`."""
+    """Make a token that acts as the caller. An admin can instead make one for a `vehicle`.
+
+    A user's token that is made with another API token expires no later than that one.
+    """
     if wanted.vehicle is None:
         with context.audited(caller, "Made an API token") as store:
-            return tokens.issue(store, TokenKind.API, caller.name, wanted.label)
+            return tokens.issue(
+                store,
+                TokenKind.API,
+                caller.name,
+                wanted.label,
+                days=wanted.days,
+                not_after_us=caller.api_token_expires_us,
+            )
     caller.require(Role.ADMIN)
     with context.audited(caller, f"Made a token for the vehicle {wanted.vehicle}") as store:
-        return tokens.issue(store, TokenKind.VEHICLE, wanted.vehicle, wanted.label)
+        return tokens.issue(store, TokenKind.VEHICLE, wanted.vehicle, wanted.label, days=wanted.days)
 
 
 @router.delete(

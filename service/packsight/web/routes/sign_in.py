@@ -32,6 +32,8 @@ _NEW_PASSWORD_FIELDS = """<label>Choose a password for {user}, of {min_length} c
 <input name="password" type="password" autocomplete="new-password" required autofocus></label>
 <input type="hidden" name="code" value="{code}"><button>Set the password</button>"""
 
+_RESET_NOTE = "<p>This signs you out everywhere else, and revokes your API tokens.</p>"
+
 _EXPIRED_LINK = "That link was used already, or is too old. Ask an admin for another."
 
 _LOCAL_PATH = re.compile(r"/(\w[ -~]*)?", re.ASCII)
@@ -93,6 +95,8 @@ def _form_page(
         fields = _NEW_PASSWORD_FIELDS.format(
             user=html.escape(invited.name), min_length=users.MIN_PASSWORD_LENGTH, code=html.escape(code)
         )
+        if users.has_password(context.store, invited.name):
+            fields += _RESET_NOTE
     else:
         fields = _SIGN_IN_FIELDS.format(next_page=html.escape(next_page))
         if code:

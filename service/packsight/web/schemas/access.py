@@ -44,6 +44,8 @@ class TokenRequest(RequestBody):
     """A reminder of what the token is for, of up to 200 characters."""
     vehicle: str | None = None
     """The vehicle whose data the token may send. Without it, the token acts as the caller."""
+    days: int | None = None
+    """How long it lasts, from 1 to 3650 days. By default a user's lasts a year, and a vehicle's for ever."""
 
 
 class Token(ResponseBody):
@@ -59,6 +61,8 @@ class Token(ResponseBody):
     """What the token is for."""
     created: datetime
     """When the token was made."""
+    expires: datetime | None
+    """When the token stops working, or null if it lasts until it is revoked."""
 
 
 class NewToken(Token):
