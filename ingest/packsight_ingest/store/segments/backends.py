@@ -17,6 +17,10 @@ from typing import Any, ClassVar
 _TOUCH_MARKER = ".touched"
 """An empty object whose age stands for its group's, since a bucket cannot change an object's time."""
 
+_ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+"""The names under which the S3 client looks for its endpoint."""
+_FALSE_WORDS = ("false", "0", "no", "n", "off")
+
 
 class BackendUnreachable(OSError):
     """The bucket does not answer or refuses us, which says nothing of what is in it."""
@@ -130,7 +134,27 @@ StorageBackend = FolderBackend | BucketBackend
 def _client(url: str) -> Any:
     from obstore.store import S3Store
 
-    return S3Store.from_url(url, retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=30)})
+    return S3Store.from_url(
+        url,
+        client_options={"allow_http": True} if _has_plain_http_endpoint() else None,
+        retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=30)},
+    )
+
+
+def _has_plain_http_endpoint() -> bool:
+    """Tell whether the operator has named an http:// endpoint, which the client refuses unless it is told.
+
+    Raises:
+        BackendUnreachable: The endpoint cannot be used. The client would say only "builder error".
+    """
+    endpoints = {name: os.environ[name].lower() for name in _ENDPOINT_VARIABLES if os.environ.get(name)}
+    for name, endpoint in endpoints.items():
+        if not endpoint.startswith(("http://", "https://")):
+            raise BackendUnreachable(0, f"{name} must begin with https:// or http://")
+    is_plain = any(endpoint.startswith("http://") for endpoint in endpoints.values())
+    if is_plain and os.environ.get("AWS_ALLOW_HTTP", "").lower() in _FALSE_WORDS:
+        raise BackendUnreachable(0, "the endpoint is plain http, which AWS_ALLOW_HTTP forbids")
+    return is_plain
 
 
 @contextmanager
