@@ -1,5 +1,8 @@
 """Build the Celery application. A message carries at most a job's id, so losing one loses no work."""
 
+import ssl
+from pathlib import Path
+
 from celery import Celery, signals
 
 from packsight_compute.alerts.delivery import deliver, queue_notifications
@@ -47,8 +50,19 @@ def make_app(store: Store, settings: Settings) -> Celery:
             "schedule": _periodic_task("schedule", schedule_s),
         },
     )
+    if (settings.broker_url or "").startswith("rediss://"):
+        # By default Celery accepts any certificate. Options such as `ssl_ca_certs` in the URL override this.
+        app.conf.broker_use_ssl = {"ssl_cert_reqs": ssl.CERT_REQUIRED, "ssl_check_hostname": True}
+    if settings.heartbeat_file:
+        _touch_on_each_message(settings.heartbeat_file)
     _register_tasks(app, store, settings)
     return app
+
+
+def _touch_on_each_message(path: Path) -> None:
+    """Touch a file whenever this process has sent a message or run a task, which is twice a second."""
+    for signal in (signals.after_task_publish, signals.task_postrun):
+        signal.connect(lambda **_: path.touch(), weak=False)
 
 
 def _periodic_task(name: str, interval_s: float) -> dict[str, object]:

@@ -3,11 +3,13 @@
 import gc
 import os
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from starlette.types import ASGIApp, Receive, Scope, Send
+from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 
 from packsight.runtime.logs import log_as_json
 from packsight.web import openapi
@@ -15,6 +17,7 @@ from packsight.web.auth_middleware import AuthMiddleware
 from packsight.web.batch_writer import BatchWriter
 from packsight.web.context import AppContext
 from packsight.web.errors import add_error_handlers
+from packsight.web.health_check import HealthCheck
 from packsight.web.paths import API_PREFIX, OPEN_PATHS
 from packsight.web.request_middleware import RequestMiddleware
 from packsight.web.routes import (
@@ -43,6 +46,9 @@ _VERSIONED_ROUTES = (telemetry, agents, documents, health, vehicles, alerts, job
 
 _API_PATHS_AT_ROOT = (*OPEN_PATHS, "/sign-out", "/metrics")
 
+_LOOPBACK_PROXIES = ("127.0.0.1", "::1")
+"""uvicorn trusts a proxy at these addresses by itself."""
+
 _GC_THRESHOLD = 50_000
 """The number of allocations between garbage collections, in place of Python 3.11's 700."""
 
@@ -64,6 +70,7 @@ def create_api(store: Store, settings: Settings) -> FastAPI:
     )
     api.state.context = AppContext(store, settings)
     api.state.batch_writer = BatchWriter(store)
+    api.state.health_check = HealthCheck(store)
     for module in _VERSIONED_ROUTES:
         api.include_router(module.router, prefix=API_PREFIX)
     api.include_router(sign_in.router)
@@ -83,7 +90,8 @@ def create_app(store: Store, settings: Settings) -> ASGIApp:
         app = api if _is_for_api(scope) else pages
         await app(scope, receive, send)
 
-    return RequestMiddleware(AuthMiddleware(dispatch, store, settings), settings)
+    app = RequestMiddleware(AuthMiddleware(dispatch, store, settings), settings)
+    return _behind_proxies(app, settings) if settings.trusted_proxies else app
 
 
 def from_environment() -> ASGIApp:
@@ -96,6 +104,13 @@ def from_environment() -> ASGIApp:
     gc.freeze()
     gc.set_threshold(_GC_THRESHOLD)
     return app
+
+
+def _behind_proxies(app: ASGIApp, settings: Settings) -> ASGIApp:
+    """Take the client's address from a trusted proxy's header, so that its users are throttled apart."""
+    proxies = [*_LOOPBACK_PROXIES, *map(str, settings.trusted_proxies)]
+    # uvicorn and Starlette each have their own types for the same interface.
+    return cast(ASGIApp, ProxyHeadersMiddleware(cast(Any, app), proxies))
 
 
 def _is_for_api(scope: Scope) -> bool:

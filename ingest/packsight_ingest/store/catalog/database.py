@@ -2,10 +2,11 @@
 
 import json
 import sqlite3
+import stat
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,18 @@ from packsight_ingest.store.catalog.schema import FORMAT_VERSION
 from packsight_models.protocol.errors import InputError, StorageError, Unavailable
 
 # These limits were chosen by judgement.
-_SQLITE_LOCK_TIMEOUT_S = 60.0
+_LOCK_TIMEOUT_S = 60.0
 """How long a writer waits for another to commit."""
 _SQLITE_RETRY_INTERVAL_S = 0.02
 _POSTGRES_CONNECT_TIMEOUT_S = 10
 _POSTGRES_EXTRA_CONNECTIONS = 40
 """How many connections a process may open beyond those that its pool keeps."""
+
+_POSTGRES_LOCK_NOT_AVAILABLE = "55P03"
+"""The SQLSTATE of a wait that outlasted `lock_timeout`."""
+
+_CREATING_FILE = threading.Lock()
+"""Closing a file drops all of the process's locks on it, so no thread may connect while another makes it."""
 
 
 class Catalog:
@@ -46,11 +53,16 @@ class Catalog:
 
     def reading(self) -> AbstractContextManager[sa.Connection]:
         """Open a transaction that sees one state of the catalog, and blocks nobody."""
-        return self._transaction(writes=False)
+        return self._transaction(writes=False, lock_timeout_s=_LOCK_TIMEOUT_S)
 
     def writing(self) -> AbstractContextManager[sa.Connection]:
         """Open a transaction that holds the write lock from its start, so that what it reads stays true."""
-        return self._transaction(writes=True)
+        return self._transaction(writes=True, lock_timeout_s=_LOCK_TIMEOUT_S)
+
+    def check_writable(self, timeout_s: float) -> None:
+        """Take the write lock and release it, or raise `Unavailable` if it stays held for `timeout_s`."""
+        with self._transaction(writes=True, lock_timeout_s=timeout_s):
+            pass
 
     def migrate(self) -> None:
         """Bring a new or older catalog to `FORMAT_VERSION`, in one transaction.
@@ -87,14 +99,15 @@ class Catalog:
             return [line for line in lines if line != "ok"]
 
     @contextmanager
-    def _transaction(self, writes: bool) -> Iterator[sa.Connection]:
+    def _transaction(self, writes: bool, lock_timeout_s: float) -> Iterator[sa.Connection]:
         enclosing = getattr(self._this_thread, "writing_connection", None)
         if enclosing is not None:
             yield enclosing
             return
         try:
             with self._engine.begin() as connection:
-                connection.exec_driver_sql(self._first_statement(writes))
+                for statement in self._opening_statements(writes, lock_timeout_s):
+                    connection.exec_driver_sql(statement)
                 self._this_thread.writing_connection = connection if writes else None
                 try:
                     yield connection
@@ -103,21 +116,35 @@ class Catalog:
         except (sa.exc.DatabaseError, sa.exc.TimeoutError) as error:
             raise self._storage_error(error) from error
 
-    def _first_statement(self, writes: bool) -> str:
+    def _opening_statements(self, writes: bool, lock_timeout_s: float) -> list[str]:
+        timeout_ms = round(1000 * lock_timeout_s)
         if self.is_sqlite:
-            return "BEGIN IMMEDIATE" if writes else "BEGIN"
+            return [f"PRAGMA busy_timeout = {timeout_ms}", "BEGIN IMMEDIATE"] if writes else ["BEGIN"]
+        # The timeout is local to the transaction, since a pooler may give the next one another session.
+        set_timeout = f"SET LOCAL lock_timeout = {timeout_ms}"
         if writes:
             # With one lock for all writers, PostgreSQL runs them one at a time, as SQLite does.
-            return "SELECT pg_advisory_xact_lock(hashtext('packsight'))"
-        return "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
+            return [f"{set_timeout}; SELECT pg_advisory_xact_lock(hashtext('packsight'))"]
+        return [f"SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; {set_timeout}"]
 
     def _storage_error(self, error: sa.exc.SQLAlchemyError) -> StorageError:
-        cause = str(getattr(error, "orig", error)).splitlines()[0]
+        driver_error = getattr(error, "orig", error)
+        if _is_lock_timeout(driver_error):
+            return Unavailable(
+                f"The catalog {self} is locked by another process, which has not let go in time. "
+                "Try again, and if it stays locked, stop that process."
+            )
+        cause = str(driver_error).splitlines()[0]
         check = "the disk's free space and the file's permissions" if self.is_sqlite else "that it is running"
         message = f"The catalog {self} cannot be used: {cause}. Check {check}, or restore a backup."
         if isinstance(error, sa.exc.OperationalError | sa.exc.TimeoutError):
             return Unavailable(message)
         return StorageError(message)
+
+
+def _is_lock_timeout(driver_error: object) -> bool:
+    is_sqlite_busy = getattr(driver_error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
+    return is_sqlite_busy or getattr(driver_error, "sqlstate", None) == _POSTGRES_LOCK_NOT_AVAILABLE
 
 
 def _sqlite_engine(path: Path) -> sa.Engine:
@@ -133,20 +160,49 @@ def _sqlite_engine(path: Path) -> sa.Engine:
 
 def _postgres_engine(url: str) -> sa.Engine:
     return sa.create_engine(
-        sa.make_url(url).set(drivername="postgresql+psycopg"),
+        _parse_postgres_url(url).set(drivername="postgresql+psycopg"),
         pool_pre_ping=True,
         max_overflow=_POSTGRES_EXTRA_CONNECTIONS,
-        connect_args={"connect_timeout": _POSTGRES_CONNECT_TIMEOUT_S},
+        # A prepared statement belongs to one session, and PgBouncer moves a client from session to session.
+        connect_args={"connect_timeout": _POSTGRES_CONNECT_TIMEOUT_S, "prepare_threshold": None},
         json_serializer=_to_json,
         json_deserializer=_from_json,
     )
 
 
-def _connect_to_sqlite(path: Path) -> sqlite3.Connection:
-    connection = sqlite3.connect(
-        path, timeout=_SQLITE_LOCK_TIMEOUT_S, isolation_level=None, check_same_thread=False
+def _parse_postgres_url(url: str) -> sa.URL:
+    """Parse the URL, or refuse it without quoting it: a password's unescaped @ makes its rest the host."""
+    with suppress(ValueError, sa.exc.ArgumentError):
+        parsed = sa.make_url(url)
+        if "@" not in f"{parsed.host}{parsed.database}":
+            return parsed
+    raise InputError(
+        "The setting database_url cannot be read. Write it as postgresql://USER:PASSWORD@HOST:PORT/DATABASE, "
+        "and percent-encode the password or give it in the variable PGPASSWORD."
     )
-    deadline = time.monotonic() + _SQLITE_LOCK_TIMEOUT_S
+
+
+def _make_private(path: Path) -> None:
+    """Create the file for its owner alone, or close an existing one to other users: it holds secret keys.
+
+    SQLite gives the write-ahead log the same permissions. If the file cannot be made, SQLite says why.
+    """
+    with _CREATING_FILE, suppress(OSError):
+        path.touch(mode=0o600, exist_ok=False)
+    for suffix in ("", "-wal", "-shm"):
+        file = path.with_name(path.name + suffix)
+        with suppress(OSError):
+            mode = file.stat().st_mode
+            if mode & stat.S_IRWXO:
+                # SQLite never lets a group write, so a group that may was given the fleet on purpose.
+                kept_bits = stat.S_IRWXU | stat.S_IRWXG if mode & stat.S_IWGRP else stat.S_IRWXU
+                file.chmod(mode & kept_bits)
+
+
+def _connect_to_sqlite(path: Path) -> sqlite3.Connection:
+    _make_private(path)
+    connection = sqlite3.connect(path, timeout=_LOCK_TIMEOUT_S, isolation_level=None, check_same_thread=False)
+    deadline = time.monotonic() + _LOCK_TIMEOUT_S
     while True:
         try:
             connection.executescript(

@@ -60,4 +60,4 @@ class ServiceStatus(ResponseBody):
     """The answer to a health check."""
 
     status: Literal["ok"]
-    """Always `ok`. A service that cannot reach its catalog answers 503 instead."""
+    """Always `ok`. A service that cannot write to its catalog answers 503 instead."""
