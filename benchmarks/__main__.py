@@ -9,6 +9,7 @@ NAMES = (
     "cell_filter",
     "real_cells",
     "fleet_accuracy",
+    "varied_fleets",
     "soc",
     "capacity",
     "thesis_cnn",

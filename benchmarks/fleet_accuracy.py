@@ -37,7 +37,9 @@ def score_fleets(seeds: Iterable[int], vehicles: int, days: int, top_ups: bool =
             with analysed(client, plans, seed, days) as (store, truth):
                 for health in fleet_health(store):
                     if health.vehicle.id in scored_ids:
-                        rows.append({"seed": seed} | _score(health, truth[health.vehicle.id].capacity_ah))
+                        rows.append(
+                            {"seed": seed} | score_vehicle(health, truth[health.vehicle.id].capacity_ah)
+                        )
     return pl.DataFrame(rows)
 
 
@@ -45,7 +47,7 @@ def _only_topping_up(plan: VehiclePlan) -> VehiclePlan:
     return replace(plan, habits=replace(plan.habits, top_up_soc=TOP_UP_SOC))
 
 
-def _score(health: VehicleHealth, true_ah: float) -> dict[str, Any]:
+def score_vehicle(health: VehicleHealth, true_ah: float) -> dict[str, Any]:
     """Score one vehicle, in % of its rated capacity. The last three are None if its capacity is unknown."""
     spec = health.vehicle.spec
     capacity = health.capacity_ah

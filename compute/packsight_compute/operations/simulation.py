@@ -16,6 +16,7 @@ from packsight_ingest.formats.parquet_nameplate import nameplate_metadata
 from packsight_ingest.store import Store
 from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.invalid_codes import mask_invalid
+from packsight_models.simulator.ageing import Degradation
 from packsight_models.simulator.plans import VehiclePlan
 from packsight_models.simulator.vehicle import SimulatedPeriod, simulate_vehicle
 
@@ -25,6 +26,9 @@ class Truth:
     """The true state of a simulated pack at its last row."""
 
     capacity_ah: float
+    usable_capacity_ah: float
+    """The part of it between the dashboard's 0% and 100%."""
+    ageing: Degradation
     cell_capacity_ah: Floats
     cell_resistance: Floats
     fault_began_s: float | None
@@ -119,6 +123,8 @@ def _store_vehicle(
         transaction.commit()
     return Truth(
         capacity_ah=float(period.capacity_ah[-1]),
+        usable_capacity_ah=float(period.capacity_ah[-1]) * period.usable_share,
+        ageing=period.ageing,
         cell_capacity_ah=period.cell_capacity_ah,
         cell_resistance=period.cell_resistance,
         fault_began_s=period.fault_began_s,
@@ -158,7 +164,9 @@ def _vehicle_truth(plan: VehiclePlan, last_period: SimulatedPeriod) -> pl.DataFr
         "capacity_ah": round(capacity_ah, 3),
         "soh": round(capacity_ah / design.rated_ah, 5),
         "leaky_cell": plan.leaky_cell,
+        "usable_capacity_ah": round(capacity_ah * last_period.usable_share, 3),
     }
+    row |= {name: round(value, 4) for name, value in last_period.ageing._asdict().items()}
     return pl.DataFrame([row], schema_overrides={"leaky_cell": pl.Int64})
 
 

@@ -21,6 +21,10 @@ _ANODE_STOICHIOMETRY = np.concatenate(
 """The points at which the curve is computed. They are closer where graphite's potential is steep."""
 _OVERCHARGE_SLOPE_V = 1.0
 """Past full, the curve rises by this much more for a whole charge, so that it never goes flat."""
+_NMC_FULL_STOICHIOMETRY = 0.98
+_NMC_FULL_SLOPE_V = 40.0
+"""NMC's fit has no end, so past that stoichiometry its potential is made to fall this steeply."""
+_CATHODE_STOICHIOMETRY = np.linspace(1.0, 0.0, 2001)
 
 
 class OcvCurve(NamedTuple):
@@ -40,21 +44,23 @@ class Electrodes:
     empty_v: float
     full_v: float
 
-    def curve(self, lost_lithium: float = 0.0, lost_material: float = 0.0) -> OcvCurve:
+    def curve(
+        self, lost_lithium: float = 0.0, lost_anode: float = 0.0, lost_cathode: float = 0.0
+    ) -> OcvCurve:
         """Return the curve of the cell after ageing.
 
         Args:
             lost_lithium: The loss of lithium inventory (LLI), as a fraction.
-            lost_material: The loss of active material (LAM) in each electrode, as a fraction.
+            lost_anode: The anode's loss of active material (LAM), as a fraction.
+            lost_cathode: The cathode's.
         """
-        anode_lithium = _ANODE_STOICHIOMETRY * self.anode_capacity * (1 - lost_material)
+        anode_lithium = _ANODE_STOICHIOMETRY * self.anode_capacity * (1 - lost_anode)
         cathode_lithium = self.lithium_inventory * (1 - lost_lithium) - anode_lithium
-        cathode_stoichiometry = cathode_lithium / (1 - lost_material)
+        cathode_stoichiometry = cathode_lithium / (1 - lost_cathode)
         reachable = cathode_stoichiometry > 0
         charge = anode_lithium[reachable]
 
-        cathode_potential_v = _lfp_v if self.chemistry is Chemistry.LFP else _nmc_v
-        cathode_v = cathode_potential_v(cathode_stoichiometry[reachable])
+        cathode_v = self._cathode_v(cathode_stoichiometry[reachable])
         anode_v = _graphite_v(_ANODE_STOICHIOMETRY[reachable])
         cell_v = np.maximum.accumulate(cathode_v - anode_v)
 
@@ -62,6 +68,17 @@ class Electrodes:
         capacity = float(full_charge - empty_charge)
         ocv_v = np.interp(empty_charge + TABLE_SOC * capacity, charge, cell_v)
         return OcvCurve(ocv_v + _OVERCHARGE_SLOPE_V * np.maximum(TABLE_SOC - 1, 0), capacity)
+
+    def excess_lithium(self, lost_anode: float, lost_cathode: float) -> float:
+        """Return the share of the new cell's lithium for which a full cell's electrodes have no room left."""
+        full_cathode_v = self.full_v + _graphite_v(_ANODE_STOICHIOMETRY[-1:])[0]
+        cathode_v = np.maximum.accumulate(self._cathode_v(_CATHODE_STOICHIOMETRY))
+        full_stoichiometry = np.interp(full_cathode_v, cathode_v, _CATHODE_STOICHIOMETRY)
+        room = self.anode_capacity * (1 - lost_anode) + full_stoichiometry * (1 - lost_cathode)
+        return max(float(1 - room / self.lithium_inventory), 0.0)
+
+    def _cathode_v(self, stoichiometry: Floats) -> Floats:
+        return _lfp_v(stoichiometry) if self.chemistry is Chemistry.LFP else _nmc_v(stoichiometry)
 
 
 def _graphite_v(x: Floats) -> Floats:
@@ -79,7 +96,8 @@ def _nmc_v(x: Floats) -> Floats:
         + 17.7326 * np.tanh(15.7890 * (x - 0.3117))
         - 17.5842 * np.tanh(15.9308 * (x - 0.3120))
     )
-    return np.asarray(4.4875 - 0.8090 * x - steps_v)
+    full_fall_v = _NMC_FULL_SLOPE_V * np.maximum(x - _NMC_FULL_STOICHIOMETRY, 0)
+    return np.asarray(4.4875 - 0.8090 * x - steps_v - full_fall_v)
 
 
 def _lfp_v(x: Floats) -> Floats:

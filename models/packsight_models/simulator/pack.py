@@ -1,20 +1,19 @@
-"""A simulated pack: its differing cells, their ageing and faults, and what its BMS believes."""
+"""A simulated pack: its differing cells, with their ageing and their faults."""
 
 import math
 
 import numpy as np
 
-from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.nameplate import Chemistry
-from packsight_models.protocol.timestamps import HOUR_S
 from packsight_models.simulator import physics
-from packsight_models.simulator.electrodes import TABLE_SOC
+from packsight_models.simulator.ageing import Degradation
+from packsight_models.simulator.bms import UNTIL_FULL, Bms
 from packsight_models.simulator.faults import Fault
 from packsight_models.simulator.layouts import DRIVE, IDLE, PACK, SAMPLE, Cells, Log, PackRecord
 from packsight_models.simulator.plans import VehiclePlan
 
-UNTIL_FULL = 2.0
-"""A target that the BMS's SoC never reaches, so that the charger's cut-off ends the charge."""
+_MAX_STEP_S = 30.0
+"""The physics takes several steps between rows that are further apart than this."""
 
 # The charger's limit above the cell's full voltage, and the voltage from which the balancer works.
 _LFP_CHARGE_MARGIN_V = 0.1
@@ -33,32 +32,22 @@ _LEAK_PER_DAY = 0.0002
 _CELL_LEAK_STD = 0.1
 _LEAKY_CELL_EXTRA_PER_DAY = (0.0004, 0.0007)
 
-# Ageing. The loss of lithium inventory (LLI) is a fraction (docs/methods/simulator.md, eq. 1 and 2).
+# Ageing. The wear is the share of lithium that a usual cell has lost (docs/methods/simulator.md, eq. 1).
 _YEAR_DAYS = 365
 _DRIVING_DAYS_A_YEAR = 330
 _PACK_ABOVE_CLIMATE_K = 3
 """How much warmer than its climate a pack was, in its life before the simulation."""
-_LLI_PER_ROOT_YEAR = 0.022
-_LFP_LLI_PER_CYCLE = 5e-5
-_NMC_LLI_PER_CYCLE = 9e-5
-_KNEE_LLI = 0.13
+_WEAR_PER_ROOT_YEAR = 0.022
+_LFP_WEAR_PER_CYCLE = 5e-5
+_NMC_WEAR_PER_CYCLE = 9e-5
+_KNEE_WEAR = 0.13
 _KNEE_CURVATURE = 3
-_MAX_LLI = 0.45
-_RESISTANCE_GROWTH_PER_LLI = 2.5
+_MAX_WEAR = 0.45
 
 _FAULT_GROWTH_DAYS = 28
 """A weak cell or a loose joint takes this long to reach its full size."""
 _MAX_LEAK_DEFICIT_SOC = 0.25
 """A leak stops here, since no vehicle would stay in service with a cell much further behind."""
-
-_BMS_REST_S = 2 * HOUR_S
-"""After a rest this long, the BMS corrects its SoC from the voltage."""
-_BMS_MIN_SLOPE_V = 0.25
-"""Where the curve is flatter than this, in volts for a full charge, the BMS trusts its count instead."""
-_BMS_READING_STD_V = 0.002
-_BMS_LEARNS_EVERY_WEEKS = 20
-_BMS_CAPACITY_OVER_TRUTH = 1.005
-_BMS_CAPACITY_STD = 0.02
 
 
 class SimulatedPack:
@@ -75,28 +64,31 @@ class SimulatedPack:
         self._set_history(time_s)
 
         self._new_curve = plan.cell.electrodes.curve()
-        self._new_slope_v = np.gradient(self._new_curve.ocv_v, TABLE_SOC)
         self._ocv_v = self._new_curve.ocv_v
+        self.degradation = Degradation(0.0, 0.0, 0.0, 0.0)
+        self.steps_per_row = math.ceil(plan.interval_s / _MAX_STEP_S)
 
         series = plan.design.series
         pack_capacity_ah = plan.design.rated_ah * rng.normal(_NEW_CAPACITY_OVER_RATED, _PACK_CAPACITY_STD)
         self._new_capacity_ah = pack_capacity_ah * rng.normal(1, plan.cell_spread, series)
         self._cell_ageing_pace = rng.lognormal(0, _CELL_AGEING_STD, series)
         self.cells = self._draw_cells()
-        self._fault_lli = 0.0
+        self._fault_wear = 0.0
         self._fault_capacity_factor = np.ones(series)
 
-        self._week = int(rng.integers(_BMS_LEARNS_EVERY_WEEKS))
+        self.bms = Bms(plan.bms, self.state, self._new_curve.ocv_v, plan.cell.bms_table_error_v, rng)
         self.state["bms_soc"] = self.cells.soc.mean()
         self.state["bms_capacity_ah"] = plan.design.rated_ah
         self.age_a_week()
-        self._learn_capacity()
+        self.bms.learn_capacity(self.cells.capacity_ah, self._new_capacity_ah)
 
-    def run(self, phase: int, duration_s: float, c_rate: float, until_bms_soc: float = UNTIL_FULL) -> Log:
-        """Idle, drive or charge, sampling at the logging interval. A full or empty pack ends it early."""
-        step_s = self._plan.interval_s
+    def run(self, phase: int, duration_s: float, c_rate: float, until_shown_soc: float = UNTIL_FULL) -> Log:
+        """Idle, drive or charge, sampling at every step. A full or empty pack ends it early."""
+        step_s = self._plan.interval_s / self.steps_per_row
         step_count = max(1, int(duration_s / step_s))
-        return self._run_steps(phase, step_count, step_s, c_rate, until_bms_soc)
+        log = self._run_steps(phase, step_count, step_s, c_rate, self.bms.charge_limit_soc(until_shown_soc))
+        log.samples["bms_soc"] = self.bms.as_shown(log.samples["bms_soc"])
+        return log
 
     def sleep(self, until_s: float) -> None:
         """Rest, with nothing logged, until this time. A time that has passed does nothing."""
@@ -106,27 +98,23 @@ class SimulatedPack:
         log = self._run_steps(
             IDLE, step_count=1, step_s=float(duration_s), c_rate=0.0, until_bms_soc=UNTIL_FULL
         )
-        if duration_s >= _BMS_REST_S and not self.state["is_full"]:
-            self._correct_bms_soc(log.cell_v[0])
+        self.bms.wake(duration_s, log.cell_v[0])
 
     def age_a_week(self) -> None:
         """Bring the OCV curve, the capacities and the resistances up to date with the pack's age."""
         cell_type = self._plan.cell
-        lost_lithium = self._lost_lithium()
-        curve = cell_type.electrodes.curve(lost_lithium, lost_lithium * cell_type.lam_per_lli)
+        self.degradation = self._plan.ageing.degradation(self._wear(), cell_type.electrodes)
+        lost_lithium, lost_anode, lost_cathode, resistance_growth = self.degradation
+        curve = cell_type.electrodes.curve(lost_lithium, lost_anode, lost_cathode)
         self._ocv_v = curve.ocv_v
 
         fade = 1 - curve.capacity / self._new_curve.capacity
         aged_capacity_ah = self._new_capacity_ah * (1 - fade * self._cell_ageing_pace)
         self.cells.capacity_ah[:] = aged_capacity_ah * self._fault_capacity_factor
 
-        resistance_growth = 1 + _RESISTANCE_GROWTH_PER_LLI * lost_lithium
-        self.state["ohmic_drop_v"] = cell_type.ohmic_drop_v * resistance_growth
-        self.state["transfer_drop_v"] = cell_type.transfer_drop_v * resistance_growth
-
-        self._week += 1
-        if self._week % _BMS_LEARNS_EVERY_WEEKS == 0:
-            self._learn_capacity()
+        self.state["ohmic_drop_v"] = cell_type.ohmic_drop_v * (1 + resistance_growth)
+        self.state["transfer_drop_v"] = cell_type.transfer_drop_v * (1 + resistance_growth)
+        self.bms.pass_a_week(self.cells.capacity_ah, self._new_capacity_ah)
 
     def advance_fault(self, fault: Fault, days_since_onset: int) -> None:
         """Apply one day of a fault of the cells. `LoggedFault` applies the other kinds."""
@@ -144,7 +132,7 @@ class SimulatedPack:
         elif fault.name == "loose_joint" and is_growing:
             cells.resistance_factor[index] += fault.between(0.5, 1.5) / _FAULT_GROWTH_DAYS
         elif fault.name == "fast_ageing":
-            self._fault_lli += fault.between(0.05, 0.1) / _YEAR_DAYS
+            self._fault_wear += fault.between(0.05, 0.1) / _YEAR_DAYS
 
     def _set_parameters(self) -> None:
         plan = self._plan
@@ -184,13 +172,13 @@ class SimulatedPack:
             cells.leak_per_day[self._plan.leaky_cell - 1] += rng.uniform(*_LEAKY_CELL_EXTRA_PER_DAY)
         return cells
 
-    def _lost_lithium(self) -> float:
-        """Return the LLI, which grows with the root of time and with use, and faster past a knee."""
-        lli_per_cycle = _LFP_LLI_PER_CYCLE if self._is_lfp else _NMC_LLI_PER_CYCLE
-        calendar_lli = _LLI_PER_ROOT_YEAR * math.sqrt(self.state["ageing_days"] / _YEAR_DAYS)
-        steady_lli = self._plan.ageing_pace * (calendar_lli + lli_per_cycle * self.state["full_cycles"])
-        knee_lli = _KNEE_CURVATURE * max(steady_lli - _KNEE_LLI, 0.0) ** 2
-        return float(min(self._fault_lli + steady_lli + knee_lli, _MAX_LLI))
+    def _wear(self) -> float:
+        """Return the wear, which grows with the root of time and with use, and faster past a knee."""
+        wear_per_cycle = _LFP_WEAR_PER_CYCLE if self._is_lfp else _NMC_WEAR_PER_CYCLE
+        calendar_wear = _WEAR_PER_ROOT_YEAR * math.sqrt(self.state["ageing_days"] / _YEAR_DAYS)
+        steady_wear = self._plan.ageing_pace * (calendar_wear + wear_per_cycle * self.state["full_cycles"])
+        knee_wear = _KNEE_CURVATURE * max(steady_wear - _KNEE_WEAR, 0.0) ** 2
+        return float(min(self._fault_wear + steady_wear + knee_wear, _MAX_WEAR))
 
     def _run_steps(
         self, phase: int, step_count: int, step_s: float, c_rate: float, until_bms_soc: float
@@ -212,18 +200,3 @@ class SimulatedPack:
             cell_v,
         )
         return Log(samples[:steps_taken], cell_v[:steps_taken])
-
-    def _correct_bms_soc(self, rested_cell_v: Floats) -> None:
-        """Read the SoC off a new cell's curve, where that is steep enough, with no regard to hysteresis."""
-        error_v = self._plan.cell.bms_table_error_v + self._rng.normal(0, _BMS_READING_STD_V)
-        extremes_v = (rested_cell_v.min() + error_v, rested_cell_v.max() + error_v)
-        lowest_soc, highest_soc = np.interp(extremes_v, self._new_curve.ocv_v, TABLE_SOC)
-        slopes_v = np.interp((lowest_soc, highest_soc, self.state["bms_soc"]), TABLE_SOC, self._new_slope_v)
-        if slopes_v.min() > _BMS_MIN_SLOPE_V:
-            pack_soc = lowest_soc / (lowest_soc + 1 - highest_soc)
-            self.state["bms_soc"] = min(max(pack_soc, 0.0), physics.MAX_COUNTED_BMS_SOC)
-
-    def _learn_capacity(self) -> None:
-        if self._plan.bms_learns:
-            error_factor = self._rng.normal(_BMS_CAPACITY_OVER_TRUTH, _BMS_CAPACITY_STD)
-            self.state["bms_capacity_ah"] = self.cells.capacity_ah.mean() * error_factor

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
+from packsight_models.simulator.ageing import AgeingModes
+from packsight_models.simulator.bms import BmsBehaviour
 from packsight_models.simulator.electrodes import Electrodes
 from packsight_models.simulator.faults import FAULTS, FROM_FIRST_DAY, NOT_FOR_BUSES, Fault
 
@@ -16,12 +18,16 @@ _CELL_TYPE_STREAM = 0
 _VEHICLE_STREAM = 1
 SIMULATION_STREAM = 2
 _FAULT_STREAM = 3
+PACK_TYPE_VARIATION_STREAM = 4
+VEHICLE_VARIATION_STREAM = 5
 
 _CURRENT_GAIN_STD = 0.005
 """The capacity estimate assumes the same figure (docs/methods/simulator.md)."""
 _CURRENT_OFFSET_STD_C_RATE = 0.001
 _NAMEPLATE_BMS_PROBABILITY = 0.25
+_NAMEPLATE_BMS = BmsBehaviour(learns_every_weeks=None)
 _LEAKY_CELL_PROBABILITY = 0.1
+_RESISTANCE_GROWTH_PER_LLI = 2.5
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,7 @@ class CellType:
     hysteresis_soc: float
     """The change of SoC that takes the cell 63% of the way to the other branch."""
     lam_per_lli: float
-    """The active material lost for each part of lithium lost."""
+    """The active material that each electrode usually loses for each part of lithium lost."""
     bms_table_error_v: float
     """The error of the OCV table in the BMS."""
 
@@ -111,6 +117,19 @@ class UsageProfile:
 
 
 @dataclass(frozen=True)
+class SensorQuality:
+    """The sensors' errors, as standard deviations, and their resolutions. Offsets and gains stay for life."""
+
+    current_noise_std_c_rate: float = 0.0006
+    current_step_a: float = 0.1
+    cell_offset_std_v: float = 0.0007
+    cell_noise_std_v: float = 0.0006
+    pack_gain_std: float = 0.0004
+    pack_noise_std_v: float = 0.05
+    pack_step_v: float = 0.1
+
+
+@dataclass(frozen=True)
 class VehiclePlan:
     """Everything that decides one simulated vehicle's telemetry."""
 
@@ -122,15 +141,19 @@ class VehiclePlan:
     habits: UsageProfile
     age_years: float
     ageing_pace: float
-    """How fast it loses lithium, relative to a typical pack."""
+    """How fast it wears, relative to a typical pack."""
+    ageing: AgeingModes
     current_gain: float
     """The current sensor's reading over the truth."""
     current_offset_c_rate: float
-    bms_learns: bool
-    """If not, the BMS counts with the rated capacity for life."""
+    bms: BmsBehaviour
     leaky_cell: int | None
     """A cell, from 1, that discharges itself faster than the balancer makes up for."""
     interval_s: float = 30.0
+    """The time from one logged row to the next."""
+    sensors: SensorQuality = SensorQuality()
+    voltage_gain: float = 1.0
+    """The reading over the truth, of the reference that all of its voltage sensors share."""
     cell_spread: float = 0.004
     """The standard deviation of the new cells' capacities, as a share of their mean."""
     voltage_step_v: float = 0.001
@@ -241,8 +264,14 @@ def _draw_vehicle(number: int, seed: int, design: PackDesign, cell_type: CellTyp
         habits=habits,
         age_years=rng.uniform(0.1, 6.0),
         ageing_pace=rng.lognormal(0, 0.22),
+        ageing=AgeingModes(
+            lithium=1.0,
+            anode=cell_type.lam_per_lli,
+            cathode=cell_type.lam_per_lli,
+            resistance=_RESISTANCE_GROWTH_PER_LLI,
+        ),
         current_gain=rng.normal(1, _CURRENT_GAIN_STD),
         current_offset_c_rate=rng.normal(0, _CURRENT_OFFSET_STD_C_RATE),
-        bms_learns=rng.random() > _NAMEPLATE_BMS_PROBABILITY,
+        bms=BmsBehaviour() if rng.random() > _NAMEPLATE_BMS_PROBABILITY else _NAMEPLATE_BMS,
         leaky_cell=possible_leaky_cell if rng.random() < _LEAKY_CELL_PROBABILITY else None,
     )

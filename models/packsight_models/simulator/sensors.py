@@ -8,16 +8,9 @@ from packsight_models.protocol.signals import TIME_DTYPE, Telemetry
 from packsight_models.simulator.layouts import Log
 from packsight_models.simulator.plans import VehiclePlan
 
-# Errors that a vehicle keeps for life, as standard deviations. The current sensor's are in its plan.
-_CELL_OFFSET_STD_V = 0.0007
-_PACK_VOLTAGE_GAIN_STD = 0.0004
 _PROBE_OFFSET_STD_K = 1.0
 _TEMPERATURE_PROBES = 4
 
-# Noise on each sample, as standard deviations.
-_CELL_NOISE_STD_V = 0.0006
-_PACK_NOISE_STD_V = 0.05
-_CURRENT_NOISE_STD_C_RATE = 0.0006
 _NOISE_POOL_SIZE = 2**14
 """Each row takes its cells' noise from anywhere in one pool, which is many times quicker than fresh draws."""
 
@@ -46,27 +39,32 @@ class Sensors:
     def __init__(self, plan: VehiclePlan, rng: np.random.Generator) -> None:
         self._plan = plan
         self._rng = rng
-        self._cell_offset_v = rng.normal(0, _CELL_OFFSET_STD_V, plan.design.series)
-        self._pack_voltage_gain = rng.normal(1, _PACK_VOLTAGE_GAIN_STD)
+        quality = plan.sensors
+        self._cell_offset_v = rng.normal(0, quality.cell_offset_std_v, plan.design.series)
+        self._pack_voltage_gain = rng.normal(1, quality.pack_gain_std)
         self._probe_offset_k = rng.normal(0, _PROBE_OFFSET_STD_K, _TEMPERATURE_PROBES)
-        self._noise_pool_v = rng.normal(0, _CELL_NOISE_STD_V, _NOISE_POOL_SIZE + plan.design.series)
+        self._noise_pool_v = rng.normal(0, quality.cell_noise_std_v, _NOISE_POOL_SIZE + plan.design.series)
 
     def report(self, log: Log) -> Telemetry:
         """Return the telemetry that is sent for a log. To save a copy, `log.cell_v` is overwritten."""
         samples, cell_v = log
         time_s = samples["time_s"]
         design = self._plan.design
+        quality = self._plan.sensors
 
-        pack_noise_v = self._rng.normal(0, _PACK_NOISE_STD_V, len(samples))
+        cell_v *= self._plan.voltage_gain
+        pack_noise_v = self._rng.normal(0, quality.pack_noise_std_v, len(samples))
         pack_v = cell_v.sum(axis=1, dtype=float) * self._pack_voltage_gain + pack_noise_v
         self._measure_cells(time_s, cell_v)
-        current_noise_a = self._rng.normal(0, _CURRENT_NOISE_STD_C_RATE * design.rated_ah, len(samples))
+        current_noise_a = self._rng.normal(
+            0, quality.current_noise_std_c_rate * design.rated_ah, len(samples)
+        )
         # Adding zero turns a rounded -0 into 0.
         probes_c = np.round(samples["temperature_c"][:, None] + self._probe_offset_k) + 0.0
         insulation_swing_kohm = _INSULATION_SWING_KOHM * np.sin(time_s / _INSULATION_SWING_S_PER_RADIAN)
         signals: dict[str, Floats] = {
-            "current_a": np.round(samples["current_a"] + current_noise_a, 1),
-            "voltage_v": np.round(pack_v, 1),
+            "current_a": _rounded(samples["current_a"] + current_noise_a, quality.current_step_a),
+            "voltage_v": _rounded(pack_v, quality.pack_step_v),
             "bms_soc": np.round(samples["bms_soc"], 2),
             "temperature_min_c": probes_c.min(axis=1),
             "temperature_max_c": probes_c.max(axis=1),
@@ -75,6 +73,9 @@ class Sensors:
             "odometer_km": np.round(samples["odometer_km"], 1),
             "insulation_kohm": np.round(_INSULATION_KOHM + insulation_swing_kohm, -2),
         }
+
+        if not self._plan.bms.is_logged:
+            del signals["bms_soc"]
 
         sends_zeros = self._add_invalid_codes(time_s, signals)
         if design.reports_cells:
@@ -105,6 +106,12 @@ class Sensors:
         signals["cell_voltage_max_v"][self._rng.random(rows) < _INVALID_CELL_PROBABILITY] = _INVALID_CELL_V
         signals["voltage_v"][self._rng.random(rows) < _INVALID_PACK_PROBABILITY] = _INVALID_PACK_V
         return np.asarray(sends_zeros)
+
+
+def _rounded(values: Floats, step: float) -> Floats:
+    # Dividing by a whole number gives the nearest float to 0.3, which multiplying by 0.1 does not.
+    steps_per_unit = 1 / step
+    return np.asarray(np.rint(values * steps_per_unit) / steps_per_unit)
 
 
 @kernel

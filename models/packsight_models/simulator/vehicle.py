@@ -13,9 +13,11 @@ import numpy as np
 from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.signals import Telemetry
 from packsight_models.protocol.timestamps import DAY_S, HOUR_S, unix_time_s
+from packsight_models.simulator.ageing import Degradation
+from packsight_models.simulator.bms import UNTIL_FULL
 from packsight_models.simulator.faults import LoggedFault
 from packsight_models.simulator.layouts import CHARGE, DRIVE, IDLE, SAMPLE, Log
-from packsight_models.simulator.pack import UNTIL_FULL, SimulatedPack
+from packsight_models.simulator.pack import SimulatedPack
 from packsight_models.simulator.plans import SIMULATION_STREAM, VehiclePlan
 from packsight_models.simulator.sensors import Sensors
 
@@ -75,6 +77,10 @@ class SimulatedPeriod:
     cell_soc: Floats
     cell_resistance: Floats
     """The cell's resistance over that of its type."""
+    ageing: Degradation
+    """What ageing has done to the pack's typical cell, at the period's end."""
+    usable_share: float
+    """The share of the capacity between the dashboard's 0% and 100%, at the period's end."""
     fault_began_s: float | None
     """The Unix time at which the plan's fault began, once it has."""
 
@@ -99,6 +105,7 @@ def simulate_vehicle(plan: VehiclePlan, start: np.datetime64, days: int) -> Iter
         if plan.fault and day >= plan.fault.day:
             vehicle.pack.advance_fault(plan.fault, day - plan.fault.day)
             vehicle.modem_has_failed = plan.fault.name == "modem"
+        vehicle.pack.bms.begin_day(day)
         vehicle.simulate_day(start_s + day * DAY_S)
         period_ends = (day + 1) % _PERIOD_DAYS == 0 or day + 1 == days
         if period_ends and vehicle.logs:
@@ -135,8 +142,7 @@ class _Vehicle:
 
     def take_period(self, end_s: float) -> SimulatedPeriod:
         """Hand over what has been logged since the last call, leaving out any rows from `end_s` on."""
-        samples = np.concatenate([log.samples for log in self.logs], dtype=SAMPLE)
-        cell_v = np.concatenate([log.cell_v for log in self.logs])
+        samples, cell_v = _joined(self.logs)
         self.logs = []
         row_count = int(np.searchsorted(samples["time_s"], end_s))
         samples = samples[:row_count]
@@ -152,6 +158,8 @@ class _Vehicle:
             cell_capacity_ah=cells.capacity_ah.copy(),
             cell_soc=cells.soc.copy(),
             cell_resistance=cells.resistance_factor.copy(),
+            ageing=self.pack.degradation,
+            usable_share=self.pack.bms.buffers.usable_share,
             fault_began_s=self._fault.began_s if self._fault else None,
         )
 
@@ -170,16 +178,16 @@ class _Vehicle:
         for trip in range(trip_count):
             departure_hour = _FIRST_TRIP_HOUR + _WORKING_HOURS * trip / trip_count + self._rng.uniform(0, 1)
             self.pack.sleep(midnight_s + departure_hour * HOUR_S)
-            if self.pack.state["bms_soc"] < _TRIP_RESERVE_SOC + trip_depth:
+            if self.pack.bms.shown_soc < _TRIP_RESERVE_SOC + trip_depth:
                 self._charge(fast=True)
             c_rate = self._rng.uniform(*_TRIP_C_RATE)
             self._run_session(DRIVE, trip_depth / c_rate * HOUR_S, c_rate)
-            if habits.top_up_soc and self.pack.state["bms_soc"] < habits.plug_in_below_soc:
+            if habits.top_up_soc and self.pack.bms.shown_soc < habits.plug_in_below_soc:
                 self._charge(fast=self._rng.random() < habits.fast_charge_probability)
 
     def _plug_in_if_low(self) -> None:
         habits = self._habits
-        if self.pack.state["bms_soc"] < max(
+        if self.pack.bms.shown_soc < max(
             habits.plug_in_below_soc, _NEXT_DAY_RESERVE_SOC + habits.daily_depth
         ):
             delay_s = self._rng.uniform(*_PLUG_IN_DELAY_HOURS) * HOUR_S
@@ -192,7 +200,7 @@ class _Vehicle:
         duration_s = _MAX_CHARGE_S
         if habits.top_up_soc:
             c_rate = rng.uniform(*_FAST_C_RATE) if fast else habits.charger_c_rate
-            target_soc = self.pack.state["bms_soc"] + habits.top_up_soc * rng.uniform(*_TOP_UP_SHARE_OF_LIMIT)
+            target_soc = self.pack.bms.shown_soc + habits.top_up_soc * rng.uniform(*_TOP_UP_SHARE_OF_LIMIT)
         elif fast:
             duration_s = rng.uniform(*_FAST_CHARGE_HOURS) * HOUR_S
             c_rate = rng.uniform(*_FAST_C_RATE)
@@ -203,13 +211,13 @@ class _Vehicle:
         self._run_session(CHARGE, duration_s, c_rate, target_soc)
 
     def _run_session(
-        self, phase: int, duration_s: float, c_rate: float, until_bms_soc: float = UNTIL_FULL
+        self, phase: int, duration_s: float, c_rate: float, until_shown_soc: float = UNTIL_FULL
     ) -> None:
         """Drive or charge, with a short wait at either end, and log it unless the logger fails."""
         rng = self._rng
         wait_after_s = _WAIT_AFTER_CHARGE_S if phase == CHARGE else _WAIT_AFTER_DRIVE_S
         before = self.pack.run(IDLE, rng.uniform(*_WAIT_BEFORE_S), _STANDBY_C_RATE)
-        during = self.pack.run(phase, duration_s, c_rate, until_bms_soc)
+        during = self.pack.run(phase, duration_s, c_rate, until_shown_soc)
         after = self.pack.run(IDLE, rng.uniform(*wait_after_s), _STANDBY_C_RATE)
 
         is_unlogged = rng.random() < self._habits.unlogged_probability and self._has_had_a_session
@@ -218,10 +226,17 @@ class _Vehicle:
             return
         if rng.random() < _DROPOUT_PROBABILITY:
             during = self._with_dropout(during)
-        self.logs += [before, during, after]
+        samples, cell_v = _joined([before, during, after])
+        logged = slice(None, None, self.pack.steps_per_row)
+        self.logs.append(Log(samples[logged], cell_v[logged]))
 
     def _with_dropout(self, log: Log) -> Log:
         first_row = int(self._rng.integers(len(log.samples)))
         row_count = int(self._rng.integers(_MIN_DROPOUT_ROWS, _MAX_DROPOUT_ROWS + 1))
         lost = slice(first_row, first_row + row_count)
         return Log(np.delete(log.samples, lost), np.delete(log.cell_v, lost, axis=0))
+
+
+def _joined(logs: list[Log]) -> Log:
+    samples = np.concatenate([log.samples for log in logs], dtype=SAMPLE)
+    return Log(samples, np.concatenate([log.cell_v for log in logs]))
