@@ -91,7 +91,7 @@ class _FleetRun:
             raise Unavailable("The Dask cluster went away. Start it, and analyse again.")
         cause = str(error) if isinstance(error, PacksightError) else f"{type(error).__name__}: {error}"
         self.report.failed[vehicle.id] = cause
-        self.store.results.save(vehicle.id, "", None, error=cause)
+        self.store.failures.record(vehicle.id, cause)
 
 
 def analyse_fleet(
@@ -112,6 +112,7 @@ def analyse_fleet(
     Raises:
         Unavailable: The store or the cluster could not be reached. Earlier results are kept.
     """
+    store.identity.confirm()
     run = _FleetRun(store, client, full, reusable_results={} if full else store.results.all())
 
     members_by_type = _group_by_pack_type(run)
@@ -206,6 +207,8 @@ def _start_vehicle_analyses(
         stored = run.reusable_results.get(vehicle.id)
         if stored and stored.key == key:
             run.report.unchanged.append(vehicle.id)
+            if stored.failure:
+                run.store.failures.clear(vehicle.id)
             continue
         if models_task is None:
             models_task = run.client.submit(load_pack_type_models, run.store, versions, pure=False)

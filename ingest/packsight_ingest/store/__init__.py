@@ -1,7 +1,9 @@
 """A fleet on disk: immutable zarr segments, and the SQL catalog that lists them."""
 
 from packsight_ingest.store.entities import (
+    AnalysisFailure,
     Checkpoint,
+    Registration,
     Segment,
     StoredResult,
     Vehicle,
@@ -12,7 +14,9 @@ from packsight_ingest.store.store import Store
 from packsight_ingest.store.transaction import Transaction
 
 __all__ = [
+    "AnalysisFailure",
     "Checkpoint",
+    "Registration",
     "Segment",
     "Store",
     "StoredResult",

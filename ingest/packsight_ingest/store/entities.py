@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -17,12 +16,25 @@ _MAX_ID_LENGTH = 200
 
 
 @dataclass(frozen=True)
-class Vehicle:
-    """A vehicle that has telemetry, with the totals of its segments."""
+class Registration:
+    """What the operator has stated about a vehicle, which need not have telemetry."""
 
     id: str
     spec: PackSpec
     simulated: bool
+    records: dict[str, Any] | None
+    """What the operator has entered besides the nameplate: workshop tests and the in-service date."""
+    retired: np.datetime64 | None
+    """When it left service, if it has."""
+
+
+@dataclass(frozen=True)
+class Vehicle(Registration):
+    """A vehicle that has telemetry, with the totals of its segments.
+
+    One whose rows have all expired has no `rows`, and its two times are those of the expired rows.
+    """
+
     rows: int
     cells: int | None
     """The number of cell voltages reported."""
@@ -32,8 +44,8 @@ class Vehicle:
     """Changes whenever the vehicle's telemetry does."""
     loss_version: str
     """Changes only when rows are removed or values overwritten."""
-    records: dict[str, Any] | None
-    """What the operator has entered besides the nameplate: workshop tests and the in-service date."""
+    expired_to: np.datetime64 | None
+    """The time of the last row that was deleted for its age, if any was."""
 
 
 @dataclass(frozen=True)
@@ -50,16 +62,30 @@ class Segment:
 
 
 @dataclass(frozen=True)
+class AnalysisFailure:
+    """Why a vehicle's latest analysis gave no result."""
+
+    cause: str
+    failed_us: int
+    attempts: int
+    """The number of analyses in a row that have failed."""
+
+
+@dataclass(frozen=True)
 class StoredResult:
-    """A vehicle's last analysis, which has either a summary or an error."""
+    """A vehicle's last result, and any failure since. It has a summary, a failure or both."""
 
     key: str
     """Identifies the inputs of the analysis, so that an unchanged vehicle can be skipped."""
     summary: dict[str, Any] | None
-    error: str | None
-    analysed_at: datetime
     outlook: dict[str, Any] | None
     """The forecasts, which follow from this result and those of the vehicle's peers."""
+    failure: AnalysisFailure | None
+
+    @property
+    def error(self) -> str | None:
+        """The cause of the failure, if no analysis of the vehicle has succeeded."""
+        return self.failure.cause if self.failure and not self.summary else None
 
 
 @dataclass(frozen=True)

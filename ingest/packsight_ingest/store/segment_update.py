@@ -1,7 +1,6 @@
 """Draft a new list of one vehicle's segments, and commit it if no other writer has changed the old one."""
 
 import math
-import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from packsight_ingest.store.catalog.checkpoints import CheckpointRepository
 from packsight_ingest.store.catalog.database import Catalog
 from packsight_ingest.store.catalog.segments import SegmentRepository
-from packsight_ingest.store.catalog.vehicles import VehicleRepository, VehicleRow
+from packsight_ingest.store.catalog.vehicles import VehicleRepository
 from packsight_ingest.store.entities import Segment, WriteCounts, segments_not_in
 from packsight_ingest.store.segments.files import SegmentFiles, overlaps
 from packsight_ingest.store.segments.merging import in_order, merge, without_empty_signals
@@ -82,50 +81,29 @@ class SegmentUpdate:
         return self._segments.of_vehicle(self._vehicle_id, "telemetry") == self._original
 
     def commit(self, spec: PackSpec, simulated: bool) -> None:
-        """List the draft in the catalog. A vehicle that is left with no rows is deleted.
+        """List the draft in the catalog. A vehicle that is left with no rows keeps all its records.
 
         Args:
             spec: The nameplate. Whatever it leaves out keeps its stored value.
             simulated: Whether the rows are simulated. A vehicle that is once marked so stays so.
         """
+        if self._draft or self._vehicles.find_registration(self._vehicle_id):
+            self._vehicles.register(self._vehicle_id, spec, simulated)
         dropped = segments_not_in(self._original, self._draft)
         added = segments_not_in(self._draft, self._original)
-        if self._draft:
-            self._save_vehicle(spec, simulated, data_changed=bool(dropped or added))
-        else:
+        if not (dropped or added):
+            return
+        if not self._draft:
             dropped += self._segments.of_vehicle(self._vehicle_id, "traces")
         self._files.renew(added, dropped)
         self._segments.replace(self._vehicle_id, "telemetry", dropped, added)
-        if self._change_times:
-            self._checkpoints.invalidate(self._vehicle_id, changed_from=min(self._change_times))
-        if not self._draft:
-            self._vehicles.delete(self._vehicle_id)
+        is_loss = bool(self._rows_removed or self.counts.conflicts)
+        self._vehicles.note_data_change(self._vehicle_id, is_loss)
+        self._checkpoints.invalidate(self._vehicle_id, changed_from=min(self._change_times))
 
     def abandon(self) -> None:
         """Delete the files that this update wrote."""
         self._files.discard(self._written)
-
-    def _save_vehicle(self, spec: PackSpec, simulated: bool, data_changed: bool) -> None:
-        stored = self._vehicles.find(self._vehicle_id)
-        if stored is None:
-            new_vehicle = VehicleRow(
-                id=self._vehicle_id,
-                spec=spec,
-                simulated=simulated,
-                data_version=_new_version(),
-                loss_version=_new_version(),
-            )
-            self._vehicles.add(new_vehicle)
-            return
-        data_lost = bool(self._rows_removed or self.counts.conflicts)
-        updated_vehicle = VehicleRow(
-            id=self._vehicle_id,
-            spec=spec.over(stored.spec),
-            simulated=simulated or stored.simulated,
-            data_version=_new_version() if data_changed else stored.data_version,
-            loss_version=_new_version() if data_lost else stored.loss_version,
-        )
-        self._vehicles.update(updated_vehicle)
 
     def _last_time_accepted(self, index: int) -> np.datetime64:
         """Return the time of the latest row that would be merged into the draft's segment at `index`."""
@@ -194,7 +172,3 @@ class SegmentUpdate:
         segment = self._files.write("telemetry", self._vehicle_id, without_empty_signals(rows))
         self._written.append(segment)
         return segment
-
-
-def _new_version() -> str:
-    return uuid.uuid4().hex

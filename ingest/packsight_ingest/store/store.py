@@ -1,6 +1,7 @@
 """Open a fleet, and read, write and remove its telemetry."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -13,25 +14,31 @@ from packsight_ingest.store.catalog.bundles import BundleRepository
 from packsight_ingest.store.catalog.database import Catalog
 from packsight_ingest.store.catalog.deliveries import DeliveryRepository
 from packsight_ingest.store.catalog.devices import DeviceRepository
+from packsight_ingest.store.catalog.failures import FailureRepository
+from packsight_ingest.store.catalog.feed_items import FeedItemRepository
 from packsight_ingest.store.catalog.inbox import InboxRepository
 from packsight_ingest.store.catalog.jobs import JobRepository
 from packsight_ingest.store.catalog.model_versions import ModelVersionRepository
 from packsight_ingest.store.catalog.pack_types import PackTypeRepository
+from packsight_ingest.store.catalog.passports import PassportRepository
 from packsight_ingest.store.catalog.results import ResultRepository
 from packsight_ingest.store.catalog.rollouts import RolloutRepository
 from packsight_ingest.store.catalog.segments import SegmentRepository
+from packsight_ingest.store.catalog.service_address import ServiceAddressRepository
 from packsight_ingest.store.catalog.sign_in_failures import SignInFailureRepository
 from packsight_ingest.store.catalog.signing import SigningRepository
 from packsight_ingest.store.catalog.tokens import TokenRepository
 from packsight_ingest.store.catalog.users import UserRepository
+from packsight_ingest.store.catalog.vehicle_rows import VehicleRowsRepository
 from packsight_ingest.store.catalog.vehicles import VehicleRepository
-from packsight_ingest.store.entities import Segment, Vehicle, WriteCounts
+from packsight_ingest.store.entities import Registration, Segment, Vehicle, WriteCounts, check_vehicle_id
+from packsight_ingest.store.identity import FleetIdentity, another_fleet, holds_a_fleet
 from packsight_ingest.store.location import Location
 from packsight_ingest.store.segment_update import SegmentUpdate
 from packsight_ingest.store.segments.backends import BucketBackend, FolderBackend, StorageBackend
-from packsight_ingest.store.segments.files import SegmentFiles
+from packsight_ingest.store.segments.files import SegmentFiles, is_in_folder_of
 from packsight_ingest.store.transaction import Transaction
-from packsight_models.protocol.errors import InputError, NotFound
+from packsight_models.protocol.errors import Conflict, InputError, NotFound, PacksightError, Unavailable
 from packsight_models.protocol.nameplate import PackSpec
 from packsight_models.protocol.signals import Telemetry, concatenate
 from packsight_models.protocol.timestamps import HOUR_S
@@ -57,18 +64,24 @@ class Store:
         location: Where the catalog and the files are. By default the fleet's settings say.
 
     Raises:
-        InputError: There is no fleet, or it was written by a later release.
+        InputError: There is no fleet, it was written by a later release, or the files are another fleet's.
         StorageError: The catalog cannot be opened.
     """
 
     def __init__(self, root: Path | str, create: bool = False, location: Location | None = None) -> None:
         self.root = Path(root).absolute()
         self.location = location or Location.of(self.root)
-        _prepare_folder(self.root, self.location, create)
         self.backend = _open_backend(self.root, self.location)
         self.files = SegmentFiles(self.backend)
+        _prepare_folder(self.root, self.location, self.files, create)
         self.catalog = Catalog(self.root / CATALOG_FILE, self.location.database_url)
-        self.catalog.migrate()
+        self.identity = FleetIdentity(self.catalog, self.files)
+        try:
+            self.catalog.migrate()
+            self.identity.check_on_opening()
+        except PacksightError:
+            self.close()
+            raise
 
         self._vehicles = VehicleRepository(self.catalog)
         self._segments = SegmentRepository(self.catalog)
@@ -77,12 +90,16 @@ class Store:
         self.bundles = BundleRepository(self.catalog)
         self.deliveries = DeliveryRepository(self.catalog)
         self.devices = DeviceRepository(self.catalog)
+        self.failures = FailureRepository(self.catalog)
+        self.feed_items = FeedItemRepository(self.catalog)
         self.inbox = InboxRepository(self.catalog)
         self.jobs = JobRepository(self.catalog)
         self.model_versions = ModelVersionRepository(self.catalog)
         self.pack_types = PackTypeRepository(self.catalog)
+        self.passports = PassportRepository(self.catalog)
         self.results = ResultRepository(self.catalog, self.files)
         self.rollouts = RolloutRepository(self.catalog)
+        self.service_address = ServiceAddressRepository(self.catalog)
         self.sign_in_failures = SignInFailureRepository(self.catalog)
         self.signing = SigningRepository(self.catalog)
         self.tokens = TokenRepository(self.catalog)
@@ -113,21 +130,60 @@ class Store:
         """Return a vehicle, or raise `NotFound` if it has no telemetry."""
         vehicle = self.find_vehicle(vehicle_id)
         if vehicle is None:
-            raise NotFound(f"The fleet has no vehicle {vehicle_id!r}. `packsight report` lists those it has.")
+            self.registration(vehicle_id)  # This raises NotFound for an unknown vehicle.
+            raise NotFound(f"The vehicle {vehicle_id!r} has no telemetry. Import some, or enrol its agent.")
         return vehicle
+
+    def registrations(self) -> list[Registration]:
+        """Return every vehicle's registration, whether or not it has telemetry, in order of id."""
+        return self._vehicles.registrations()
+
+    def find_registration(self, vehicle_id: str) -> Registration | None:
+        return self._vehicles.find_registration(vehicle_id)
+
+    def registration(self, vehicle_id: str) -> Registration:
+        """Return a vehicle's registration, or raise `NotFound` if the fleet does not know the vehicle."""
+        registration = self.find_registration(vehicle_id)
+        if registration is None:
+            raise NotFound(
+                f"The fleet has no vehicle {vehicle_id!r}. `packsight vehicle` lists those it has."
+            )
+        return registration
+
+    def register(self, vehicle_id: str, spec: PackSpec, simulated: bool = False) -> None:
+        """Add a vehicle, or correct its nameplate. Whatever `spec` leaves out keeps its stored value."""
+        check_vehicle_id(vehicle_id)
+        self._vehicles.register(vehicle_id, spec, simulated)
 
     def amend_records(self, changes: Mapping[str, Callable[[dict[str, Any]], dict[str, Any]]]) -> None:
         """Pass each vehicle's records through its function. If any raises an error, nothing changes."""
         with self.catalog.writing():
             for vehicle_id, change in changes.items():
-                records = self.vehicle(vehicle_id).records or {}
+                records = self.registration(vehicle_id).records or {}
                 self._vehicles.save_records(vehicle_id, change(records))
+
+    def set_retired(self, vehicle_id: str, time: np.datetime64 | None) -> None:
+        """Note when a vehicle left service, or with None that it is in service."""
+        self._vehicles.set_retired(vehicle_id, time)
+
+    def rename(self, vehicle_id: str, new_id: str) -> None:
+        """Give a vehicle another id. Its files stay where they are.
+
+        Raises:
+            InputError: The vehicle is unknown, or the new id is not valid or is another vehicle's.
+        """
+        check_vehicle_id(new_id)
+        with self.catalog.writing():
+            self.registration(vehicle_id)  # This raises NotFound for an unknown vehicle.
+            if self.find_registration(new_id):
+                raise Conflict(f"The fleet already has a vehicle {new_id!r}. Choose another id.")
+            VehicleRowsRepository(self.catalog).rename(vehicle_id, new_id)
 
     def segments(self, vehicle_id: str) -> list[Segment]:
         """Return a vehicle's segments of telemetry in time order, or raise `NotFound`."""
         segments = self._segments.of_vehicle(vehicle_id, "telemetry")
         if not segments:
-            self.vehicle(vehicle_id)  # This raises NotFound.
+            self.vehicle(vehicle_id)  # This raises NotFound, unless its rows have expired.
         return segments
 
     def scan(
@@ -150,9 +206,9 @@ class Store:
         """Read a vehicle's rows into memory, with all signals or only those named."""
         return concatenate(list(self.scan(vehicle_id, start, end, signals)))
 
-    def transaction(self) -> Transaction:
-        """Begin a write of telemetry to any number of vehicles."""
-        return Transaction(self.catalog, self.files)
+    def transaction(self, creates_vehicles: bool = True) -> Transaction:
+        """Begin a write of telemetry to any number of vehicles. `Transaction` describes the argument."""
+        return Transaction(self.catalog, self.files, creates_vehicles)
 
     def write(
         self,
@@ -170,8 +226,11 @@ class Store:
     def remove(
         self, vehicle_id: str, start: np.datetime64 | None = None, end: np.datetime64 | None = None
     ) -> int:
-        """Remove a vehicle's rows, and return their number. The vehicle is deleted with its last row."""
-        self.vehicle(vehicle_id)  # This raises NotFound for an unknown vehicle.
+        """Remove a vehicle's rows, and return their number. With neither bound, `delete` the vehicle."""
+        if start is None and end is None:
+            return self.delete(vehicle_id)
+        self.registration(vehicle_id)  # This raises NotFound for an unknown vehicle.
+        self.identity.confirm()
         while True:
             update = SegmentUpdate(self.catalog, self.files, vehicle_id)
             removed = update.cut(start, end)
@@ -181,17 +240,50 @@ class Store:
                     return removed
             update.abandon()
 
+    def delete(self, vehicle_id: str) -> int:
+        """Delete a vehicle with its files, records, alerts, batches and tokens, and return its count of rows.
+
+        Raises:
+            InputError: The vehicle is unknown.
+        """
+        spared_paths = self.identity.confirm().spared_paths
+        with self.catalog.writing():
+            self.registration(vehicle_id)  # This raises NotFound for an unknown vehicle.
+            vehicle = self.find_vehicle(vehicle_id)
+            listed_before = self._segments.listed_paths()
+            VehicleRowsRepository(self.catalog).delete(vehicle_id)
+            its_paths = listed_before - self._segments.listed_paths()
+        for path in its_paths:
+            self.backend.delete(path)
+        self._delete_replaced_files(vehicle_id, spared_paths)
+        return vehicle.rows if vehicle else 0
+
     def sweep(self, grace_s: float = GRACE_S) -> None:
         """Delete the segments that have been unlisted for `grace_s`: replaced, removed or left by a crash."""
-        self.files.sweep(self._segments.listed_paths(), grace_s)
+        with suppress(Unavailable):
+            spared_paths = self.identity.confirm().spared_paths
+            self.files.sweep(self._segments.listed_paths() | spared_paths, grace_s)
+
+    def _delete_replaced_files(self, vehicle_id: str, spared_paths: frozenset[str]) -> None:
+        """Delete the unlisted files that were written under a vehicle's id, without waiting for a sweep."""
+        paths = {path for path in self.files.present_paths() if is_in_folder_of(path, vehicle_id)}
+        # The lock keeps a new vehicle of this id from listing a file while it is being deleted.
+        with self.catalog.writing():
+            for path in paths - self._segments.listed_paths() - spared_paths:
+                self.backend.delete(path)
 
 
-def _prepare_folder(root: Path, location: Location, create: bool) -> None:
+def _prepare_folder(root: Path, location: Location, files: SegmentFiles, create: bool) -> None:
     """Create the fleet's folder, or check that it holds a fleet."""
     if location.database_url and location.bucket_url:
         return  # Nothing is kept in the folder.
-    required_path = root if location.database_url else root / CATALOG_FILE
+    catalog_path = root / CATALOG_FILE
+    required_path = root if location.database_url else catalog_path
     try:
+        lacks_catalog = not (location.database_url or catalog_path.exists())
+        # The second look finds a catalog that another process has made, with its files, since the first.
+        if lacks_catalog and holds_a_fleet(files) and not catalog_path.exists():
+            raise another_fleet(files.backend, str(catalog_path))
         if create:
             root.mkdir(parents=True, exist_ok=True)
         elif not required_path.exists():

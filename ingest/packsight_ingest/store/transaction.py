@@ -9,12 +9,15 @@ import numpy as np
 
 from packsight_ingest.files.prefetch import prefetch_one
 from packsight_ingest.store.catalog.database import Catalog
+from packsight_ingest.store.catalog.vehicles import VehicleRepository
 from packsight_ingest.store.entities import WriteCounts, check_vehicle_id
+from packsight_ingest.store.identity import FleetIdentity
 from packsight_ingest.store.segment_update import SegmentUpdate
 from packsight_ingest.store.segments.backends import FolderBackend
 from packsight_ingest.store.segments.files import SegmentFiles
 from packsight_ingest.store.staging import Staging
 from packsight_models.numerics.arrays import Floats
+from packsight_models.protocol.errors import NotFound
 from packsight_models.protocol.nameplate import PackSpec
 from packsight_models.protocol.signals import SIGNALS, TIME_DTYPE, Telemetry
 
@@ -32,9 +35,16 @@ class Transaction:
 
     Nothing is locked while segments are written. If another writer changes one of the vehicles first,
     that vehicle's rows are merged again.
+
+    Args:
+        catalog: The fleet's catalog.
+        files: The fleet's files.
+        creates_vehicles: Whether a vehicle that the fleet does not have is added. Otherwise `commit` raises
+            `NotFound`, so that rows on their way to a deleted or renamed vehicle do not bring it back.
     """
 
-    def __init__(self, catalog: Catalog, files: SegmentFiles) -> None:
+    def __init__(self, catalog: Catalog, files: SegmentFiles, creates_vehicles: bool) -> None:
+        self._creates_vehicles = creates_vehicles
         self._catalog = catalog
         self._files = files
         self._staging = Staging(_spill_folder(files))
@@ -78,6 +88,8 @@ class Transaction:
         Args:
             progress: Called with the fraction of the rows that have been merged.
         """
+        if self._rows_added:
+            FleetIdentity(self._catalog, self._files).confirm()
         updates: dict[str, SegmentUpdate] = {}
         try:
             while True:
@@ -112,6 +124,8 @@ class Transaction:
     def _commit_if_current(self, updates: dict[str, SegmentUpdate]) -> list[str]:
         """Commit all of the updates, or commit none and return the vehicles that others have changed."""
         with self._catalog.writing():
+            if not self._creates_vehicles:
+                self._check_vehicles_exist()
             outdated_ids = [vehicle_id for vehicle_id, update in updates.items() if not update.is_current()]
             if not outdated_ids:
                 for vehicle_id, update in updates.items():
@@ -119,6 +133,11 @@ class Transaction:
                     update.commit(facts.spec, facts.simulated)
                 self._may_be_committed = True
         return outdated_ids
+
+    def _check_vehicles_exist(self) -> None:
+        for vehicle_id in self._vehicles:
+            if VehicleRepository(self._catalog).find_registration(vehicle_id) is None:
+                raise NotFound(f"The vehicle {vehicle_id!r} was deleted or renamed meanwhile.")
 
 
 def _spill_folder(files: SegmentFiles) -> Path:

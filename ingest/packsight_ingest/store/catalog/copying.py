@@ -13,8 +13,9 @@ from packsight_models.protocol.errors import InputError
 _ROWS_PER_FETCH = 200
 """Kept small, since a row may hold a whole model or a vehicle's detailed result."""
 
-# A checkpoint only saves time, and the copy's next analysis makes its own.
-_COPIED_TABLES = [table for table in schema.metadata.sorted_tables if table is not schema.checkpoints]
+# A copy is another fleet, with its own identity and address. Its next analysis makes its own checkpoints.
+_UNCOPIED_TABLES = {schema.fleet, schema.service_address, schema.checkpoints}
+_COPIED_TABLES = [table for table in schema.metadata.sorted_tables if table not in _UNCOPIED_TABLES]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The repository of what the analysis stores for each vehicle: its result, SoC trace and checkpoint."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,19 +8,26 @@ import sqlalchemy as sa
 
 from packsight_ingest.store.catalog.checkpoints import CheckpointRepository
 from packsight_ingest.store.catalog.database import Catalog
-from packsight_ingest.store.catalog.repository import AnyRow, Repository
+from packsight_ingest.store.catalog.failures import FailureRepository
+from packsight_ingest.store.catalog.repository import Repository
 from packsight_ingest.store.catalog.schema import results
 from packsight_ingest.store.catalog.segments import SegmentRepository
 from packsight_ingest.store.catalog.vehicles import VehicleRepository
-from packsight_ingest.store.entities import Checkpoint, Segment, StoredResult, segments_not_in
+from packsight_ingest.store.entities import (
+    AnalysisFailure,
+    Checkpoint,
+    Segment,
+    StoredResult,
+    segments_not_in,
+)
 from packsight_ingest.store.segments.files import SegmentFiles
 from packsight_models.protocol.signals import Telemetry, concatenate
-from packsight_models.protocol.timestamps import datetime_from_unix, now_us
+from packsight_models.protocol.timestamps import now_us
 
 _BRIEF_KEYS = ("pack_type", "capacity_ah", "why_unknown", "odometer_km", "outlying_cells", "habits")
 """The keys of a summary that are also stored apart, so that a list of the whole fleet reads little."""
 
-_WITHOUT_DETAIL = sa.select(*results.c["vehicle_id", "key", "analysed_us", "error", "summary", "outlook"])
+_WITHOUT_DETAIL = sa.select(*results.c["vehicle_id", "key", "summary", "outlook"])
 
 
 class ResumePoint(NamedTuple):
@@ -39,30 +46,23 @@ class ResultRepository(Repository):
         self._vehicles = VehicleRepository(catalog)
         self._segments = SegmentRepository(catalog)
         self._checkpoints = CheckpointRepository(catalog)
+        self._failures = FailureRepository(catalog)
 
     def get(self, vehicle_id: str) -> StoredResult | None:
-        row = self._first_row(_WITHOUT_DETAIL.where(results.c.vehicle_id == vehicle_id))
-        return None if row is None else _stored_result(row)
+        rows = self._rows(_WITHOUT_DETAIL.where(results.c.vehicle_id == vehicle_id))
+        return _with_failures(rows, self._failures.all(vehicle_id)).get(vehicle_id)
 
     def all(self) -> dict[str, StoredResult]:
         """Return every result, by vehicle id."""
-        return {row.vehicle_id: _stored_result(row) for row in self._rows(_WITHOUT_DETAIL)}
+        return _with_failures(self._rows(_WITHOUT_DETAIL), self._failures.all())
 
     def in_brief(self) -> dict[str, StoredResult]:
         """Return every result, with only `_BRIEF_KEYS` of its summary and the `life` of its outlook."""
-        query = sa.select(
-            *results.c["vehicle_id", "key", "analysed_us", "error", "brief"], results.c.outlook["life"]
-        )
-        return {
-            vehicle_id: StoredResult(
-                key=key,
-                summary=brief,
-                error=error,
-                analysed_at=datetime_from_unix(analysed_us / 1e6),
-                outlook={"life": life},
-            )
-            for vehicle_id, key, analysed_us, error, brief, life in self._rows(query)
-        }
+        query = sa.select(*results.c["vehicle_id", "key", "brief"], results.c.outlook["life"])
+        rows = [
+            (vehicle_id, key, brief, {"life": life}) for vehicle_id, key, brief, life in self._rows(query)
+        ]
+        return _with_failures(rows, self._failures.all())
 
     def detail(self, vehicle_id: str) -> dict[str, Any] | None:
         """Return the long part of a vehicle's result, which the other methods leave out."""
@@ -74,20 +74,18 @@ class ResultRepository(Repository):
         self,
         vehicle_id: str,
         key: str,
-        summary: dict[str, Any] | None,
-        error: str | None = None,
+        summary: dict[str, Any],
         traces: Sequence[Segment] = (),
         detail: dict[str, Any] | None = None,
     ) -> None:
-        """Replace a vehicle's result and traces in one transaction, and drop its checkpoint.
+        """Replace a vehicle's result and traces in one transaction, and drop its checkpoint and failure.
 
         Nothing is saved for a vehicle that was removed during its analysis.
 
         Args:
             vehicle_id: The vehicle that was analysed.
             key: Identifies the inputs of the analysis.
-            summary: The figures that lists show, or None if the analysis failed.
-            error: Why the analysis failed.
+            summary: The figures that lists show.
             traces: All of the vehicle's SoC trace, from `write_trace` or `resume`.
             detail: The long part of the result.
         """
@@ -95,8 +93,7 @@ class ResultRepository(Repository):
             "vehicle_id": vehicle_id,
             "key": key,
             "analysed_us": now_us(),
-            "error": error,
-            "brief": {name: summary.get(name) for name in _BRIEF_KEYS} if summary else summary,
+            "brief": {name: summary.get(name) for name in _BRIEF_KEYS},
             "summary": summary,
             "detail": detail,
         }
@@ -106,6 +103,7 @@ class ResultRepository(Repository):
             self._replace_traces(vehicle_id, traces)
             self._write(sa.delete(results).where(results.c.vehicle_id == vehicle_id))
             self._checkpoints.delete(vehicle_id)
+            self._failures.clear(vehicle_id)
             self._write(sa.insert(results), columns)
 
     def save_outlooks(self, outlooks: Mapping[str, tuple[str, dict[str, Any]]]) -> None:
@@ -162,11 +160,15 @@ class ResultRepository(Repository):
         self._segments.replace(vehicle_id, "traces", dropped, added)
 
 
-def _stored_result(row: AnyRow) -> StoredResult:
-    return StoredResult(
-        key=row.key,
-        summary=row.summary,
-        error=row.error,
-        analysed_at=datetime_from_unix(row.analysed_us / 1e6),
-        outlook=row.outlook,
-    )
+def _with_failures(
+    rows: Iterable[Sequence[Any]], failures: Mapping[str, AnalysisFailure]
+) -> dict[str, StoredResult]:
+    """Join rows of a vehicle's id, key, summary and outlook with the failures, by vehicle id."""
+    only_failures = {
+        vehicle_id: StoredResult(key="", summary=None, outlook=None, failure=failure)
+        for vehicle_id, failure in failures.items()
+    }
+    return only_failures | {
+        vehicle_id: StoredResult(key, summary, outlook, failures.get(vehicle_id))
+        for vehicle_id, key, summary, outlook in rows
+    }

@@ -6,10 +6,17 @@ whose name ends in `_us` holds a time in microseconds since 1970, in UTC.
 
 import sqlalchemy as sa
 
-FORMAT_VERSION = "2"
+FORMAT_VERSION = "3"
 """The fleet's format version, which is the name of the last migration."""
 
 metadata = sa.MetaData()
+
+fleet = sa.Table(
+    "fleet",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("state", sa.Text, nullable=False),
+)
 
 vehicles = sa.Table(
     "vehicles",
@@ -23,6 +30,19 @@ vehicles = sa.Table(
     sa.Column("data_version", sa.Text, nullable=False),
     sa.Column("loss_version", sa.Text, nullable=False),
     sa.Column("records", sa.JSON(none_as_null=True)),
+    sa.Column("retired_us", sa.BigInteger),
+    sa.Column("expired_first_us", sa.BigInteger),
+    sa.Column("expired_last_us", sa.BigInteger),
+)
+
+pack_changes = sa.Table(
+    "pack_changes",
+    metadata,
+    sa.Column("vehicle_id", sa.Text, sa.ForeignKey("vehicles.id"), primary_key=True),
+    sa.Column("time_us", sa.BigInteger, primary_key=True),
+    sa.Column("from_vehicle_id", sa.Text, sa.ForeignKey("vehicles.id"), index=True),
+    sa.Column("taken_out_us", sa.BigInteger),
+    sa.Column("former_pack", sa.JSON, nullable=False),
 )
 
 segments = sa.Table(
@@ -45,12 +65,27 @@ results = sa.Table(
     sa.Column("vehicle_id", sa.Text, sa.ForeignKey("vehicles.id"), primary_key=True),
     sa.Column("key", sa.Text, nullable=False),
     sa.Column("analysed_us", sa.BigInteger, nullable=False),
-    sa.Column("error", sa.Text),
     sa.Column("brief", sa.JSON(none_as_null=True)),
     sa.Column("summary", sa.JSON(none_as_null=True)),
     sa.Column("outlook", sa.JSON(none_as_null=True)),
     # Last, since SQLite reads through all of a long value to reach the columns after it.
     sa.Column("detail", sa.JSON(none_as_null=True)),
+)
+
+analysis_failures = sa.Table(
+    "analysis_failures",
+    metadata,
+    sa.Column("vehicle_id", sa.Text, sa.ForeignKey("vehicles.id"), primary_key=True),
+    sa.Column("cause", sa.Text, nullable=False),
+    sa.Column("failed_us", sa.BigInteger, nullable=False),
+    sa.Column("attempts", sa.Integer, nullable=False),
+)
+
+health_archive = sa.Table(
+    "health_archive",
+    metadata,
+    sa.Column("vehicle_id", sa.Text, sa.ForeignKey("vehicles.id"), primary_key=True),
+    sa.Column("history", sa.JSON, nullable=False),
 )
 
 checkpoints = sa.Table(
@@ -67,6 +102,20 @@ pack_settings = sa.Table(
     metadata,
     sa.Column("pack_type", sa.Text, primary_key=True),
     sa.Column("settings", sa.JSON, nullable=False),
+)
+
+pack_type_passports = sa.Table(
+    "pack_type_passports",
+    metadata,
+    sa.Column("pack_type", sa.Text, primary_key=True),
+    sa.Column("declared", sa.JSON, nullable=False),
+)
+
+vehicle_passports = sa.Table(
+    "vehicle_passports",
+    metadata,
+    sa.Column("vehicle_id", sa.Text, primary_key=True),
+    sa.Column("declared", sa.JSON, nullable=False),
 )
 
 alerts = sa.Table(
@@ -103,12 +152,12 @@ devices = sa.Table(
     "devices",
     metadata,
     sa.Column("id", sa.Text, primary_key=True),
-    sa.Column("nameplate", sa.JSON(none_as_null=True), nullable=False),
     sa.Column("fleet_group", sa.Text),
     sa.Column("heard_us", sa.BigInteger),
     sa.Column("agent", sa.JSON(none_as_null=True)),
     sa.Column("bundle_id", sa.Integer),
     sa.Column("monitor", sa.JSON(none_as_null=True)),
+    sa.Column("input_check", sa.JSON(none_as_null=True)),
 )
 
 inbox = sa.Table(
@@ -121,6 +170,19 @@ inbox = sa.Table(
     sa.Column("state", sa.Text, nullable=False, index=True),
     sa.Column("digest", sa.Text, nullable=False),
     sa.Column("body", sa.LargeBinary),
+)
+
+feed_items = sa.Table(
+    "feed_items",
+    metadata,
+    sa.Column("source", sa.Text, primary_key=True),
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("version", sa.Text, primary_key=True),
+    sa.Column("state", sa.Text, nullable=False),
+    sa.Column("message", sa.Text, nullable=False),
+    sa.Column("handled_us", sa.BigInteger, nullable=False, index=True),
+    sa.Column("attempts", sa.Integer, nullable=False),
+    sa.Column("content", sa.LargeBinary),
 )
 
 jobs = sa.Table(
@@ -149,6 +211,8 @@ destinations = sa.Table(
     sa.Column("target", sa.Text, nullable=False),
     sa.Column("secret", sa.Text, nullable=False),
     sa.Column("severity", sa.Text, nullable=False),
+    sa.Column("gone_us", sa.BigInteger),
+    sa.Column("not_before_us", sa.BigInteger),
     sqlite_autoincrement=True,
 )
 
@@ -183,6 +247,7 @@ tokens = sa.Table(
     sa.Column("label", sa.Text, nullable=False),
     sa.Column("created_us", sa.BigInteger, nullable=False),
     sa.Column("expires_us", sa.BigInteger),
+    sa.Column("former_subjects", sa.JSON(none_as_null=True)),
     sqlite_autoincrement=True,
 )
 
@@ -192,6 +257,12 @@ sign_in_failures = sa.Table(
     sa.Column("key", sa.Text, primary_key=True),
     sa.Column("count", sa.Integer, nullable=False),
     sa.Column("last_us", sa.BigInteger, nullable=False),
+)
+
+service_address = sa.Table(
+    "service_address",
+    metadata,
+    sa.Column("url", sa.Text, primary_key=True),
 )
 
 audit = sa.Table(

@@ -1,6 +1,6 @@
-"""The repository of the vehicles that have telemetry."""
+"""The repository of vehicles. A vehicle is known from its registration on, with or without telemetry."""
 
-from dataclasses import dataclass
+import uuid
 from functools import lru_cache
 from operator import attrgetter
 from typing import Any
@@ -10,97 +10,136 @@ import sqlalchemy as sa
 
 from packsight_ingest.store.catalog.keys import is_possible_name
 from packsight_ingest.store.catalog.repository import AnyRow, Repository
-from packsight_ingest.store.catalog.schema import alerts, checkpoints, results, segments, vehicles
-from packsight_ingest.store.entities import Vehicle
+from packsight_ingest.store.catalog.schema import segments, vehicles
+from packsight_ingest.store.catalog.segments import microseconds
+from packsight_ingest.store.entities import Registration, Vehicle
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
 
+_REGISTRATIONS = sa.select(
+    *vehicles.c["id", "rated_ah", "chemistry", "series", "pack_type", "simulated", "records", "retired_us"]
+)
 _WITH_TELEMETRY_TOTALS = (
-    sa.select(
-        *vehicles.c["id", "rated_ah", "chemistry", "series", "pack_type"],
-        *vehicles.c["simulated", "data_version", "loss_version", "records"],
-        sa.func.sum(segments.c.rows).label("rows"),
-        sa.func.max(segments.c.cells).label("cells"),
-        sa.func.min(segments.c.first_us).label("first_us"),
-        sa.func.max(segments.c.last_us).label("last_us"),
+    _REGISTRATIONS.add_columns(
+        *vehicles.c["data_version", "loss_version", "expired_last_us"],
+        sa.func.sum(segments.c.rows),
+        sa.func.max(segments.c.cells),
+        sa.func.coalesce(sa.func.min(segments.c.first_us), vehicles.c.expired_first_us),
+        sa.func.coalesce(sa.func.max(segments.c.last_us), vehicles.c.expired_last_us),
     )
-    .join(segments)
-    .where(segments.c.kind == "telemetry")
+    .outerjoin(segments, (segments.c.vehicle_id == vehicles.c.id) & (segments.c.kind == "telemetry"))
+    .where(segments.c.id.is_not(None) | vehicles.c.expired_last_us.is_not(None))
     .group_by(vehicles.c.id)
 )
 
 
-@dataclass(frozen=True)
-class VehicleRow:
-    """What a write of telemetry sets. The fields mean what they do in `Vehicle`."""
-
-    id: str
-    spec: PackSpec
-    simulated: bool
-    data_version: str
-    loss_version: str
-
-
 class VehicleRepository(Repository):
     def all(self) -> list[Vehicle]:
-        """Return the vehicles in order of id."""
-        return self._vehicles(_WITH_TELEMETRY_TOTALS)
+        """Return the vehicles that have telemetry, or had until it expired, in order of id."""
+        # The rows are sorted here because databases differ in how they order text.
+        return sorted(map(_vehicle, self._rows(_WITH_TELEMETRY_TOTALS)), key=attrgetter("id"))
 
     def find(self, vehicle_id: str) -> Vehicle | None:
-        if not is_possible_name(vehicle_id):
-            return None
-        matches = self._vehicles(_WITH_TELEMETRY_TOTALS.where(vehicles.c.id == vehicle_id))
-        return matches[0] if matches else None
+        row = self._find_row(_WITH_TELEMETRY_TOTALS, vehicle_id)
+        return None if row is None else _vehicle(row)
 
-    def add(self, row: VehicleRow) -> None:
-        self._write(sa.insert(vehicles).values(id=row.id, **_columns(row)))
+    def registrations(self) -> list[Registration]:
+        """Return every vehicle's registration, in order of id."""
+        return sorted(map(_registration, self._rows(_REGISTRATIONS)), key=attrgetter("id"))
 
-    def update(self, row: VehicleRow) -> None:
-        self._write(sa.update(vehicles).where(vehicles.c.id == row.id).values(_columns(row)))
+    def find_registration(self, vehicle_id: str) -> Registration | None:
+        row = self._find_row(_REGISTRATIONS, vehicle_id)
+        return None if row is None else _registration(row)
+
+    def register(self, vehicle_id: str, spec: PackSpec, simulated: bool = False) -> None:
+        """Add a vehicle, or correct its nameplate.
+
+        Args:
+            vehicle_id: The vehicle.
+            spec: The nameplate. Whatever it leaves out keeps its stored value.
+            simulated: Whether its data is simulated. A vehicle that is once marked so stays so.
+        """
+        with self._catalog.writing():
+            stored = self.find_registration(vehicle_id)
+            if stored:
+                nameplate = vars(spec.over(stored.spec))
+                self._update(vehicle_id, **nameplate, simulated=simulated or stored.simulated)
+            else:
+                versions = {"data_version": _new_version(), "loss_version": _new_version()}
+                columns = {"id": vehicle_id, "simulated": simulated, **vars(spec), **versions}
+                self._write(sa.insert(vehicles), columns)
+
+    def replace_nameplate(self, vehicle_id: str, spec: PackSpec) -> None:
+        """Store a nameplate as it is, so that what it leaves out is no longer stated."""
+        self._update(vehicle_id, **vars(spec))
 
     def save_records(self, vehicle_id: str, records: dict[str, Any]) -> None:
-        self._write(sa.update(vehicles).where(vehicles.c.id == vehicle_id).values(records=records))
+        self._update(vehicle_id, records=records)
 
-    def delete(self, vehicle_id: str) -> None:
-        """Delete a vehicle that has no segments left, with its result, alerts and checkpoint."""
+    def set_retired(self, vehicle_id: str, time: np.datetime64 | None) -> None:
+        self._update(vehicle_id, retired_us=None if time is None else microseconds(time))
+
+    def note_data_change(self, vehicle_id: str, is_loss: bool) -> None:
+        """Renew the vehicle's `data_version`, and also its `loss_version` if something was taken away."""
+        self._update(vehicle_id, data_version=_new_version())
+        if is_loss:
+            self._update(vehicle_id, loss_version=_new_version())
+
+    def note_expiry(self, vehicle_id: str, first_time: np.datetime64, last_time: np.datetime64) -> None:
+        """Widen the span of the vehicle's rows that have expired, to take in these times."""
+        query = sa.select(vehicles.c.expired_first_us, vehicles.c.expired_last_us)
         with self._catalog.writing():
-            for table in (results, alerts, checkpoints):
-                self._write(sa.delete(table).where(table.c.vehicle_id == vehicle_id))
-            self._write(sa.delete(vehicles).where(vehicles.c.id == vehicle_id))
+            earlier_us = [
+                time_us for time_us in self._find_row(query, vehicle_id) or () if time_us is not None
+            ]
+            times_us = [*earlier_us, microseconds(first_time), microseconds(last_time)]
+            self._update(vehicle_id, expired_first_us=min(times_us), expired_last_us=max(times_us))
 
-    def _vehicles(self, query: sa.Executable) -> list[Vehicle]:
-        # The rows are sorted here because databases differ in how they order text.
-        return sorted(map(_vehicle, self._rows(query)), key=attrgetter("id"))
+    def _find_row(self, query: sa.Select[*tuple[Any, ...]], vehicle_id: str) -> AnyRow | None:
+        if not is_possible_name(vehicle_id):
+            return None
+        return self._first_row(query.where(vehicles.c.id == vehicle_id))
+
+    def _update(self, vehicle_id: str, **columns: Any) -> None:
+        self._write(sa.update(vehicles).where(vehicles.c.id == vehicle_id).values(columns))
+
+
+def _registration(row: AnyRow) -> Registration:
+    vehicle_id, *nameplate, simulated, records, retired_us = row
+    return Registration(
+        id=vehicle_id,
+        spec=_pack_spec(*nameplate),
+        simulated=simulated,
+        records=records,
+        retired=_optional_time(retired_us),
+    )
 
 
 def _vehicle(row: AnyRow) -> Vehicle:
     # Unpacking is much quicker than a look-up by name, which shows in a list of a large fleet.
-    vehicle_id, *nameplate, simulated, data_version, loss_version, records, rows, cells, first_us, last_us = (
-        row
-    )
+    *registration, data_version, loss_version, expired_last_us, rows, cells, first_us, last_us = row
+    vehicle_id, *nameplate, simulated, records, retired_us = registration
     return Vehicle(
         id=vehicle_id,
         spec=_pack_spec(*nameplate),
         simulated=simulated,
-        rows=int(rows),
+        records=records,
+        retired=_optional_time(retired_us),
+        rows=int(rows or 0),
         cells=cells,
         first_time=np.datetime64(first_us, "us"),
         last_time=np.datetime64(last_us, "us"),
         data_version=data_version,
         loss_version=loss_version,
-        records=records,
+        expired_to=_optional_time(expired_last_us),
     )
 
 
-def _columns(row: VehicleRow) -> dict[str, Any]:
-    return {
-        "rated_ah": row.spec.rated_ah,
-        "chemistry": row.spec.chemistry,
-        "series": row.spec.series,
-        "pack_type": row.spec.pack_type,
-        "simulated": row.simulated,
-        "data_version": row.data_version,
-        "loss_version": row.loss_version,
-    }
+def _optional_time(time_us: int | None) -> np.datetime64 | None:
+    return None if time_us is None else np.datetime64(time_us, "us")
+
+
+def _new_version() -> str:
+    return uuid.uuid4().hex
 
 
 @lru_cache(maxsize=256)

@@ -146,14 +146,27 @@ class SegmentFiles:
         for segment in segments:
             self.backend.delete(segment.id)
 
-    def sweep(self, listed: Collection[str], grace_s: float) -> None:
-        """Delete the segments and checkpoints that are not in `listed` and are older than `grace_s`."""
-        for kind in (*get_args(SegmentKind), _CHECKPOINT_FOLDER):
-            with suppress(OSError):
-                for name, touched_s in self.backend.touched_s(kind).items():
-                    is_ours = name.endswith((".zarr", _CHECKPOINT_SUFFIX))
-                    if is_ours and name not in listed and touched_s <= time.time() - grace_s:
-                        self.backend.delete(name)
+    def present_paths(self) -> set[str]:
+        """Return the path of every segment and checkpoint that is in the storage, listed or not."""
+        try:
+            return set(self._touched_s())
+        except OSError as error:
+            raise _unreadable(self.backend, error) from error
+
+    def sweep(self, kept: Collection[str], grace_s: float) -> None:
+        """Delete the segments and checkpoints that are not in `kept` and are older than `grace_s`."""
+        with suppress(OSError):
+            for path, touched_s in self._touched_s().items():
+                if path not in kept and touched_s <= time.time() - grace_s:
+                    self.backend.delete(path)
+
+    def _touched_s(self) -> dict[str, float]:
+        return {
+            path: touched_s
+            for kind in (*get_args(SegmentKind), _CHECKPOINT_FOLDER)
+            for path, touched_s in self.backend.touched_s(kind).items()
+            if path.endswith((".zarr", _CHECKPOINT_SUFFIX))
+        }
 
 
 def overlaps(segment: Segment, start: np.datetime64 | None, end: np.datetime64 | None) -> bool:
@@ -163,10 +176,19 @@ def overlaps(segment: Segment, start: np.datetime64 | None, end: np.datetime64 |
     return not (ends_before or starts_after)
 
 
+def is_in_folder_of(path: str, vehicle_id: str) -> bool:
+    """Tell whether a segment or a checkpoint was written under this vehicle id."""
+    return path.split("/")[1] == _folder_name(vehicle_id)
+
+
 def _folder_name(vehicle_id: str) -> str:
     """Return a name that is safe in any path, and that no other vehicle id gives."""
     readable = re.sub(r"[^A-Za-z0-9-]+", "_", vehicle_id)[:40]
     return f"{readable}_{hashlib.sha256(vehicle_id.encode()).hexdigest()[:8]}"
+
+
+def _unreadable(backend: StorageBackend, error: OSError) -> Unavailable:
+    return Unavailable(f"Cannot read from {backend}: {error.strerror}. {backend.advice}.")
 
 
 @contextmanager
@@ -175,9 +197,7 @@ def _reading(path: _SegmentPath) -> Iterator[None]:
     try:
         yield
     except BackendUnreachable as error:
-        raise Unavailable(
-            f"Cannot read from {path.backend}: {error.strerror}. {path.backend.advice}."
-        ) from error
+        raise _unreadable(path.backend, error) from error
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         remedy = (
             "`packsight analyze --full` writes it anew"
