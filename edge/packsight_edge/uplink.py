@@ -5,6 +5,7 @@ import random
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import httpx
@@ -25,7 +26,7 @@ _MAX_REFUSED_WAIT_S = 3600.0
 """The longest wait before refused batches are sent again. It bounds the data that is spent on a bad one."""
 
 _ROUNDS_PER_REPORT = 15
-"""The status is reported once in this many rounds, and at once if any of `_URGENT_STATUS_FIELDS` changes."""
+"""The status is sent once in this many rounds, and at once on a new alert or a change in a field below."""
 
 _URGENT_STATUS_FIELDS = ("bundle", "refused", "update_problem", "source_problem", "input_warnings")
 
@@ -89,7 +90,13 @@ class Uplink(threading.Thread):
         # The vehicle may be enrolled again while the agent runs.
         if self._client is None or self._client.identity != identity:
             self._client = ServerClient(self._config, identity)
-        self._send_batches(self._client)
+        try:
+            self._send_batches(self._client)
+        except httpx.HTTPError:
+            # The status holds the alerts and is small, so it may get through where a batch does not.
+            with suppress(httpx.HTTPError):
+                self._report_status(self._client, force=False)
+            raise
         if not is_last_round and time.monotonic() >= self._next_update_at:
             self._check_for_update(self._client)
         self._report_status(self._client, force=is_last_round)
@@ -142,6 +149,7 @@ class Uplink(threading.Thread):
     def _report_status(self, client: ServerClient, force: bool) -> None:
         current = status(self._spool)
         urgent_fields = [current.get(name) for name in _URGENT_STATUS_FIELDS]
+        urgent_fields += [(alert["kind"], alert["severity"], alert["first_s"]) for alert in current["alerts"]]
         self._quiet_rounds += 1
         if force or urgent_fields != self._reported_fields or self._quiet_rounds >= _ROUNDS_PER_REPORT:
             # If the report arrives, the link has no problem any more.

@@ -5,7 +5,6 @@ import os
 from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -37,9 +36,6 @@ from packsight.web.routes import (
 from packsight_compute.runtime.settings import Settings
 from packsight_dashboard.app import dashboard
 from packsight_ingest.store import Store
-from packsight_models.alert_rules.safety.limits import SafetyLimits
-from packsight_models.alert_rules.safety.monitor import SafetyMonitor
-from packsight_models.protocol.signals import TIME_DTYPE, Telemetry
 
 # `vehicles` must follow every module that has a route under a vehicle's path: see `context.VEHICLE_PATH`.
 _VERSIONED_ROUTES = (telemetry, agents, documents, health, vehicles, alerts, jobs, models, rollouts, access)
@@ -84,7 +80,6 @@ def create_app(store: Store, settings: Settings) -> ASGIApp:
     """Return the whole application for one fleet."""
     api = create_api(store, settings)
     pages = dashboard(store, settings)
-    _compile_safety_rules()
 
     async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
         app = api if _is_for_api(scope) else pages
@@ -117,9 +112,3 @@ def _is_for_api(scope: Scope) -> bool:
     if scope["type"] != "http":
         return True
     return bool(scope["path"] in _API_PATHS_AT_ROOT or scope["path"].startswith("/api/"))
-
-
-def _compile_safety_rules() -> None:
-    """Run the rules on one empty row, so that the first batch need not wait for numba."""
-    one_row = Telemetry(np.zeros(1, TIME_DTYPE), {})
-    SafetyMonitor(SafetyLimits(), series=1, nominal_ah=1.0).check(one_row)
