@@ -10,7 +10,7 @@ import polars as pl
 from packsight_ingest.files.whole_files import read_json, write_json
 from packsight_ingest.lab.recordings import read_recording
 from packsight_ingest.readers import TableOptions
-from packsight_ingest.readers.sheet import DecimalMark
+from packsight_ingest.readers.sheet import DateOrder, DecimalMark
 from packsight_models.calibration.lab.recording import Recording
 from packsight_models.capacity.coestimation import coestimate
 from packsight_models.capacity.learned.model import CapacityModel
@@ -59,6 +59,10 @@ def fit_profile(
     optimiser: str = "least-squares",
     plot: Path | str | None = None,
     decimal: DecimalMark | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    timezone: str | None = None,
+    date_order: DateOrder | None = None,
 ) -> CellProfile:
     """Fit a cell profile to laboratory recordings, as `packsight profile fit` does.
 
@@ -71,6 +75,10 @@ def fit_profile(
         optimiser: `"least-squares"`, or `"genetic"` to search the time constants of `rc` or all of `shu`.
         plot: HTML file to write a plot of the fit to, if one is wanted.
         decimal: Decimal mark of the files, `"point"` or `"comma"`, where their numbers leave it open.
+        encoding: Text encoding, such as `"cp1252"` or `"gbk"`.
+        sheet: Name of the workbook's sheet to read.
+        timezone: Zone of times that name none, such as `"Europe/London"`.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 01/02/2024.
 
     Returns:
         The profile, which holds for the temperatures of the recordings.
@@ -81,7 +89,8 @@ def fit_profile(
     from packsight_models.calibration.lab import fit
 
     cell_chemistry = parse_chemistry(chemistry)
-    recordings = _read_reference_recordings(paths, capacity_ah, decimal, cell_chemistry)
+    options = TableOptions(encoding, decimal, sheet, timezone, date_order)
+    recordings = _read_reference_recordings(paths, capacity_ah, options, cell_chemistry)
     profile = fit.fit_profile(recordings, capacity_ah, cell_chemistry, model, optimiser)
     if plot:
         from packsight_ingest.lab.fit_plot import write_fit_plot
@@ -99,6 +108,10 @@ def train_model(
     effort: float = 1.0,
     strain: bool = False,
     decimal: DecimalMark | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    timezone: str | None = None,
+    date_order: DateOrder | None = None,
 ) -> SocModel:
     """Train one of the learned SoC methods, as `packsight profile train` does.
 
@@ -109,6 +122,10 @@ def train_model(
         effort: Factor on the length of training, from 0.01 to 10.
         strain: Whether `gp` takes the column `strain_ue`, in microstrain, as an input.
         decimal: Decimal mark of the files, `"point"` or `"comma"`, where their numbers leave it open.
+        encoding: Text encoding, such as `"cp1252"` or `"gbk"`.
+        sheet: Name of the workbook's sheet to read.
+        timezone: Zone of times that name none, such as `"Europe/London"`.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 01/02/2024.
 
     Returns:
         The model, for the `model` argument of `estimator` and `estimate_file`.
@@ -122,7 +139,8 @@ def train_model(
         raise InputError(f"The method {method} needs no training. Those that do are {learned_methods}.")
     if not 0.01 <= effort <= 10:
         raise InputError(f"The effort must be from 0.01 to 10, not {effort}.")
-    recordings = _read_reference_recordings(paths, capacity_ah, decimal)
+    options = TableOptions(encoding, decimal, sheet, timezone, date_order)
+    recordings = _read_reference_recordings(paths, capacity_ah, options)
 
     # PyTorch takes seconds to load, so bad files are refused first.
     from packsight_models.soc.baselines.learned.training import train_soc_model
@@ -209,6 +227,10 @@ def estimate_file(
     capacity_model: CapacityModel | None = None,
     temperature_c: float | None = None,
     decimal: DecimalMark | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    timezone: str | None = None,
+    date_order: DateOrder | None = None,
 ) -> pl.DataFrame:
     """Estimate the SoC at each row of one cell's recording, as `packsight soc` does.
 
@@ -223,6 +245,10 @@ def estimate_file(
         capacity_model: Model with which each charge in the file updates the capacity.
         temperature_c: Temperature of the cell in °C, for a file that gives none.
         decimal: Decimal mark of the file, `"point"` or `"comma"`, where its numbers leave it open.
+        encoding: Text encoding, such as `"cp1252"` or `"gbk"`.
+        sheet: Name of the workbook's sheet to read.
+        timezone: Zone of times that name none, such as `"Europe/London"`.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 01/02/2024.
 
     Returns:
         A frame with `time_s`, `soc` and its standard deviation `soc_std`, both as fractions. `soc_std` is
@@ -237,7 +263,7 @@ def estimate_file(
         profile.capacity_ah,
         reference=False,
         temperature_c=temperature_c,
-        options=TableOptions(decimal=decimal),
+        options=TableOptions(encoding, decimal, sheet, timezone, date_order),
     )
     soc_estimator = make_estimator(method, profile, model, _gap_threshold_s(recording))
     if model and model.takes_strain and not np.isfinite(recording.strain_ue).any():
@@ -290,7 +316,7 @@ def _check_same_cell_type(capacity_model: CapacityModel, profile: CellProfile) -
 def _read_reference_recordings(
     paths: Iterable[Path | str],
     capacity_ah: float,
-    decimal: DecimalMark | None,
+    options: TableOptions,
     chemistry: Chemistry | None = None,
 ) -> list[Recording]:
     """Read recordings together with their reference SoC, for fitting or training."""
@@ -299,7 +325,6 @@ def _read_reference_recordings(
     files = [paths] if isinstance(paths, str | Path) else list(paths)
     if not files:
         raise InputError("Give at least one file.")
-    options = TableOptions(decimal=decimal)
     return [
         read_recording(Path(file), capacity_ah, reference=True, chemistry=chemistry, options=options)
         for file in files

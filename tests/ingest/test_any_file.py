@@ -18,7 +18,7 @@ from packsight import InputError
 from packsight_ingest.formats import builtin_formats, recognise
 from packsight_ingest.importing import ImportOptions
 from packsight_ingest.importing.reading import FileReader
-from packsight_ingest.readers import open_sheets
+from packsight_ingest.readers import TableOptions, open_sheets
 from packsight_models.protocol.signals import concatenate
 from tests.ingest.log_files import START_S
 
@@ -56,7 +56,7 @@ TIME_WRITERS = [
 
 def read_file(path):
     """Read as an import does, but with no store. Return the (vehicle, rows) pairs and the report."""
-    options = ImportOptions(timezone="Europe/Berlin", current_sign="charge-positive")
+    options = ImportOptions(table=TableOptions(timezone="Europe/Berlin"), current_sign="charge-positive")
     with open_sheets(path, options.table) as sheets:
         layout = recognise(sheets, list(builtin_formats().values()), options.table)
         reader = FileReader(layout, options)

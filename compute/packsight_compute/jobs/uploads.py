@@ -81,12 +81,16 @@ class UploadOptions(BaseModel):
             vehicle=self.vehicle,
             spec=spec,
             format=self.format,
-            timezone=self.timezone,
             year=self.year,
             start=self.start,
-            date_order=self.date_order,
             current_sign=self.current_sign,
-            table=TableOptions(encoding=self.encoding, decimal=self.decimal, sheet=self.sheet),
+            table=TableOptions(
+                encoding=self.encoding,
+                decimal=self.decimal,
+                sheet=self.sheet,
+                timezone=self.timezone,
+                date_order=self.date_order,
+            ),
             units=parse_units(self.unit.split(",") if self.unit else ()),
         )
 

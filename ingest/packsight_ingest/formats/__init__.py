@@ -5,8 +5,9 @@ Every file in the folder `builtin` is a built-in format.
 """
 
 from packsight_ingest.formats.loading import builtin_formats, load_format
-from packsight_ingest.formats.mapping import CurrentSign, DateOrder, Format, Source
+from packsight_ingest.formats.mapping import CurrentSign, Format, Source
 from packsight_ingest.formats.matching import ColumnLayout, SignalColumns, recognise
+from packsight_ingest.readers.sheet import DateOrder
 
 __all__ = [
     "ColumnLayout",

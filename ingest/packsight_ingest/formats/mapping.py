@@ -14,11 +14,11 @@ from pydantic import (
 )
 
 from packsight_ingest.formats.units import plausible_range, unit_name, units_of
-from packsight_ingest.formats.zones import parse_zone
+from packsight_ingest.readers.sheet import DateOrder
+from packsight_ingest.readers.times.zones import parse_zone
 from packsight_models.protocol.signals import SIGNALS
 
 CurrentSign: TypeAlias = Literal["charge-positive", "discharge-positive"]
-DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 
 NATIVE_FORMAT = "native"
 """The name of the format whose columns are the native signals themselves."""

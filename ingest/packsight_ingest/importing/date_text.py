@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from packsight_ingest.importing.times import numeric
-from packsight_ingest.importing.times.written_dates import WrittenDates
+from packsight_ingest.readers.times import numeric
+from packsight_ingest.readers.times.written_dates import WrittenDates
 
 _ISO_PATTERN = "%Y-%m-%dT%H:%M:%S%.fZ"
 _SPREADSHEET_DAYS = r"^[3-6][0-9]{4}([.,][0-9]+)?$"
@@ -35,7 +35,7 @@ def as_iso(texts: NDArray[Any]) -> NDArray[Any]:
 
     dates = WrittenDates(text)
     orders = dates.possible_orders()
-    if len(orders) > 1 and dates.depends_on_order():
+    if len(orders) > 1 and dates.first_ambiguous():
         return texts
     local, utc_offset_min = dates.to_times(min(orders))
     utc = local - (60_000_000 * utc_offset_min.fill_null(0)).cast(pl.Duration("us"))

@@ -1,17 +1,19 @@
 """Hold and check what a user states about the files of one import."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import get_args
+from typing import Literal, TypeAlias, get_args
 
 from packsight_ingest.formats import CurrentSign, DateOrder, Format
 from packsight_ingest.formats.units import unit_name, units_of
 from packsight_ingest.readers import TableOptions
-from packsight_ingest.readers.sheet import DecimalMark
+from packsight_ingest.readers.sheet import check_choice
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import PackSpec
 from packsight_models.protocol.signals import SIGNALS
+
+VehicleFrom: TypeAlias = Literal["file", "folder"]
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,23 @@ class ImportOptions:
     table: TableOptions = field(default_factory=TableOptions)
     units: Mapping[str, str] = field(default_factory=dict)
     """Units by signal. They override both the format and the file's row of units."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """The header of a signal's column, or of the time's or the vehicle's. An empty one leaves it out."""
+    vehicle_from: VehicleFrom | None = None
+    """Whether each file's name, or its folder's, is the id of its vehicle."""
+    merge_rows: bool = False
+    """Whether to keep only the last of the rows that share a time, even if that loses most rows."""
+    save_mapping: Path | None = None
+    """Where to write the mapping that the first file is read with."""
 
     def __post_init__(self) -> None:
-        _check_choice(self.date_order, get_args(DateOrder))
-        _check_choice(self.current_sign, get_args(CurrentSign))
-        _check_choice(self.table.decimal, get_args(DecimalMark))
+        if self.timezone or self.date_order:
+            table = replace(self.table, timezone=self.timezone, date_order=self.date_order)
+            object.__setattr__(self, "table", table)
+        check_choice(self.current_sign, get_args(CurrentSign))
+        check_choice(self.vehicle_from, get_args(VehicleFrom))
+        if self.vehicle is not None and self.vehicle_from is not None:
+            raise InputError("--vehicle and --vehicle-from both name the vehicle. Give one of them.")
         for signal, unit in self.units.items():
             _check_unit(signal, unit)
 
@@ -51,11 +65,6 @@ def parse_units(stated: Iterable[str]) -> dict[str, str]:
         signal, _, unit = text.partition("=")
         units[signal.strip()] = unit.strip()
     return units
-
-
-def _check_choice(value: str | None, choices: tuple[str, ...]) -> None:
-    if value is not None and value not in choices:
-        raise InputError(f"{value!r} is not one of {', '.join(choices)}.")
 
 
 def _check_unit(signal: str, unit: str) -> None:

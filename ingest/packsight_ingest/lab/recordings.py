@@ -16,7 +16,7 @@ from packsight_models.protocol.nameplate import Chemistry
 from packsight_models.protocol.timestamps import HOUR_S
 
 _COLUMN_ALIASES = {
-    "time_s": ("test_time_s", "test_time_second", "test_time_sec", "prog_time"),
+    "time_s": ("test_time_s", "test_time_second", "test_time_sec", "prog_time", "time"),
     "current_a": ("current_ampere", "i_a", "current"),
     "voltage_v": ("voltage_volt", "u_v", "voltage"),
     "temperature_c": ("temperature_t1_degc", "temperature_t1_celsius", "t1_c", "temp_1", "temperature"),

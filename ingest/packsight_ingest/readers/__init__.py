@@ -9,6 +9,7 @@ A file passes through three steps, none of which knows about batteries:
 
 from packsight_ingest.readers.columns import read_columns
 from packsight_ingest.readers.detection import find_table, open_sheets
+from packsight_ingest.readers.rows import TableRow, read_rows
 from packsight_ingest.readers.sheet import Fault, Header, NotTelemetry, Sheet, TableOptions, name_key
 from packsight_ingest.readers.table import RowBatch, Table
 
@@ -20,8 +21,10 @@ __all__ = [
     "Sheet",
     "Table",
     "TableOptions",
+    "TableRow",
     "find_table",
     "name_key",
     "open_sheets",
     "read_columns",
+    "read_rows",
 ]

@@ -1,7 +1,8 @@
 """Read named columns from any table into memory, for the commands that work on one file."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from packsight_ingest.readers.detection import find_table, open_sheets
-from packsight_ingest.readers.numbers import widen_to_float64
+from packsight_ingest.readers.numbers import clean_text, widen_to_float64
 from packsight_ingest.readers.sheet import (
     MAX_QUOTED_CHARACTERS,
     Header,
@@ -21,6 +22,9 @@ from packsight_ingest.readers.sheet import (
     name_key,
 )
 from packsight_ingest.readers.table import RowBatch, Table
+from packsight_ingest.readers.times.parser import TimeParser
+from packsight_ingest.readers.times.written_dates import WrittenDates
+from packsight_models.numerics.arrays import Ints, Times
 from packsight_models.protocol.errors import InputError
 
 _CONFLICTING_UNITS = {
@@ -43,7 +47,7 @@ def read_columns(
     texts: Sequence[str] = (),
     aliases: Mapping[str, Sequence[str]] | None = None,
 ) -> dict[str, NDArray[Any]]:
-    """Read whole columns by name. A column whose name ends in `_s` may be written as h:mm:ss.
+    """Read whole columns by name. A column whose name ends in `_s` may be written as h:mm:ss or as dates.
 
     Args:
         path: A table of any kind that `open_sheets` reads.
@@ -60,11 +64,24 @@ def read_columns(
         InputError: A required column is missing, a row is malformed, or a value is no number. Unlike an
             import, the callers have no report in which to list bad rows.
     """
-    path = Path(path)
     options = options or TableOptions()
+    with open_table(Path(path), required, optional, options, aliases or {}) as table:
+        columns, _ = read_table(table, [*required, *optional], options, texts, dates=())
+    return columns
+
+
+@contextmanager
+def open_table(
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str],
+    options: TableOptions,
+    aliases: Mapping[str, Sequence[str]],
+) -> Iterator[Table]:
+    """Open the table that has the required columns. The arguments are those of `read_columns`."""
 
     def match_header(header: Header) -> tuple[Header, None] | None:
-        header = _resolve_aliases(header, aliases or {})
+        header = _resolve_aliases(header, aliases)
         has_required = all(name_key(name) in header.keys for name in required)
         has_any = any(name_key(name) in header.keys for name in required or optional)
         return (header, None) if has_required and has_any else None
@@ -75,7 +92,7 @@ def read_columns(
             missing = ", ".join(_missing_names(sheets, required, optional))
             raise InputError(f"{path}: no column is named {missing}. Add or rename it in the header.")
         table, _ = match
-        return _read_columns(table, [*required, *optional], texts)
+        yield table
 
 
 def _resolve_aliases(header: Header, aliases: Mapping[str, Sequence[str]]) -> Header:
@@ -97,18 +114,27 @@ def _missing_names(sheets: Sequence[Sheet], required: Sequence[str], optional: S
     return [name for name in required or optional if name_key(name) not in closest_row]
 
 
-def _read_columns(table: Table, names: Sequence[str], texts: Sequence[str]) -> dict[str, NDArray[Any]]:
+def read_table(
+    table: Table, names: Sequence[str], options: TableOptions, texts: Sequence[str], dates: Sequence[str]
+) -> tuple[dict[str, NDArray[Any]], Ints]:
+    """Read those of the named columns that a table has. Return them, and each row's number in the file."""
     columns = {}
     for name in names:
         column = table.find(name)
         if column is not None:
             columns[name] = column
     _check_units(table, columns)
-    duration_names = _names_written_as_durations(table, columns)
-    arrays = _read_all_rows(table, columns, text_names={*texts, *duration_names})
-    for name in duration_names:
-        arrays[name] = _durations_s(table, arrays[name])
-    return arrays
+    clock_names = _seconds_written_as_text(table, columns)
+    arrays, row_numbers = _read_all_rows(table, columns, text_names={*texts, *dates, *clock_names})
+    for name in arrays.keys() & set(dates):
+        arrays[name] = _times(table, arrays[name], columns[name], row_numbers, options)
+    for name in clock_names:
+        if re.match(_HOURS_MINUTES_SECONDS, arrays[name][0]):
+            arrays[name] = _durations_s(table, arrays[name], row_numbers)
+        else:
+            times = _times(table, arrays[name], columns[name], row_numbers, options)
+            arrays[name] = (times - times[0]) / np.timedelta64(1, "s")
+    return arrays, row_numbers
 
 
 def _check_units(table: Table, columns: Mapping[str, int]) -> None:
@@ -121,35 +147,39 @@ def _check_units(table: Table, columns: Mapping[str, int]) -> None:
             )
 
 
-def _names_written_as_durations(table: Table, columns: Mapping[str, int]) -> list[str]:
-    """List the columns of seconds whose first value is written as h:mm:ss."""
+def _seconds_written_as_text(table: Table, columns: Mapping[str, int]) -> list[str]:
+    """List the columns of seconds whose first value is written as h:mm:ss or as a date."""
     first_row = next((row for row in table.sheet.head[table.header.data_start :] if any(row)), ())
     return [
         name
         for name, column in columns.items()
         if name.endswith("_s") and column < len(first_row)
-        if re.match(_HOURS_MINUTES_SECONDS, first_row[column])
+        if re.match(_HOURS_MINUTES_SECONDS, first_row[column]) or _is_date(first_row[column])
     ]
+
+
+def _is_date(field: str) -> bool:
+    return ":" in field and WrittenDates(clean_text(pl.Series([field]))).has_any_date()
 
 
 def _read_all_rows(
     table: Table, columns: Mapping[str, int], text_names: Collection[str]
-) -> dict[str, NDArray[Any]]:
+) -> tuple[dict[str, NDArray[Any]], Ints]:
     text_columns = [column for name, column in columns.items() if name in text_names]
     number_columns = [column for column in columns.values() if column not in text_columns]
     parts: dict[str, list[NDArray[Any]]] = {name: [] for name in columns}
-    row_count = 0
+    row_numbers = []
     for batch in table.batches(number_columns=number_columns, raw_columns=text_columns):
         _raise_first_fault(table, batch)
-        row_count += len(batch.row_numbers)
+        row_numbers.append(batch.row_numbers)
         for name, column in columns.items():
             if name in text_names:
                 parts[name].append(_as_strings(table, batch.raw[column]))
             else:
                 parts[name].append(widen_to_float64(batch.numbers[column]))
-    if not row_count:
+    if not any(map(len, row_numbers)):
         raise InputError(f"{table.path}: there are no rows below the header. Export it again.")
-    return {name: np.concatenate(arrays) for name, arrays in parts.items()}
+    return {name: np.concatenate(arrays) for name, arrays in parts.items()}, np.concatenate(row_numbers)
 
 
 def _raise_first_fault(table: Table, batch: RowBatch) -> None:
@@ -158,9 +188,7 @@ def _raise_first_fault(table: Table, batch: RowBatch) -> None:
         faults += non_numeric.faults(batch.row_numbers, table.name(column))
     if faults:
         first = min(faults, key=lambda fault: fault.row)
-        raise InputError(
-            f"{table.path}, {table.sheet.row_word} {first.row}: {first.reason}. Correct or remove it."
-        )
+        raise InputError(f"{table.where(first.row)}: {first.reason}. Correct or remove it.")
 
 
 def _as_strings(table: Table, column: pl.Series) -> NDArray[Any]:
@@ -173,7 +201,22 @@ def _as_strings(table: Table, column: pl.Series) -> NDArray[Any]:
     return text.to_numpy()
 
 
-def _durations_s(table: Table, texts: NDArray[Any]) -> NDArray[np.float64]:
+def _times(table: Table, texts: NDArray[Any], column: int, row_numbers: Ints, options: TableOptions) -> Times:
+    """Convert dates to UTC, with NaT for an empty text."""
+    text = clean_text(pl.Series(texts, dtype=pl.String))
+    parser = TimeParser(table.path, table.name(column), options, whole_column=lambda: [text])
+    times = parser.from_any_spelling(text)
+    unreadable = np.flatnonzero(np.isnat(times) & text.is_not_null().to_numpy())
+    if len(unreadable):
+        index = unreadable[0]
+        raise InputError(
+            f"{table.where(row_numbers[index])}: {texts[index][:MAX_QUOTED_CHARACTERS]!r} in column "
+            f"{table.name(column)!r} is not a date between 1990 and 2100. Write it as 2024-05-31."
+        )
+    return times
+
+
+def _durations_s(table: Table, texts: NDArray[Any], row_numbers: Ints) -> NDArray[np.float64]:
     """Convert h:mm:ss to seconds, with NaN for an empty text."""
     parts = pl.Series(texts, dtype=pl.String).str.extract_groups(_HOURS_MINUTES_SECONDS).struct.unnest()
     seconds = np.asarray(parts.cast(pl.Float64).to_numpy() @ [3600, 60, 1])
@@ -181,7 +224,7 @@ def _durations_s(table: Table, texts: NDArray[Any]) -> NDArray[np.float64]:
     if len(unreadable):
         index = unreadable[0]
         raise InputError(
-            f"{table.path}, data row {index + 1}: {texts[index][:MAX_QUOTED_CHARACTERS]!r} is not h:mm:ss. "
+            f"{table.where(row_numbers[index])}: {texts[index][:MAX_QUOTED_CHARACTERS]!r} is not h:mm:ss. "
             "Correct it."
         )
     return seconds

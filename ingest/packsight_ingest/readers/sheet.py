@@ -7,14 +7,16 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 import polars as pl
 
+from packsight_ingest.readers.times.zones import zone_or_utc
 from packsight_models.numerics.arrays import Ints
 from packsight_models.protocol.errors import InputError
 
 DecimalMark: TypeAlias = Literal["point", "comma"]
+DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 
 MAX_QUOTED_CHARACTERS = 40
 """How much of a bad value an error message repeats."""
@@ -39,6 +41,14 @@ class TableOptions:
     decimal: DecimalMark | None = None
     sheet: str | None = None
     """The name of the worksheet to read from a workbook."""
+    timezone: str | None = None
+    """The zone of times that state no offset."""
+    date_order: DateOrder | None = None
+
+    def __post_init__(self) -> None:
+        check_choice(self.decimal, get_args(DecimalMark))
+        check_choice(self.date_order, get_args(DateOrder))
+        zone_or_utc(self.timezone)
 
 
 @dataclass(frozen=True)
@@ -110,6 +120,12 @@ class Sheet(ABC):
     def notes(self) -> list[str]:
         """Return sentences for the user about what had to be guessed to read the file."""
         return []
+
+
+def check_choice(value: str | None, choices: Sequence[str]) -> None:
+    """Raise InputError if an option is given, and is none of its choices."""
+    if value is not None and value not in choices:
+        raise InputError(f"{value!r} is not one of {', '.join(choices)}.")
 
 
 def name_key(name: str) -> str:

@@ -61,6 +61,10 @@ class Table:
         """Return what messages call a column."""
         return self.header.names[column].strip() or f"number {column + 1}"
 
+    def where(self, row_number: int) -> str:
+        """Return what messages call a row, such as `tests.csv, line 3`."""
+        return f"{self.path}, {self.sheet.row_word} {row_number}"
+
     def unit(self, column: int) -> str:
         """Return a column's entry in the row of units, or "" if it has none."""
         return self._units[column] if column < len(self._units) else ""

@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 
 import typer
 
-from packsight.cli.options import DecimalOption, EffortOption
+from packsight.cli.options import EffortOption
+from packsight.cli.table_options import TableKeywords, reads_tables
 from packsight_models.protocol.nameplate import Chemistry
 
 app = typer.Typer(help="Model one cell from its laboratory recordings.", no_args_is_help=True)
@@ -21,6 +22,7 @@ Output = Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="Th
 
 
 @app.command()
+@reads_tables
 def fit(
     files: Files,
     capacity_ah: Capacity,
@@ -34,14 +36,15 @@ def fit(
         Path | None,
         typer.Option(metavar="FILE", help="The HTML plot of the fit; by default, beside the profile."),
     ] = None,
-    decimal: DecimalOption = None,
+    *,
+    table: TableKeywords,
 ) -> None:
     """Fit a cell profile to slow OCV runs and drive cycles."""
     from packsight import soc
 
     plot = plot or output.parent / f"{output.stem}.fit.html"
     profile = soc.fit_profile(
-        files, capacity_ah, chemistry, model=model, optimiser=optimiser, plot=plot, decimal=decimal
+        files, capacity_ah, chemistry, model=model, optimiser=optimiser, plot=plot, **table
     )
     soc.save(profile, output)
     typer.echo(f"Wrote {output}, and a plot of the fit to {plot}.")
@@ -58,6 +61,7 @@ def fit(
 
 
 @app.command()
+@reads_tables
 def train(
     files: Files,
     capacity_ah: Capacity,
@@ -70,11 +74,12 @@ def train(
     strain: Annotated[
         bool, typer.Option("--strain", help="For gp: take strain_ue, in microstrain, as an input.")
     ] = False,
-    decimal: DecimalOption = None,
+    *,
+    table: TableKeywords,
 ) -> None:
     """Train one of the learned SoC methods on drive cycles."""
     from packsight import soc
 
-    trained = soc.train_model(files, capacity_ah, method, effort=effort, strain=strain, decimal=decimal)
+    trained = soc.train_model(files, capacity_ah, method, effort=effort, strain=strain, **table)
     soc.save(trained, output)
     typer.echo(f"Wrote {output}. Its RMSE on the data held out is {100 * trained.error:.1f} points.")

@@ -5,10 +5,12 @@ from typing import Annotated
 
 import typer
 
-from packsight.cli.options import DecimalOption, ModelOption
+from packsight.cli.options import ModelOption
+from packsight.cli.table_options import TableKeywords, reads_tables
 from packsight_models.protocol.errors import InputError
 
 
+@reads_tables
 def run(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="Recordings with time_s, current_a and voltage_v.")
@@ -41,7 +43,8 @@ def run(
         float | None,
         typer.Option(metavar="T", help="The cell's temperature in °C, for files that give none."),
     ] = None,
-    decimal: DecimalOption = None,
+    *,
+    table: TableKeywords,
 ) -> None:
     """Estimate one cell's state of charge."""
     from packsight import capacity, soc
@@ -62,7 +65,7 @@ def run(
             capacity_ah=capacity_ah,
             capacity_model=loaded_capacity_model,
             temperature_c=temperature_c,
-            decimal=decimal,
+            **table,
         )
         for result_file, recording in recordings_by_result.items()
     }

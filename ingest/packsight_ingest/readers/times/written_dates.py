@@ -7,28 +7,65 @@ from typing import NamedTuple
 
 import polars as pl
 
-from packsight_ingest.formats import DateOrder
+from packsight_ingest.readers.sheet import DateOrder
 from packsight_models.protocol.timestamps import DAY_S, HOUR_S
 
 _MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH_NUMBERS = {name: str(number) for number, name in enumerate(_MONTH_NAMES, 1)}
+_MONTH_NUMBERS |= {"mär": "3", "mrz": "3", "mai": "5", "okt": "10", "dez": "12"}
+
+_UTC_OFFSET_MIN_BY_ABBREVIATION = {
+    abbreviation: round(60 * hours)
+    for hours, abbreviations in {
+        -10: "hst",
+        -9: "akst",
+        -8: "pst akdt",
+        -7: "pdt mst",
+        -6: "mdt",
+        -5: "est",
+        -4: "edt",
+        0: "z utc gmt wet",
+        1: "cet mez west",
+        2: "cest mesz eet sast",
+        3: "eest msk",
+        8: "awst hkt sgt",
+        9: "jst kst",
+        9.5: "acst",
+        10: "aest",
+        10.5: "acdt",
+        11: "aedt",
+        12: "nzst",
+        13: "nzdt",
+    }.items()
+    for abbreviation in abbreviations.split()
+}
+_AMBIGUOUS_ABBREVIATIONS = ("adt", "ast", "bst", "cdt", "cst", "ist")
+"""Each of these names several zones, such as Chicago's and China's, so `--timezone` decides."""
+_ABBREVIATION = "|".join([*_UTC_OFFSET_MIN_BY_ABBREVIATION, *_AMBIGUOUS_ABBREVIATIONS])
 
 # These patterns are matched against lower-case text with single spaces.
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
-_NUMBER_OR_MONTH = r"\d{1,4}|[a-z]{3,9}"
+_NUMBER_OR_MONTH = r"\d{1,4}|[a-zä]{3,9}"
 _ORDINAL_SUFFIX = r"(?:st|nd|rd|th)?"
 _DATE = (
-    rf"(?<date_1>{_NUMBER_OR_MONTH}){_ORDINAL_SUFFIX}[-/., 年]+"
-    rf"(?<date_2>{_NUMBER_OR_MONTH}){_ORDINAL_SUFFIX}[-/., 月]+"
-    r"(?<date_3>\d{1,4})[日.]?"
+    rf"(?<date_1>{_NUMBER_OR_MONTH}){_ORDINAL_SUFFIX}[-/., 年년]+"
+    rf"(?<date_2>{_NUMBER_OR_MONTH}){_ORDINAL_SUFFIX}[-/., 月월]+"
+    r"(?<date_3>\d{1,4})[日일.]?"
 )
 _DATE_PARTS = ("date_1", "date_2", "date_3")
 _BEFORE_CLOCK = r"(?:t|,? +(?:at +)?|_)"
-_CLOCK = r"(?<hour>\d{1,2})[:.h-](?<minute>\d\d)(?:[:.-](?<second>\d\d)(?:[.,](?<fraction>\d+))?)?"
+_CLOCK = (
+    r"(?<hour>\d{1,2})[:.h时-](?<minute>\d\d?)"
+    r"(?:[:.分-](?<second>\d\d?)(?:[.,:](?<fraction>\d+))?)?[分秒]?"
+)
 _AM_OR_PM = r"(?:(?<am_or_pm>[ap])\.?m\.?)?"
-_ZONE = r"(?<utc>z|utc|gmt)? ?(?:(?<offset_sign>[+-])(?<offset_hours>\d\d?):?(?<offset_minutes>\d\d)?)?"
+_OFFSET = r"(?<offset_sign>[+-])(?<offset_hours>\d\d?):?(?<offset_minutes>\d\d)?"
+_ZONE = rf"(?<abbreviation>{_ABBREVIATION})? ?(?:{_OFFSET})?(?: \(.*\))?"
 _DATE_AND_TIME = rf"^{_WEEKDAY}{_DATE}(?:{_BEFORE_CLOCK}{_CLOCK} ?{_AM_OR_PM} ?{_ZONE})?$"
 _WITHOUT_SEPARATORS = r"^(\d{4})(\d\d)(\d\d)[t _-]?(\d\d):?(\d\d):?(\d\d)"
+_DATE_WITHOUT_SEPARATORS = r"^((?:19|20)\d\d)(\d\d)(\d\d)( \d\d?:|$)"
+_YEAR_LAST = r"^(?:[a-z]{3} )?([a-z]{3} \d\d?) (\d\d:\d\d:[\d.]+(?: \S+)?) (\d{4})$"
+"""As C and Java print a time: `Sat Jan 04 11:35:47 PST 2025`."""
 
 
 class ClockTimes(NamedTuple):
@@ -44,28 +81,31 @@ class WrittenDates:
     """A column of text, split into its parts before the order of day, month and year is known."""
 
     def __init__(self, text: pl.Series) -> None:
+        self._text = text
         text = text.str.to_lowercase().str.replace_all(r"\s+", " ")
         text = text.str.replace(_WITHOUT_SEPARATORS, "$1-$2-$3 $4:$5:$6")
+        text = text.str.replace(_DATE_WITHOUT_SEPARATORS, "$1-$2-$3$4")
+        text = text.str.replace(_YEAR_LAST, "$1 $3 $2")
         self._parts = text.str.extract_groups(_DATE_AND_TIME).struct.unnest()
 
     def has_any_date(self) -> bool:
         return self._parts["date_1"].count() > 0
 
+    def needs_order(self) -> bool:
+        """Tell whether any date shows its order neither by a leading year nor by a leading month's name."""
+        return bool(self._parts.select((~_starts_with_year() & ~_starts_with_month_name()).any()).item())
+
     def possible_orders(self) -> set[DateOrder]:
         """Return the orders that give the most valid dates. Several mean that the values do not settle it."""
-        dates = self._parts.select(_DATE_PARTS).drop_nulls()
-        if dates.is_empty():
-            return {"dmy", "mdy", "ymd"}
-        year_first_count = dates["date_1"].str.contains(r"^\d{4}$").sum()
-        if year_first_count > len(dates) / 2:
-            return {"ymd"}
+        dates = self._parts.select(_DATE_PARTS).unique()
         orders: tuple[DateOrder, ...] = ("dmy", "mdy")
         valid_counts = {order: dates.select(_date(order)).to_series().count() for order in orders}
         return {order for order, count in valid_counts.items() if count == max(valid_counts.values())}
 
-    def depends_on_order(self) -> bool:
-        """Tell whether day first and month first give different dates. For 5/5/2024 they do not."""
-        return not self._parts.select(_date("dmy").eq_missing(_date("mdy")).all()).item()
+    def first_ambiguous(self) -> str | None:
+        """Return a text that is another date with the day first than with the month first, if one is."""
+        differs = self._parts.select(_date("dmy").ne_missing(_date("mdy"))).to_series()
+        return next(iter(self._text.filter(differs)), None)
 
     def to_times(self, order: DateOrder) -> ClockTimes:
         """Assemble the times, reading the dates in this order. A date alone is its midnight."""
@@ -79,7 +119,26 @@ def _integer(part: str) -> pl.Expr:
     return pl.col(part).cast(pl.Int64, strict=False).fill_null(0)
 
 
+def _starts_with_year() -> pl.Expr:
+    return pl.col("date_1").str.contains(r"^\d{4}$")
+
+
+def _starts_with_month_name() -> pl.Expr:
+    return pl.col("date_1").str.contains(r"^\D")
+
+
 def _date(order: DateOrder) -> pl.Expr:
+    """Read each date in the order that it shows itself, or else in this one."""
+    return (
+        pl.when(_starts_with_year())
+        .then(_date_in_order("ymd"))
+        .when(_starts_with_month_name())
+        .then(_date_in_order("mdy"))
+        .otherwise(_date_in_order(order))
+    )
+
+
+def _date_in_order(order: DateOrder) -> pl.Expr:
     """Read the three parts of the date in this order, giving null for an impossible date."""
     day = pl.col(_DATE_PARTS[order.index("d")])
     month = pl.col(_DATE_PARTS[order.index("m")])
@@ -111,7 +170,7 @@ def _microseconds() -> pl.Expr:
 
 
 def _utc_offset_min() -> pl.Expr:
-    is_stated = pl.col("utc").is_not_null() | pl.col("offset_sign").is_not_null()
+    named_offset = pl.col("abbreviation").replace_strict(_UTC_OFFSET_MIN_BY_ABBREVIATION, default=None)
     sign = pl.when(pl.col("offset_sign") == "-").then(-1).otherwise(1)
     minutes = _integer("offset_hours") * 60 + _integer("offset_minutes")
-    return pl.when(is_stated).then(sign * minutes)
+    return pl.when(pl.col("offset_sign").is_not_null()).then(sign * minutes).otherwise(named_offset)

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from packsight_models.numerics.arrays import Floats, Times
-from packsight_models.protocol.time_parsing import EARLIEST_TIME, LATEST_TIME, UNIX_UNITS_US
+from packsight_models.protocol.time_parsing import EARLIEST_TIME, LATEST_TIME, UNIX_UNITS_US, unix_unit_of
 from packsight_models.protocol.timestamps import DAY_S
 
 NOT_A_TIME = np.datetime64("NaT", "us")
@@ -15,6 +15,8 @@ LAST_YEAR: int = LATEST_TIME.item().year - 1
 _UNIX_EPOCH = np.datetime64(0, "us")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 """Day 0 of the serial dates of Excel and LibreOffice."""
+_FIRST_SPREADSHEET_DAY = (EARLIEST_TIME - _SPREADSHEET_EPOCH) / np.timedelta64(1, "D")
+_LAST_SPREADSHEET_DAY = (LATEST_TIME - _SPREADSHEET_EPOCH) / np.timedelta64(1, "D")
 _DAY_MS = 1000 * DAY_S
 _MAX_OFFSET_US = 2.0**62
 """A larger offset from an epoch could overflow NumPy's 64-bit times."""
@@ -50,18 +52,19 @@ def from_packed_digits(numbers: Floats) -> Times:
     return digits.str.to_datetime("%Y%m%d%H%M%S", strict=False, time_unit="us").to_numpy()
 
 
-def looks_like_packed_digits(number: float) -> bool:
-    """Tell whether a number, read as YYYYMMDDhhmmss, has a plausible year."""
-    return FIRST_YEAR * _YEAR_PLACE <= number < (LAST_YEAR + 1) * _YEAR_PLACE
+def spelling_of(number: float) -> str | None:
+    """Return the spelling in which a number is a plausible time, as a mapping names it, or None."""
+    if FIRST_YEAR * _YEAR_PLACE <= number < (LAST_YEAR + 1) * _YEAR_PLACE:
+        return "YYYYMMDDhhmmss"
+    if _FIRST_SPREADSHEET_DAY <= number < _LAST_SPREADSHEET_DAY:
+        return "spreadsheet"
+    return unix_unit_of(number)
 
 
 def looks_like_spreadsheet_days(numbers: Floats) -> bool:
     """Tell whether a column of finite numbers holds plausible serial dates that lie close together."""
-    one_day = np.timedelta64(1, "D")
-    earliest_day = (EARLIEST_TIME - _SPREADSHEET_EPOCH) / one_day
-    latest_day = (LATEST_TIME - _SPREADSHEET_EPOCH) / one_day
     median = np.median(numbers)
-    if numbers.min() < earliest_day or median >= latest_day:
+    if numbers.min() < _FIRST_SPREADSHEET_DAY or median >= _LAST_SPREADSHEET_DAY:
         return False
     typical_step_days = np.median(np.abs(np.diff(numbers, prepend=median)))
     return bool(typical_step_days < _MAX_TYPICAL_STEP_DAYS)

@@ -1,13 +1,17 @@
 """Parse time zones as users name them."""
 
 import re
-from datetime import timedelta, timezone, tzinfo
+from datetime import UTC, timedelta, timezone, tzinfo
+from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
+
+from packsight_models.protocol.errors import InputError
 
 _FIXED_OFFSET = re.compile(r"(?:UTC|GMT|Z)?(?:([+-])(0?\d|1[0-4])(?::?([0-5]\d))?)?", re.IGNORECASE)
 """Such as `UTC`, `+08:00`, `GMT-5` or `+0530`."""
 
 
+@lru_cache(maxsize=64)
 def parse_zone(name: str) -> tzinfo:
     """Parse an IANA zone in any letter case, or a fixed offset east of Greenwich.
 
@@ -23,3 +27,11 @@ def parse_zone(name: str) -> tzinfo:
         if iana_name.lower() == name.lower():
             return ZoneInfo(iana_name)
     raise ValueError(f"{name!r} is not a time zone; give one such as Europe/Berlin, Asia/Shanghai or +08:00")
+
+
+def zone_or_utc(name: str | None) -> tzinfo:
+    """Parse the value of `--timezone`, or raise InputError."""
+    try:
+        return parse_zone(name) if name else UTC
+    except ValueError as error:
+        raise InputError(f"--timezone {error}.") from None

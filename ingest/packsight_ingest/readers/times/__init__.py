@@ -1,0 +1,1 @@
+"""Parse the dates and times in a table, in the same way for every command."""
