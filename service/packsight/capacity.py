@@ -7,7 +7,7 @@ from typing import Any
 from packsight_ingest.files.whole_files import read_binary, write_atomically
 from packsight_ingest.lab.ageing_tables import read_capacities, read_charge_curves, read_family
 from packsight_ingest.readers import TableOptions
-from packsight_ingest.readers.sheet import DecimalMark
+from packsight_ingest.readers.sheet import DateOrder, DecimalMark
 from packsight_models.capacity.learned.model import METHODS, CapacityModel
 from packsight_models.forecast.fade_curve import BASELINE_CYCLES, FadeCurve, fade_curve_from_cycles
 from packsight_models.forecast.forecaster import Forecaster
@@ -36,6 +36,10 @@ def train(
     effort: float = 1.0,
     seed: int = 0,
     decimal: DecimalMark | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    timezone: str | None = None,
+    date_order: DateOrder | None = None,
 ) -> CapacityModel:
     """Train a capacity model on cells whose capacity was measured, as `packsight capacity train` does.
 
@@ -52,6 +56,10 @@ def train(
         effort: Factor on the length of training, from 0.01 to 10.
         seed: Seed of the random draws, 0 or more.
         decimal: Decimal mark of the files, `"point"` or `"comma"`, where their numbers leave it open.
+        encoding: Text encoding, such as `"cp1252"` or `"gbk"`.
+        sheet: Name of the workbook's sheet to read.
+        timezone: Zone of times that name none, such as `"Europe/London"`.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 01/02/2024.
 
     Returns:
         The model. Its `facts` say what it was trained on and how it did on held-out cells.
@@ -61,7 +69,9 @@ def train(
     """
     if not 0 < rated_ah < math.inf:
         raise InputError(f"The rated capacity must be above 0 Ah, not {rated_ah}.")
-    labelled_curves = read_family(Path(folder), rated_ah, TableOptions(decimal=decimal))
+    labelled_curves = read_family(
+        Path(folder), rated_ah, TableOptions(encoding, decimal, sheet, timezone, date_order)
+    )
 
     # PyTorch takes seconds to load, so bad files are refused first.
     from packsight_models.capacity.learned.training import TrainingOptions, train_capacity_model
@@ -108,7 +118,15 @@ def load(path: Path | str) -> CapacityModel:
 
 
 def estimate(
-    path: Path | str, model: CapacityModel, *, track: bool = False, decimal: DecimalMark | None = None
+    path: Path | str,
+    model: CapacityModel,
+    *,
+    track: bool = False,
+    decimal: DecimalMark | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    timezone: str | None = None,
+    date_order: DateOrder | None = None,
 ) -> list[dict[str, Any]]:
     """Estimate the capacity from each cycle's partial charge, as `packsight capacity estimate` does.
 
@@ -118,6 +136,10 @@ def estimate(
         model: Model trained on cells of the same type.
         track: Whether to fuse each cycle's estimate with those of the earlier cycles.
         decimal: Decimal mark of the file, `"point"` or `"comma"`, where its numbers leave it open.
+        encoding: Text encoding, such as `"cp1252"` or `"gbk"`.
+        sheet: Name of the workbook's sheet to read.
+        timezone: Zone of times that name none, such as `"Europe/London"`.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 01/02/2024.
 
     Returns:
         A dict for each cycle, with `cycle`, `capacity_ah` and `why_unknown`. `capacity_ah` holds the
@@ -127,7 +149,9 @@ def estimate(
     Raises:
         InputError: The file cannot be read, lacks a column, or its time runs backwards.
     """
-    curves = read_charge_curves(Path(path), model.rated_ah, TableOptions(decimal=decimal))
+    curves = read_charge_curves(
+        Path(path), model.rated_ah, TableOptions(encoding, decimal, sheet, timezone, date_order)
+    )
     cycles = list(curves)
     readings = model.judge(list(curves.values()), cycles if track else None)
     estimates = []
@@ -146,7 +170,15 @@ def estimate(
 
 
 def forecast(
-    history: Path | str, peers: Path | str, threshold: float = 0.8, *, decimal: DecimalMark | None = None
+    history: Path | str,
+    peers: Path | str,
+    threshold: float = 0.8,
+    *,
+    decimal: DecimalMark | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    timezone: str | None = None,
+    date_order: DateOrder | None = None,
 ) -> list[dict[str, Any]]:
     """Forecast the cycle at which each cell reaches its end of life, as `packsight forecast` does.
 
@@ -157,6 +189,10 @@ def forecast(
         threshold: End of life, as a fraction of the median capacity of the first ten cycles, from 0.3 to
             under 1.
         decimal: Decimal mark of the files, `"point"` or `"comma"`, where their numbers leave it open.
+        encoding: Text encoding, such as `"cp1252"` or `"gbk"`.
+        sheet: Name of the workbook's sheet to read.
+        timezone: Zone of times that name none, such as `"Europe/London"`.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 01/02/2024.
 
     Returns:
         A dict for each cell, with `cell`, `end_cycle`, `method` and `why_unknown`. `end_cycle` holds the
@@ -171,15 +207,16 @@ def forecast(
             f"The threshold is a share of the first capacity from {_MIN_THRESHOLD} to under 1, "
             f"not {threshold}."
         )
-    curves = _read_fade_curves(Path(history), decimal)
-    peer_curves = _read_fade_curves(Path(peers), decimal)
+    options = TableOptions(encoding, decimal, sheet, timezone, date_order)
+    curves = _read_fade_curves(Path(history), options)
+    peer_curves = _read_fade_curves(Path(peers), options)
     return [_forecast_cell(cell, curve, peer_curves, threshold) for cell, curve in curves.items()]
 
 
-def _read_fade_curves(path: Path, decimal: DecimalMark | None) -> dict[str, FadeCurve | None]:
+def _read_fade_curves(path: Path, options: TableOptions) -> dict[str, FadeCurve | None]:
     """Read each cell's fade curve, which is None for a cell with too few cycles for a baseline."""
     curves: dict[str, FadeCurve | None] = {}
-    for cell, (cycles, capacity_ah) in read_capacities(path, TableOptions(decimal=decimal)).items():
+    for cell, (cycles, capacity_ah) in read_capacities(path, options).items():
         has_baseline = len(cycles) >= BASELINE_CYCLES
         curves[cell] = fade_curve_from_cycles(cycles.astype(float), capacity_ah) if has_baseline else None
     return curves
