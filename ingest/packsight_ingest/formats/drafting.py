@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from packsight_ingest.formats.mapping import REQUIRED_SIGNALS, Format
-from packsight_ingest.formats.units import native_unit, unit_in_column_name
+from packsight_ingest.formats.unit_names import unit_in_column_name
 from packsight_ingest.readers import Sheet, name_key
 from packsight_ingest.readers.sheet import starts_with_digit
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.signals import SIGNALS
+from packsight_models.protocol.units import native_unit
 
 # These patterns are matched against a name's `name_key`. Each is a lookahead, so that joining two of them
 # demands both, in any order.
@@ -133,7 +134,7 @@ def _signal_entry(
     base_names = (
         *base_entry.get("column", ()),
         *base_entry.get("list_column", ()),
-        base_entry.get("numbered"),
+        *base_entry.get("numbered", ()),
         base_entry.get("run_from"),
     )
     is_same_column = name_key(choice.column) in {name_key(name) for name in base_names if name}

@@ -13,10 +13,11 @@ from pydantic import (
     model_validator,
 )
 
-from packsight_ingest.formats.units import plausible_range, unit_name, units_of
+from packsight_ingest.formats.unit_names import unit_name
 from packsight_ingest.readers.sheet import DateOrder
 from packsight_ingest.readers.times.zones import parse_zone
 from packsight_models.protocol.signals import SIGNALS
+from packsight_models.protocol.units import plausible_range, units_of
 
 CurrentSign: TypeAlias = Literal["charge-positive", "discharge-positive"]
 
@@ -84,7 +85,7 @@ class Source(_Section):
 
     column: Names = ()
     """For a signal with one value a row."""
-    numbered: str | None = None
+    numbered: Names = ()
     """The name of each cell's or probe's column, with {n} for its number."""
     first_number: Literal[0, 1] = 1
     run_from: str | None = None
@@ -120,7 +121,9 @@ class Source(_Section):
             raise ValueError(
                 'current_a, and nothing else, needs sign = "charge-positive" or "discharge-positive"'
             )
-        if self.scale <= 0:
+        if self.scale == 0:
+            raise ValueError("scale must not be 0")
+        if self.scale < 0 and signal == "current_a":
             raise ValueError("scale must be above 0; the direction of current is given by sign")
         if self.minus_means_balancing and signal != "cell_voltage_v":
             raise ValueError("minus_means_balancing belongs to cell_voltage_v")
@@ -134,7 +137,7 @@ class Source(_Section):
             raise ValueError("it has many values a row: give numbered, run_from or list_column, not column")
         if not is_array and (names_an_array or not self.column):
             raise ValueError('it has one value a row: give column = "NAME"')
-        if self.numbered and self.numbered.count("{n}") != 1:
+        if any(name.count("{n}") != 1 for name in self.numbered):
             raise ValueError('numbered needs {n} where the number goes, as in "Cell {n}"')
 
     def _check_units(self, signal: str) -> None:

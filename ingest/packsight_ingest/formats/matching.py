@@ -151,6 +151,10 @@ def _locate_columns(table: Table, format: Format) -> ColumnLayout:
         signal_columns = _locate_signal(table, source)
         if signal_columns is not None:
             signals[name] = signal_columns
+    probes = signals.get("probe_temperature_c")
+    if probes and "temperature_c" in signals and probes.columns == signals["temperature_c"].columns:
+        # A lone probe that is already the pack's temperature adds nothing.
+        del signals["probe_temperature_c"]
 
     time_column = _find_any(table, format.time.column)
     time_spelling = format.time.spelling
@@ -170,7 +174,8 @@ def _locate_columns(table: Table, format: Format) -> ColumnLayout:
 
 
 def _locate_signal(table: Table, source: Source) -> SignalColumns | None:
-    columns = _numbered_columns(table, source) or _run_of_columns(table, source)
+    numbered_runs = (_numbered_columns(table, name, source.first_number) for name in source.numbered)
+    columns = next(filter(None, numbered_runs), None) or _run_of_columns(table, source)
     is_list = False
     if not columns:
         column = _find_any(table, source.column + source.list_column)
@@ -190,22 +195,20 @@ def _find_any(table: Table, names: Sequence[str]) -> int | None:
     return None
 
 
-def _numbered_columns(table: Table, source: Source) -> list[int | None]:
+def _numbered_columns(table: Table, name: str, first_number: int) -> list[int | None]:
     """List the columns named like `Cell {n}` by their number, with None for a number that is skipped."""
-    if source.numbered is None:
-        return []
-    prefix, suffix = (re.escape(name_key(part)) for part in source.numbered.split("{n}"))
+    prefix, suffix = (re.escape(name_key(part)) for part in name.split("{n}"))
     pattern = re.compile(rf"{prefix}_?([0-9]{{1,9}})_?{suffix}")
     column_by_index: dict[int, int] = {}
     for column, key in enumerate(table.header.keys):
         match = pattern.fullmatch(key)
         if not match:
             continue
-        index = int(match[1]) - source.first_number
+        index = int(match[1]) - first_number
         if not 0 <= index < _MAX_CELL_NUMBER or index in column_by_index:
             raise InputError(
                 f"{table.path}: column {table.name(column)!r} must have a number of its own, from "
-                f"{source.first_number} to {_MAX_CELL_NUMBER}. Renumber the columns, or set first_number "
+                f"{first_number} to {_MAX_CELL_NUMBER}. Renumber the columns, or set first_number "
                 "in a mapping (docs/reference/formats.md)."
             )
         column_by_index[index] = column

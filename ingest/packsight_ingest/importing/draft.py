@@ -7,7 +7,7 @@ from typing import Any
 
 from packsight_ingest.formats import Format
 from packsight_ingest.formats.drafting import ColumnChoice
-from packsight_ingest.formats.units import unit_in_column_name
+from packsight_ingest.formats.unit_names import unit_in_column_name
 from packsight_ingest.importing.options import ImportOptions
 from packsight_ingest.importing.preview import PATH_PLACEHOLDER, Preview, preview_file
 from packsight_models.protocol.errors import InputError
@@ -54,7 +54,7 @@ def _open_questions(mapping: Format, preview: Preview) -> list[str]:
     if not preview.sign_holds:
         questions.append("The values do not show the current's sign. Check it.")
     for name, source in mapping.signals.items():
-        column = source.numbered or next(iter(source.column), "")
+        column = next(iter(source.numbered + source.column), "")
         # Where the mapping lists several units, the values have chosen among them.
         if len(source.unit) == 1 and not unit_in_column_name(name, column):
             questions.append(f"Nothing tells the unit of {name}. Check it.")

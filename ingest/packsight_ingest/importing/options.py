@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Literal, TypeAlias, get_args
 
 from packsight_ingest.formats import CurrentSign, DateOrder, Format
-from packsight_ingest.formats.units import unit_name, units_of
+from packsight_ingest.formats.unit_names import unit_name
 from packsight_ingest.readers import TableOptions
 from packsight_ingest.readers.sheet import check_choice
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import PackSpec
 from packsight_models.protocol.signals import SIGNALS
+from packsight_models.protocol.units import units_of
 
 VehicleFrom: TypeAlias = Literal["file", "folder"]
 

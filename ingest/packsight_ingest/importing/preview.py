@@ -92,7 +92,7 @@ def _column_choices(layout: ColumnLayout) -> dict[str, ColumnChoice]:
         choices["vehicle"] = ColumnChoice(table.name(layout.vehicle_column))
     for name, signal in layout.signals.items():
         if signal.source.numbered and len(signal.columns) > 1:
-            choices[name] = ColumnChoice(signal.source.numbered)
+            choices[name] = ColumnChoice(signal.source.numbered[0])
         else:
             choices[name] = ColumnChoice(table.name(signal.first_column))
     return choices

@@ -8,7 +8,6 @@ import polars as pl
 
 from packsight_ingest.formats import ColumnLayout
 from packsight_ingest.formats.mapping import NATIVE_FORMAT, REQUIRED_SIGNALS
-from packsight_ingest.importing.current_sign import SignCheck, unanimous_verdict
 from packsight_ingest.importing.options import ImportOptions
 from packsight_ingest.importing.report import MAX_FAULTS_KEPT, FileReport
 from packsight_ingest.importing.times.column import TimeReader
@@ -18,6 +17,8 @@ from packsight_ingest.readers import Fault, NotTelemetry, RowBatch
 from packsight_ingest.readers.sheet import MAX_QUOTED_CHARACTERS
 from packsight_ingest.store import check_vehicle_id
 from packsight_models.numerics.arrays import Mask
+from packsight_models.preprocessing.alignment import align_to_current
+from packsight_models.protocol.current_sign import SIGN_SIGNALS, SignCheck, unanimous_verdict
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.signals import SIGNALS, Telemetry
 
@@ -73,7 +74,7 @@ class FileReader:
             self.report.add_faults(batch.malformed_rows)
             if len(batch.row_numbers):
                 for vehicle_id, rows in self._read_batch(batch):
-                    self._sign_checks[vehicle_id].add(rows)
+                    self._sign_checks[vehicle_id].add(_sign_evidence(rows))
                     self.report.rows += len(rows)
                     yield vehicle_id, rows
             progress(batch.fraction_read)
@@ -226,10 +227,18 @@ class FileReader:
             f"{self._path}: the current's sign is declared {sign}, "
             f"but for {vehicle_id} {' and '.join(objections)}."
         )
-        is_reversed = unanimous_verdict([sign_check]) is False
+        is_reversed = unanimous_verdict([sign_check]) is False and not sign_check.is_thin
         if is_reversed and self._options.current_sign is None:
             raise InputError(
                 f"{finding} Import it with --current-sign {opposite}, or insist with --current-sign {sign}. "
                 "Nothing was stored."
             )
         self.warnings.append(f"{finding} If that is wrong, import it again with --current-sign {opposite}.")
+
+
+def _sign_evidence(rows: Telemetry) -> Telemetry:
+    """Select the signals that show the current's sign, with readings in rows of their own moved beside it."""
+    evidence = Telemetry(rows.time, {name: rows.column(name) for name in SIGN_SIGNALS})
+    if not np.isnan(evidence.column("current_a")).any():
+        return evidence
+    return align_to_current(evidence.rows(np.argsort(rows.time, kind="stable")))

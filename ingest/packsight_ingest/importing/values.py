@@ -6,13 +6,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from packsight_ingest.formats import ColumnLayout, CurrentSign, SignalColumns
-from packsight_ingest.formats.units import convert, native_unit, unit_name, units_of
-from packsight_ingest.importing.unit_inference import UnitCheck, infer_unit
+from packsight_ingest.formats.unit_names import unit_name
 from packsight_ingest.readers import RowBatch
 from packsight_ingest.readers.numbers import widen_to_float64
 from packsight_models.numerics.arrays import Floats, Mask
 from packsight_models.protocol.invalid_codes import invalid_values
 from packsight_models.protocol.signals import SIGNALS
+from packsight_models.protocol.unit_inference import UnitCheck, infer_unit
+from packsight_models.protocol.units import convert, native_unit, units_of
 
 _DOUBTFUL_CODE_TOLERANCE = 5.0
 """A `doubtful` code is a real reading if a neighbour is this close, in raw units. Chosen by judgement."""
@@ -40,7 +41,11 @@ class ValueReader:
         self.masked: Counter[str] = Counter()
 
     def read(self, batch: RowBatch, has_time: Mask) -> dict[str, Floats]:
-        """Return a batch's signals in native units, with NaN for invalid values.
+        """Return the result of `convert`, with NaN also for each value that no sensor could measure."""
+        return self._mask_beyond_sensor_limits(self.convert(batch, has_time))
+
+    def convert(self, batch: RowBatch, has_time: Mask) -> dict[str, Floats]:
+        """Return a batch's signals in the native units and sign, with NaN for the mapping's invalid codes.
 
         Args:
             batch: The next rows of the file.
@@ -60,7 +65,7 @@ class ValueReader:
         if self.sign == "discharge-positive" and "current_a" in signals:
             # Subtracting, unlike negating, leaves a zero as +0.0.
             signals["current_a"] = 0.0 - signals["current_a"]
-        return self._mask_beyond_sensor_limits(signals)
+        return signals
 
     def unit_problem(self) -> str | None:
         """Explain why a signal seems to be in another unit than it was read in, or in two, if one does."""
@@ -105,7 +110,12 @@ class ValueReader:
         declared_units = columns.source.unit or (native_unit(name),)
         if len(declared_units) == 1:
             return declared_units[0]
-        return infer_unit(name, columns.source, raw)
+        source = columns.source
+        positive = raw[raw > 0]
+        for unit, upper_bound in source.unit_at_most.items():
+            if len(positive) and positive.max() <= upper_bound:
+                return unit
+        return infer_unit(name, source.unit, positive, source.scale, source.offset)
 
     def _mask_beyond_sensor_limits(self, signals: dict[str, Floats]) -> dict[str, Floats]:
         invalid = invalid_values(signals)

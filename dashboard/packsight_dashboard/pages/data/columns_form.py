@@ -4,9 +4,9 @@ from packsight_dashboard.framework.components import Component, aria, table
 from packsight_dashboard.framework.context import PageContext
 from packsight_dashboard.framework.forms import select_field
 from packsight_ingest.formats.drafting import ROLES, ColumnChoice, numbered_runs
-from packsight_ingest.formats.units import units_of
 from packsight_ingest.importing.preview import Preview
 from packsight_models.protocol.signals import SIGNALS
+from packsight_models.protocol.units import units_of
 
 _LEADING_ROLES = ("time", "current_a", "voltage_v", "bms_soc")
 """A role is what a column can be read as: a signal, the time or the vehicle's id. These are listed first."""

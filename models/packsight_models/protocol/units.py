@@ -6,7 +6,6 @@ from typing import Final
 
 import numpy as np
 
-from packsight_ingest.readers import name_key
 from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.signals import SIGNALS
 
@@ -23,27 +22,20 @@ class Unit:
 
 
 _UNITS_BY_NATIVE_UNIT: Final[Mapping[str, Mapping[str, Unit]]] = {
-    "A": {"A": Unit(), "mA": Unit(1e-3), "kA": Unit(1e3)},
-    "V": {"V": Unit(), "mV": Unit(1e-3), "kV": Unit(1e3)},
-    "1": {"fraction": Unit(), "percent": Unit(1e-2)},
-    "degC": {"degC": Unit(), "degF": Unit(5 / 9, offset=-32.0), "K": Unit(offset=-273.15)},
+    "A": {"A": Unit(), "mA": Unit(1e-3), "kA": Unit(1e3), "0.1A": Unit(0.1), "0.01A": Unit(0.01)},
+    "V": {"V": Unit(), "mV": Unit(1e-3), "kV": Unit(1e3), "0.1V": Unit(0.1), "0.01V": Unit(0.01)},
+    "1": {"fraction": Unit(), "percent": Unit(1e-2), "0.1%": Unit(1e-3)},
+    "degC": {
+        "degC": Unit(),
+        "degF": Unit(5 / 9, offset=-32.0),
+        "K": Unit(offset=-273.15),
+        "0.1degC": Unit(0.1),
+    },
     "cell": {"cell": Unit()},
-    "km": {"km": Unit(), "m": Unit(1e-3), "mi": Unit(1.609344)},
-    "kohm": {"kohm": Unit(), "ohm": Unit(1e-3), "Mohm": Unit(1e3)},
+    "km": {"km": Unit(), "m": Unit(1e-3), "mi": Unit(1.609344), "0.1km": Unit(0.1)},
+    "kohm": {"kohm": Unit(), "ohm": Unit(1e-3), "Mohm": Unit(1e3), "milliohm": Unit(1e-6)},
     "1e-6": {"microstrain": Unit(), "strain": Unit(1e6)},
 }
-
-_OTHER_SPELLINGS = {
-    "%": "percent",
-    "1": "fraction",
-    "c": "degc",
-    "f": "degf",
-    "kω": "kohm",
-    "miles": "mi",
-    "mω": "mohm",
-    "ω": "ohm",
-}
-"""How files write some units, and our names for them, both in lower case."""
 
 _PLAUSIBLE_RANGE_BY_SIGNAL_PREFIX = {
     "cell_voltage": (1.0, 5.0),
@@ -62,19 +54,6 @@ def units_of(signal: str) -> Mapping[str, Unit]:
 def native_unit(signal: str) -> str:
     """Return the name that mappings use for a signal's native unit."""
     return next(iter(units_of(signal)))
-
-
-def unit_name(signal: str, spelling: str) -> str | None:
-    """Return the name of a unit as people write it, such as `°C`, or None if the signal has no such unit."""
-    key = name_key(spelling)
-    key = _OTHER_SPELLINGS.get(key, key)
-    return next((name for name in units_of(signal) if name.lower() == key), None)
-
-
-def unit_in_column_name(signal: str, column_name: str) -> str | None:
-    """Return the signal's unit with which a name such as `Current [mA]` ends, if it does."""
-    last_word = name_key(column_name).rpartition("_")[2]
-    return unit_name(signal, last_word)
 
 
 def plausible_range(signal: str) -> tuple[float, float] | None:

@@ -3,13 +3,13 @@
 All thresholds here were chosen by judgement.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from packsight_ingest.formats import Source
-from packsight_ingest.formats.units import convert, plausible_range, units_of
 from packsight_models.numerics.arrays import Floats, Mask
+from packsight_models.protocol.units import convert, plausible_range, units_of
 
 _SAMPLE_SIZE = 10_000
 """About how many values are enough to choose a unit."""
@@ -23,28 +23,28 @@ _MAX_INVALID_CODES = 4
 _MAX_IMPLAUSIBLE_FRACTION = 0.1
 
 
-def infer_unit(signal: str, source: Source, raw: Floats) -> str | None:
-    """Choose among the several units that a mapping allows, or return None if no value is above zero.
+def infer_unit(
+    signal: str, units: Sequence[str], raw: Floats, scale: float = 1.0, offset: float = 0.0
+) -> str | None:
+    """Choose among several units, or return None if no value is above zero.
 
     Args:
         signal: The native signal.
-        source: Its entry in the mapping.
-        raw: The values as the file has them.
+        units: The units that it may be in, the likeliest first.
+        raw: The values as the source gives them.
+        scale: The factor on a raw value, which with `offset` puts it into the unit.
+        offset: What is added after `scale`.
     """
     positive = raw[raw > 0]
     if not len(positive):
         return None
     sample = positive[:: 1 + len(positive) // _SAMPLE_SIZE]
-    for unit, upper_bound in source.unit_at_most.items():
-        if sample.max() <= upper_bound:
-            return unit
-
     bounds = plausible_range(signal)
     assert bounds is not None, "a mapping may list several units only for a signal that has a range"
     low, high = bounds
     plausible_counts = {}
-    for unit in source.unit:
-        values = convert(sample, units_of(signal)[unit], source.scale, source.offset)
+    for unit in units:
+        values = convert(sample, units_of(signal)[unit], scale, offset)
         plausible_counts[unit] = np.count_nonzero((values >= low) & (values <= high))
     min_count = _MIN_RELATIVE_FIT * max(plausible_counts.values())
     return next(unit for unit, count in plausible_counts.items() if count >= min_count)
