@@ -6,13 +6,15 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from packsight.cli.options import DecimalOption, EffortOption, JsonOption
+from packsight.cli.options import EffortOption, JsonOption
 from packsight.cli.output import print_json
+from packsight.cli.table_options import TableKeywords, reads_tables
 
 app = typer.Typer(help="Estimate one cell's capacity from part of a charge.", no_args_is_help=True)
 
 
 @app.command()
+@reads_tables
 def train(
     folder: Annotated[
         Path,
@@ -41,7 +43,8 @@ def train(
     prune: Annotated[bool, typer.Option("--prune", help="Prune the cnn's dense layers.")] = False,
     effort: EffortOption = 1.0,
     seed: Annotated[int, typer.Option(help="The seed of the random draws.")] = 0,
-    decimal: DecimalOption = None,
+    *,
+    table: TableKeywords,
 ) -> None:
     """Train a model on cells whose capacity was measured."""
     from packsight import capacity
@@ -56,13 +59,14 @@ def train(
         prune=prune,
         effort=effort,
         seed=seed,
-        decimal=decimal,
+        **table,
     )
     capacity.save(model, output)
     _print_training_summary(model.facts, output)
 
 
 @app.command()
+@reads_tables
 def estimate(
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="Charges, with cycle, time_s, current_a and voltage_v.")
@@ -72,12 +76,13 @@ def estimate(
         bool, typer.Option("--track", help="Fuse each cycle's estimate with the earlier cycles'.")
     ] = False,
     as_json: JsonOption = False,
-    decimal: DecimalOption = None,
+    *,
+    table: TableKeywords,
 ) -> None:
     """Estimate the capacity from each cycle's partial charge."""
     from packsight import capacity
 
-    estimates = capacity.estimate(file, capacity.load(model), track=track, decimal=decimal)
+    estimates = capacity.estimate(file, capacity.load(model), track=track, **table)
     if as_json:
         print_json({"estimates": estimates})
         return

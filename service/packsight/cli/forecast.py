@@ -5,10 +5,12 @@ from typing import Annotated
 
 import typer
 
-from packsight.cli.options import DecimalOption, JsonOption
+from packsight.cli.options import JsonOption
 from packsight.cli.output import print_json
+from packsight.cli.table_options import TableKeywords, reads_tables
 
 
+@reads_tables
 def run(
     history: Annotated[
         Path, typer.Argument(metavar="HISTORY", help="A table with cell, cycle and discharge_capacity_ah.")
@@ -23,12 +25,13 @@ def run(
         ),
     ] = 0.8,
     as_json: JsonOption = False,
-    decimal: DecimalOption = None,
+    *,
+    table: TableKeywords,
 ) -> None:
     """Forecast the cycle at which each cell falls to a fraction of its first capacity."""
     from packsight import capacity
 
-    forecasts = capacity.forecast(history, peers, threshold, decimal=decimal)
+    forecasts = capacity.forecast(history, peers, threshold, **table)
     if as_json:
         print_json({"forecasts": forecasts})
         return
