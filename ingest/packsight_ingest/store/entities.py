@@ -8,6 +8,7 @@ import numpy as np
 
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import PackSpec
+from packsight_models.protocol.timestamps import now_us
 
 SegmentKind: TypeAlias = Literal["telemetry", "traces"]
 """What a vehicle's segment holds: its measured signals, or the SoC that was estimated from them."""
@@ -25,7 +26,11 @@ class Registration:
     records: dict[str, Any] | None
     """What the operator has entered besides the nameplate: workshop tests and the in-service date."""
     retired: np.datetime64 | None
-    """When it left service, if it has."""
+    """When it left service, or will."""
+
+    @property
+    def is_retired(self) -> bool:
+        return self.retired is not None and bool(self.retired <= np.datetime64(now_us(), "us"))
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,9 @@ class Vehicle(Registration):
     loss_version: str
     """Changes only when rows are removed or values overwritten."""
     expired_to: np.datetime64 | None
-    """The time of the last row that was deleted for its age, if any was."""
+    """The time up to which its rows were deleted for their age, if any were."""
+    pack_changed: np.datetime64 | None
+    """When its pack was last changed, if the operator has recorded that."""
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ import numpy as np
 
 from packsight_ingest.store.catalog.checkpoints import CheckpointRepository
 from packsight_ingest.store.catalog.database import Catalog
+from packsight_ingest.store.catalog.packs import PackRepository
+from packsight_ingest.store.catalog.results import ResultRepository
 from packsight_ingest.store.catalog.segments import SegmentRepository
 from packsight_ingest.store.catalog.vehicles import VehicleRepository
 from packsight_ingest.store.entities import Segment, WriteCounts, segments_not_in
@@ -34,6 +36,7 @@ class SegmentUpdate:
     """
 
     def __init__(self, catalog: Catalog, files: SegmentFiles, vehicle_id: str) -> None:
+        self._catalog = catalog
         self._vehicles = VehicleRepository(catalog)
         self._segments = SegmentRepository(catalog)
         self._checkpoints = CheckpointRepository(catalog)
@@ -89,21 +92,33 @@ class SegmentUpdate:
         """
         if self._draft or self._vehicles.find_registration(self._vehicle_id):
             self._vehicles.register(self._vehicle_id, spec, simulated)
-        dropped = segments_not_in(self._original, self._draft)
-        added = segments_not_in(self._draft, self._original)
-        if not (dropped or added):
+        if self._draft == self._original:
             return
+        self._list_draft()
         if not self._draft:
-            dropped += self._segments.of_vehicle(self._vehicle_id, "traces")
-        self._files.renew(added, dropped)
-        self._segments.replace(self._vehicle_id, "telemetry", dropped, added)
+            ResultRepository(self._catalog, self._files).delete(self._vehicle_id)
         is_loss = bool(self._rows_removed or self.counts.conflicts)
+        changed_from = min(self._change_times)
         self._vehicles.note_data_change(self._vehicle_id, is_loss)
-        self._checkpoints.invalidate(self._vehicle_id, changed_from=min(self._change_times))
+        self._checkpoints.invalidate(self._vehicle_id, changed_from)
+        PackRepository(self._catalog).note_history_change(self._vehicle_id, changed_from, is_loss)
+
+    def commit_as_expiry(self, cutoff: np.datetime64) -> None:
+        """List a draft whose rows before `cutoff` were cut only for their age, so that results stand."""
+        last_time = min(self._original[-1].last_time, cutoff - np.timedelta64(1, "us"))
+        self._vehicles.note_expiry(self._vehicle_id, self._original[0].first_time, last_time)
+        self._list_draft()
+        self._checkpoints.delete(self._vehicle_id)
 
     def abandon(self) -> None:
         """Delete the files that this update wrote."""
         self._files.discard(self._written)
+
+    def _list_draft(self) -> None:
+        dropped = segments_not_in(self._original, self._draft)
+        added = segments_not_in(self._draft, self._original)
+        self._files.renew(added, dropped)
+        self._segments.replace(self._vehicle_id, "telemetry", dropped, added)
 
     def _last_time_accepted(self, index: int) -> np.datetime64:
         """Return the time of the latest row that would be merged into the draft's segment at `index`."""

@@ -1,7 +1,7 @@
 """Open a fleet, and read, write and remove its telemetry."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,15 +14,19 @@ from packsight_ingest.store.catalog.bundles import BundleRepository
 from packsight_ingest.store.catalog.database import Catalog
 from packsight_ingest.store.catalog.deliveries import DeliveryRepository
 from packsight_ingest.store.catalog.devices import DeviceRepository
+from packsight_ingest.store.catalog.expiry import ExpiryRepository
 from packsight_ingest.store.catalog.failures import FailureRepository
 from packsight_ingest.store.catalog.feed_items import FeedItemRepository
+from packsight_ingest.store.catalog.health_archive import HealthArchiveRepository
 from packsight_ingest.store.catalog.inbox import InboxRepository
 from packsight_ingest.store.catalog.jobs import JobRepository
 from packsight_ingest.store.catalog.model_versions import ModelVersionRepository
 from packsight_ingest.store.catalog.pack_types import PackTypeRepository
+from packsight_ingest.store.catalog.packs import PackRepository
 from packsight_ingest.store.catalog.passports import PassportRepository
 from packsight_ingest.store.catalog.results import ResultRepository
 from packsight_ingest.store.catalog.rollouts import RolloutRepository
+from packsight_ingest.store.catalog.safety_checks import SafetyCheckRepository
 from packsight_ingest.store.catalog.segments import SegmentRepository
 from packsight_ingest.store.catalog.service_address import ServiceAddressRepository
 from packsight_ingest.store.catalog.sign_in_failures import SignInFailureRepository
@@ -90,15 +94,19 @@ class Store:
         self.bundles = BundleRepository(self.catalog)
         self.deliveries = DeliveryRepository(self.catalog)
         self.devices = DeviceRepository(self.catalog)
+        self.expiry = ExpiryRepository(self.catalog)
         self.failures = FailureRepository(self.catalog)
         self.feed_items = FeedItemRepository(self.catalog)
+        self.health_archive = HealthArchiveRepository(self.catalog)
         self.inbox = InboxRepository(self.catalog)
         self.jobs = JobRepository(self.catalog)
         self.model_versions = ModelVersionRepository(self.catalog)
         self.pack_types = PackTypeRepository(self.catalog)
+        self.packs = PackRepository(self.catalog)
         self.passports = PassportRepository(self.catalog)
         self.results = ResultRepository(self.catalog, self.files)
         self.rollouts = RolloutRepository(self.catalog)
+        self.safety_checks = SafetyCheckRepository(self.catalog)
         self.service_address = ServiceAddressRepository(self.catalog)
         self.sign_in_failures = SignInFailureRepository(self.catalog)
         self.signing = SigningRepository(self.catalog)
@@ -155,12 +163,17 @@ class Store:
         check_vehicle_id(vehicle_id)
         self._vehicles.register(vehicle_id, spec, simulated)
 
+    def replace_nameplate(self, vehicle_id: str, spec: PackSpec) -> None:
+        """Store a vehicle's nameplate as it is, so that what it leaves out is no longer stated."""
+        self._vehicles.replace_nameplate(vehicle_id, spec)
+
     def amend_records(self, changes: Mapping[str, Callable[[dict[str, Any]], dict[str, Any]]]) -> None:
         """Pass each vehicle's records through its function. If any raises an error, nothing changes."""
         with self.catalog.writing():
             for vehicle_id, change in changes.items():
                 records = self.registration(vehicle_id).records or {}
                 self._vehicles.save_records(vehicle_id, change(records))
+                self.packs.note_history_change(vehicle_id, changed_from=None, is_loss=False)
 
     def set_retired(self, vehicle_id: str, time: np.datetime64 | None) -> None:
         """Note when a vehicle left service, or with None that it is in service."""
@@ -226,9 +239,10 @@ class Store:
     def remove(
         self, vehicle_id: str, start: np.datetime64 | None = None, end: np.datetime64 | None = None
     ) -> int:
-        """Remove a vehicle's rows, and return their number. With neither bound, `delete` the vehicle."""
+        """Remove a vehicle's rows, and return their number. With neither bound, delete the vehicle."""
         if start is None and end is None:
-            return self.delete(vehicle_id)
+            with self.deleting(vehicle_id) as removed:
+                return removed
         self.registration(vehicle_id)  # This raises NotFound for an unknown vehicle.
         self.identity.confirm()
         while True:
@@ -240,23 +254,48 @@ class Store:
                     return removed
             update.abandon()
 
-    def delete(self, vehicle_id: str) -> int:
-        """Delete a vehicle with its files, records, alerts, batches and tokens, and return its count of rows.
+    def expire(self, vehicle: Vehicle, cutoff: np.datetime64) -> int:
+        """Delete a vehicle's rows before a time, keep its results, and return the number of rows.
+
+        Nothing is deleted if its telemetry has changed since `vehicle` was read.
+        """
+        self.identity.confirm()
+        update = SegmentUpdate(self.catalog, self.files, vehicle.id)
+        removed = update.cut(None, cutoff)
+        with self.catalog.writing():
+            if removed and update.is_current() and self.find_vehicle(vehicle.id) == vehicle:
+                update.commit_as_expiry(cutoff)
+                return removed
+        update.abandon()
+        return 0
+
+    @contextmanager
+    def deleting(self, vehicle_id: str) -> Iterator[int]:
+        """Delete a vehicle with its files, records, alerts, batches and tokens, and yield its count of rows.
+
+        The `with` block is part of the transaction. The files are deleted once that has been committed, so do
+        not call this inside another one.
 
         Raises:
-            InputError: The vehicle is unknown.
+            InputError: The vehicle is unknown, or another has a pack whose history is in its rows.
         """
         spared_paths = self.identity.confirm().spared_paths
         with self.catalog.writing():
             self.registration(vehicle_id)  # This raises NotFound for an unknown vehicle.
+            for move in self.packs.moves_from(vehicle_id):
+                if move.vehicle_id != vehicle_id:
+                    raise Conflict(
+                        f"The rows of {vehicle_id!r} hold the history of a pack that went to "
+                        f"{move.vehicle_id!r}. Retire it instead, or first forget that pack change."
+                    )
             vehicle = self.find_vehicle(vehicle_id)
             listed_before = self._segments.listed_paths()
             VehicleRowsRepository(self.catalog).delete(vehicle_id)
             its_paths = listed_before - self._segments.listed_paths()
+            yield vehicle.rows if vehicle else 0
         for path in its_paths:
             self.backend.delete(path)
         self._delete_replaced_files(vehicle_id, spared_paths)
-        return vehicle.rows if vehicle else 0
 
     def sweep(self, grace_s: float = GRACE_S) -> None:
         """Delete the segments that have been unlisted for `grace_s`: replaced, removed or left by a crash."""

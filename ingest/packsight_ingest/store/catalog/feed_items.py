@@ -1,4 +1,4 @@
-"""The repository of feed items: the files and messages that arrived by themselves, and what became of them."""
+"""The repository of feed items: the files and messages that came by themselves, and what became of them."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from packsight_ingest.store.catalog.checkpoints import CheckpointRepository
 from packsight_ingest.store.catalog.database import Catalog
 from packsight_ingest.store.catalog.failures import FailureRepository
+from packsight_ingest.store.catalog.packs import PackRepository
 from packsight_ingest.store.catalog.repository import Repository
 from packsight_ingest.store.catalog.schema import results
 from packsight_ingest.store.catalog.segments import SegmentRepository
@@ -47,6 +48,7 @@ class ResultRepository(Repository):
         self._segments = SegmentRepository(catalog)
         self._checkpoints = CheckpointRepository(catalog)
         self._failures = FailureRepository(catalog)
+        self._packs = PackRepository(catalog)
 
     def get(self, vehicle_id: str) -> StoredResult | None:
         rows = self._rows(_WITHOUT_DETAIL.where(results.c.vehicle_id == vehicle_id))
@@ -101,10 +103,18 @@ class ResultRepository(Repository):
             if self._vehicles.find(vehicle_id) is None:
                 return
             self._replace_traces(vehicle_id, traces)
-            self._write(sa.delete(results).where(results.c.vehicle_id == vehicle_id))
-            self._checkpoints.delete(vehicle_id)
-            self._failures.clear(vehicle_id)
+            self._delete_rows(vehicle_id)
             self._write(sa.insert(results), columns)
+
+    def delete(self, vehicle_id: str) -> None:
+        """Delete a vehicle's result, with its traces, checkpoint and failure."""
+        with self._catalog.writing():
+            self._replace_traces(vehicle_id, [])
+            self._delete_rows(vehicle_id)
+
+    def change_key(self, vehicle_id: str, key: str) -> None:
+        """Keep a result as the one for other inputs, because it cannot be worked out again."""
+        self._write(sa.update(results).where(results.c.vehicle_id == vehicle_id).values(key=key))
 
     def save_outlooks(self, outlooks: Mapping[str, tuple[str, dict[str, Any]]]) -> None:
         """Add to each vehicle's result what follows from it and from its peers' results.
@@ -126,6 +136,10 @@ class ResultRepository(Repository):
         self, vehicle_id: str, start: np.datetime64 | None = None, end: np.datetime64 | None = None
     ) -> Telemetry:
         """Read a vehicle's SoC trace from `start` up to, but not including, `end`."""
+        # What a pack's trace holds of its time in other vehicles does not match this one's rows.
+        fitted = self._packs.spans(vehicle_id)[-1].start
+        if fitted is not None:
+            start = fitted if start is None else max(start, fitted)
         traces = self._segments.of_vehicle(vehicle_id, "traces")
         return concatenate(list(self._files.scan(traces, start, end)))
 
@@ -136,12 +150,12 @@ class ResultRepository(Repository):
     def save_checkpoint(
         self, vehicle_id: str, checkpoint: Checkpoint, segments_read: Sequence[Segment]
     ) -> None:
-        """List a checkpoint, unless the vehicle's telemetry has changed since `segments_read`.
+        """List a checkpoint, unless its pack's telemetry has changed since `segments_read`.
 
         Call this after `save`, in the same transaction.
         """
         with self._catalog.writing():
-            if self._segments.of_vehicle(vehicle_id, "telemetry") == segments_read:
+            if self._packs.segments(vehicle_id) == segments_read:
                 self._checkpoints.add(vehicle_id, checkpoint)
 
     def resume(self, vehicle_id: str, key: str) -> ResumePoint | None:
@@ -151,6 +165,11 @@ class ResultRepository(Repository):
             return None
         state = self._files.read_state(checkpoint.id)
         return ResumePoint(checkpoint, state, traces) if state else None
+
+    def _delete_rows(self, vehicle_id: str) -> None:
+        self._write(sa.delete(results).where(results.c.vehicle_id == vehicle_id))
+        self._checkpoints.delete(vehicle_id)
+        self._failures.clear(vehicle_id)
 
     def _replace_traces(self, vehicle_id: str, traces: Sequence[Segment]) -> None:
         listed = self._segments.of_vehicle(vehicle_id, "traces")

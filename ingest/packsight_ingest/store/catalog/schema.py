@@ -97,6 +97,15 @@ checkpoints = sa.Table(
     sa.Column("until_us", sa.BigInteger, nullable=False),
 )
 
+safety_checks = sa.Table(
+    "safety_checks",
+    metadata,
+    sa.Column("vehicle_id", sa.Text, primary_key=True),
+    sa.Column("key", sa.Text, nullable=False),
+    sa.Column("pack_type", sa.Text, nullable=False),
+    sa.Column("state", sa.JSON, nullable=False),
+)
+
 pack_settings = sa.Table(
     "pack_settings",
     metadata,

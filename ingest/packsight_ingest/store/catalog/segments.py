@@ -70,6 +70,11 @@ def microseconds(time: np.datetime64) -> int:
     return int(time.astype("datetime64[us]").astype(np.int64))
 
 
+def optional_time(time_us: int | None) -> np.datetime64 | None:
+    """Undo `microseconds`, for a column that may be null."""
+    return None if time_us is None else np.datetime64(time_us, "us")
+
+
 def _segment(row: AnyRow) -> Segment:
     return Segment(
         id=row.id,

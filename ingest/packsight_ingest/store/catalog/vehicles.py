@@ -10,17 +10,21 @@ import sqlalchemy as sa
 
 from packsight_ingest.store.catalog.keys import is_possible_name
 from packsight_ingest.store.catalog.repository import AnyRow, Repository
-from packsight_ingest.store.catalog.schema import segments, vehicles
-from packsight_ingest.store.catalog.segments import microseconds
+from packsight_ingest.store.catalog.schema import pack_changes, segments, vehicles
+from packsight_ingest.store.catalog.segments import microseconds, optional_time
 from packsight_ingest.store.entities import Registration, Vehicle
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
 
 _REGISTRATIONS = sa.select(
     *vehicles.c["id", "rated_ah", "chemistry", "series", "pack_type", "simulated", "records", "retired_us"]
 )
+_LAST_PACK_CHANGE_US = (
+    sa.select(sa.func.max(pack_changes.c.time_us)).where(pack_changes.c.vehicle_id == vehicles.c.id)
+).scalar_subquery()
 _WITH_TELEMETRY_TOTALS = (
     _REGISTRATIONS.add_columns(
         *vehicles.c["data_version", "loss_version", "expired_last_us"],
+        _LAST_PACK_CHANGE_US,
         sa.func.sum(segments.c.rows),
         sa.func.max(segments.c.cells),
         sa.func.coalesce(sa.func.min(segments.c.first_us), vehicles.c.expired_first_us),
@@ -110,32 +114,30 @@ def _registration(row: AnyRow) -> Registration:
         spec=_pack_spec(*nameplate),
         simulated=simulated,
         records=records,
-        retired=_optional_time(retired_us),
+        retired=optional_time(retired_us),
     )
 
 
 def _vehicle(row: AnyRow) -> Vehicle:
     # Unpacking is much quicker than a look-up by name, which shows in a list of a large fleet.
-    *registration, data_version, loss_version, expired_last_us, rows, cells, first_us, last_us = row
+    *stored, rows, cells, first_us, last_us = row
+    *registration, data_version, loss_version, expired_last_us, pack_changed_us = stored
     vehicle_id, *nameplate, simulated, records, retired_us = registration
     return Vehicle(
         id=vehicle_id,
         spec=_pack_spec(*nameplate),
         simulated=simulated,
         records=records,
-        retired=_optional_time(retired_us),
+        retired=optional_time(retired_us),
         rows=int(rows or 0),
         cells=cells,
         first_time=np.datetime64(first_us, "us"),
         last_time=np.datetime64(last_us, "us"),
         data_version=data_version,
         loss_version=loss_version,
-        expired_to=_optional_time(expired_last_us),
+        expired_to=optional_time(expired_last_us),
+        pack_changed=optional_time(pack_changed_us),
     )
-
-
-def _optional_time(time_us: int | None) -> np.datetime64 | None:
-    return None if time_us is None else np.datetime64(time_us, "us")
 
 
 def _new_version() -> str:

@@ -122,7 +122,11 @@ class SegmentFiles:
         for segment in segments:
             if not overlaps(segment, start, end):
                 continue
-            part = self.read(segment, start, end, signals)
+            # A segment that was cut to the time of one pack holds more rows than it says.
+            after_last_row = segment.last_time + np.timedelta64(1, "us")
+            part_start = segment.first_time if start is None else max(start, segment.first_time)
+            part_end = after_last_row if end is None else min(end, after_last_row)
+            part = self.read(segment, part_start, part_end, signals)
             if len(part):
                 yield part
 

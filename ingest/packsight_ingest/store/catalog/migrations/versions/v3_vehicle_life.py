@@ -14,6 +14,7 @@ def upgrade() -> None:
     _move_nameplates_from_devices_to_vehicles()
     _move_failures_out_of_results()
     _add_vehicle_life()
+    _add_safety_checks()
     _add_feeds()
     _add_passports()
     op.add_column("destinations", sa.Column("gone_us", sa.BigInteger()))
@@ -82,6 +83,16 @@ def _add_vehicle_life() -> None:
         "health_archive",
         sa.Column("vehicle_id", sa.Text(), sa.ForeignKey("vehicles.id"), primary_key=True),
         sa.Column("history", sa.JSON(), nullable=False),
+    )
+
+
+def _add_safety_checks() -> None:
+    op.create_table(
+        "safety_checks",
+        sa.Column("vehicle_id", sa.Text(), primary_key=True),
+        sa.Column("key", sa.Text(), nullable=False),
+        sa.Column("pack_type", sa.Text(), nullable=False),
+        sa.Column("state", sa.JSON(), nullable=False),
     )
 
 
