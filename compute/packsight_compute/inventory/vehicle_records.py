@@ -3,20 +3,26 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from packsight_compute.results.schema import FrozenModel
-from packsight_ingest.importing import date_text
 from packsight_ingest.importing.times import parse_instant
-from packsight_ingest.readers import TableOptions, read_columns
-from packsight_ingest.store import Store, Vehicle
+from packsight_ingest.readers import TableOptions, read_rows
+from packsight_ingest.store import Registration, Store
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.time_parsing import EARLIEST_TIME, LATEST_TIME
 from packsight_models.protocol.timestamps import datetime_from_unix, unix_time_s
+
+VEHICLE_HEADERS = ("vehicle_id", "id", "vin", "fleet_number")
+"""The other headers under which a table may give its vehicles' ids."""
+_REQUIRED_TEST_COLUMNS = ["vehicle", "time", "capacity_ah"]
+
+_MAX_TIME_AHEAD = timedelta(days=1)
+"""A local date that is read as UTC can be up to 14 hours ahead of the clock."""
 
 _DEFAULT_TEST_STD_SHARE = 0.01
 """A test's standard deviation where its table gives none, as a share of its result. Chosen by judgement."""
@@ -54,12 +60,12 @@ class VehicleRecords(FrozenModel):
     """Its workshop tests, oldest first."""
 
 
-def vehicle_records(vehicle: Vehicle) -> VehicleRecords:
+def vehicle_records(vehicle: Registration) -> VehicleRecords:
     """Return the vehicle's records, which are empty if none were ever stored."""
     return VehicleRecords.model_validate(vehicle.records or {})
 
 
-def workshop_evidence(vehicle: Vehicle) -> list[CapacityEvidence]:
+def workshop_evidence(vehicle: Registration) -> list[CapacityEvidence]:
     """Return the vehicle's workshop tests as capacity evidence."""
     return [
         CapacityEvidence(
@@ -87,18 +93,23 @@ def import_tests(store: Store, path: Path, options: TableOptions | None = None) 
     Raises:
         InputError: A row is wrong, and the message names it. No test is stored.
     """
-    required = ["vehicle", "time", "capacity_ah"]
-    optional = ["std_ah", "temperature_c"]
-    columns = read_columns(path, required, optional, options, texts=["vehicle", "time"])
-    columns["time"] = date_text.as_iso(columns["time"])
+    rows = read_rows(
+        path,
+        _REQUIRED_TEST_COLUMNS,
+        ["std_ah", "temperature_c"],
+        options,
+        texts=["vehicle"],
+        dates=["time"],
+        aliases={"time": ("date", "test_date", "datum"), "vehicle": VEHICLE_HEADERS},
+    )
     tests_by_vehicle: dict[str, list[WorkshopTest]] = defaultdict(list)
-    for row_number, values in enumerate(zip(*columns.values(), strict=True), 1):
-        row = {name: value for name, value in zip(columns, values, strict=True) if not _is_empty(value)}
+    for where, row in rows:
         try:
-            vehicle = store.vehicle(row["vehicle"])
-            tests_by_vehicle[row["vehicle"]].append(_parse_test(vehicle, row))
+            check_filled(row, _REQUIRED_TEST_COLUMNS)
+            vehicle = store.registration(row["vehicle"])
+            tests_by_vehicle[vehicle.id].append(_parse_test(vehicle, row))
         except InputError as error:
-            raise InputError(f"{path}, data row {row_number}: {error}") from error
+            raise InputError(f"{where}: {error}") from error
     store.amend_records(
         {vehicle_id: partial(_amend, new_tests=tests) for vehicle_id, tests in tests_by_vehicle.items()}
     )
@@ -117,20 +128,36 @@ def change_records(store: Store, vehicle_id: str, in_service: str | None, forget
     Raises:
         InputError: A time cannot be read, or there is no test at that time.
     """
-    in_service_time = _parse_time(in_service, "The in-service date") if in_service else None
-    removed_test_time = _parse_time(forget_test, "The test's time") if forget_test else None
+    in_service_time = parse_time(in_service, "The in-service date") if in_service else None
+    removed_test_time = parse_time(forget_test, "The test's time") if forget_test else None
     if in_service_time or removed_test_time:
         amendment = partial(_amend, in_service=in_service_time, removed_test_time=removed_test_time)
         store.amend_records({vehicle_id: amendment})
 
 
-def _is_empty(value: object) -> bool:
-    """Return whether a table's cell was empty, which in a column of numbers is read as NaN."""
-    return isinstance(value, float) and math.isnan(value)
+def check_filled(row: dict[str, Any], columns: Sequence[str]) -> None:
+    """Raise `InputError` if a table's row has nothing in one of these columns."""
+    for column in columns:
+        if column not in row:
+            raise InputError(f"{column} is empty. Fill it in or remove the row.")
 
 
-def _parse_test(vehicle: Vehicle, row: dict[str, Any]) -> WorkshopTest:
-    capacity_ah = row.get("capacity_ah", math.nan)
+def check_not_in_future(time: datetime, label: str) -> None:
+    """Raise `InputError` if something is said to have happened at a time that is yet to come."""
+    if time > datetime.now(UTC) + _MAX_TIME_AHEAD:
+        raise InputError(f"{label} {time:%Y-%m-%d} is in the future. Correct it.")
+
+
+def parse_time(text: str, label: str) -> datetime:
+    """Read a time in a vehicle's life, or raise an `InputError` that calls it `label`."""
+    time = parse_instant(text, label)
+    if not EARLIEST_TIME <= time < LATEST_TIME:
+        raise InputError(f"{label} {text!r} is not between 1990 and 2100. Correct it.")
+    return datetime_from_unix(unix_time_s(time))
+
+
+def _parse_test(vehicle: Registration, row: dict[str, Any]) -> WorkshopTest:
+    capacity_ah = row["capacity_ah"]
     if not _is_plausible_capacity(capacity_ah, vehicle.spec.rated_ah):
         raise InputError(
             f"capacity_ah is {capacity_ah:g}, which this pack cannot hold. Give it in ampere-hours."
@@ -145,7 +172,8 @@ def _parse_test(vehicle: Vehicle, row: dict[str, Any]) -> WorkshopTest:
         raise InputError(
             "std_ah must be above 0 and temperature_c in degrees Celsius. Correct or empty them."
         )
-    time = _parse_time(row["time"], "time")
+    time = parse_time(row["time"].isoformat(), "The time")
+    check_not_in_future(time, "The time")
     return WorkshopTest(time=time, capacity_ah=capacity_ah, std_ah=std_ah, temperature_c=temperature_c)
 
 
@@ -153,13 +181,6 @@ def _is_plausible_capacity(capacity_ah: float, rated_ah: float | None) -> bool:
     if rated_ah:
         return _MIN_PLAUSIBLE_SOH < capacity_ah / rated_ah < _MAX_PLAUSIBLE_SOH
     return 0 < capacity_ah < math.inf
-
-
-def _parse_time(text: str, label: str) -> datetime:
-    time = parse_instant(text, label)
-    if not EARLIEST_TIME <= time < LATEST_TIME:
-        raise InputError(f"{label} {text!r} is not between 1990 and 2100. Correct it.")
-    return datetime_from_unix(unix_time_s(time))
 
 
 def _amend(

@@ -5,20 +5,23 @@ from typing import Annotated
 
 import typer
 
-from packsight.cli.options import DEFAULT_FLEET, DecimalOption, FleetOption, VehicleArgument
+from packsight.cli.options import DEFAULT_FLEET, FleetOption, VehicleArgument
 from packsight.cli.output import print_json
+from packsight.cli.table_options import TableKeywords, reads_tables
 
 
+@reads_tables
 def workshop(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A table with vehicle, time and capacity_ah.")],
-    decimal: DecimalOption = None,
     fleet: FleetOption = DEFAULT_FLEET,
+    *,
+    table: TableKeywords,
 ) -> None:
     """Import workshop capacity tests."""
     from packsight import open_fleet
 
     with open_fleet(fleet) as opened:
-        test_count = opened.import_tests(file, decimal=decimal)
+        test_count = opened.import_tests(file, **table)
     typer.echo(f"Tests stored: {test_count}. Now run `packsight analyze`.")
 
 
