@@ -107,4 +107,15 @@ ADVICE = {
         "It sent rows whose time cannot be right. They are kept aside and are not analysed.",
         "Set the clock of its telematics unit.",
     ),
+    AlertKind.INVALID_DATA: Advice(
+        "Data cannot be used",
+        "Much of what it sends is no reading, or is in an unknown unit. "
+        "Meanwhile a real fault may go unseen.",
+        "Check that signal's sensor, and the unit and scale in which it is sent.",
+    ),
+    AlertKind.REVERSED_CURRENT: Advice(
+        "Current is reversed",
+        "Its current is positive when discharging. Its SoC, capacity and charging alerts cannot be trusted.",
+        "Reverse the sign at the sender, and remove or import again the rows that it has sent.",
+    ),
 }

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from packsight_compute.alerts.advice import ADVICE
+from packsight_compute.alerts.advice import ADVICE, Advice
 from packsight_compute.results.schema import FrozenModel
 from packsight_ingest.store.catalog.alerts import AlertRow
 from packsight_models.alert_rules.findings import AlertKind, Severity
@@ -74,8 +74,12 @@ class Alert(FrozenModel):
         return self.notified_severity is None or self.notified_severity.rank < self.severity.rank
 
     @property
+    def advice(self) -> Advice:
+        return ADVICE[self.kind]
+
+    @property
     def title(self) -> str:
-        return ADVICE[self.kind].title + (f": cell {self.cell}" if self.cell else "")
+        return self.advice.title + (f": cell {self.cell}" if self.cell else "")
 
     @property
     def urgency(self) -> tuple[bool, int, bool, float]:
@@ -90,4 +94,4 @@ class Alert(FrozenModel):
     def to_json(self) -> dict[str, Any]:
         """Return the alert as the API and the webhooks show it, with the advice for its kind."""
         shown = self.model_dump(mode="json", exclude={"version", "settled_to", "live", "notified_severity"})
-        return shown | ADVICE[self.kind]._asdict() | {"title": self.title}
+        return shown | self.advice._asdict() | {"title": self.title}

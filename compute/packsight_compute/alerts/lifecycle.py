@@ -31,6 +31,8 @@ _SELF_CLEARING_KINDS = {
     AlertKind.SILENT,
 }
 """These describe a state, and are resolved when it ends. The other kinds are events, and need a person."""
+_ARRIVAL_KINDS = {AlertKind.CLOCK_FAULT, AlertKind.INVALID_DATA, AlertKind.REVERSED_CURRENT}
+"""These are seen only as a batch arrives, so no analysis can withdraw them."""
 _LIFETIME_KINDS = {AlertKind.FAST_FADE, AlertKind.WARRANTY_RISK}
 """These concern the pack's whole life, so each is one condition, however long ago it was last found."""
 
@@ -100,6 +102,7 @@ def reconcile_alerts(
         seen_to_s: The end of the data that it read, in seconds since 1970.
     """
     analysed_to = datetime_from_unix(seen_to_s)
+    kinds = set(kinds) - _ARRIVAL_KINDS
     store.alerts.revise(vehicle_id, partial(_reconcile, vehicle_id, findings, kinds, analysed_to))
 
 

@@ -32,6 +32,8 @@ class AlertKind(StrEnum):
     WARRANTY_RISK = "warranty_risk"
     SILENT = "silent"
     CLOCK_FAULT = "clock_fault"
+    INVALID_DATA = "invalid_data"
+    REVERSED_CURRENT = "reversed_current"
 
 
 class Severity(StrEnum):
