@@ -1,15 +1,12 @@
 """Register vehicles, which may be done before they have any telemetry, and list them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Unpack
-
-import numpy as np
 
 from packsight_ingest.store import Store, check_vehicle_id
 from packsight_ingest.store.catalog.devices import DeviceChanges, DeviceRow
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
-from packsight_models.protocol.signals import TIME_DTYPE, Telemetry
 
 _MAX_GROUP_LENGTH = 200
 
@@ -64,23 +61,11 @@ def register(
     if group and not (group.isprintable() and len(group) <= _MAX_GROUP_LENGTH):
         raise InputError(f"A group's name is printable text of up to {_MAX_GROUP_LENGTH} characters.")
     with store.catalog.writing():
-        vehicle = store.find_vehicle(vehicle_id)
-        device = find_device(store, vehicle_id)
-        # The nameplate that is stored with the telemetry comes first, since an import may have corrected it.
-        stored = vehicle or device
-        if stored:
-            spec = spec.over(stored.spec)
-            simulated = simulated or stored.simulated
-        columns = DeviceChanges(nameplate=asdict(spec) | {"simulated": simulated})
+        store.register(vehicle_id, spec, simulated)
+        if store.devices.find(vehicle_id) is None:
+            store.devices.add(vehicle_id)
         if group is not None:
-            columns["fleet_group"] = group or None
-        if device:
-            store.devices.update(vehicle_id, **columns)
-        else:
-            store.devices.add(vehicle_id, **columns)
-        if vehicle:
-            no_rows = Telemetry(np.empty(0, TIME_DTYPE), {})
-            store.write(vehicle_id, [no_rows], spec)
+            store.devices.update(vehicle_id, fleet_group=group or None)
 
 
 def update_device(store: Store, vehicle_id: str, **changes: Unpack[DeviceChanges]) -> None:

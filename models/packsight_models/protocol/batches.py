@@ -29,7 +29,6 @@ from packsight_models.protocol.integer_packing import (
 from packsight_models.protocol.nameplate import MAX_SERIES
 from packsight_models.protocol.signals import SIGNALS, TIME_DTYPE, Telemetry
 from packsight_models.protocol.time_parsing import parse_iso_time
-from packsight_models.protocol.timestamps import unix_seconds
 
 BINARY_TYPE = "application/vnd.packsight.batch.v1"
 
@@ -38,8 +37,8 @@ MAX_UNPACKED_BYTES = 16 << 20
 MAX_ROWS = 20_000
 MAX_VALUES = 2_000_000
 
-_MAX_TIME_S = 9e10
-"""Times are clipped to this distance from 1970, so that a wild clock cannot overflow any later sum."""
+_MAX_TIME_S = 9e12
+"""About the most that fits into 64 bits as microseconds."""
 
 _GZIP_WBITS = 31
 """The value of zlib's `wbits` that selects the gzip container."""
@@ -117,14 +116,22 @@ def from_json(content: bytes) -> Telemetry:
             f"The body is no batch ({str(error)[:100]}). It needs `time`, and `signals` with a number "
             "or null for each time; a time is Unix seconds, or ISO 8601 with an offset."
         ) from None
-    time_s = np.nan_to_num(time_s).clip(-_MAX_TIME_S, _MAX_TIME_S)
-    return _validated_rows(np.round(time_s * 1e6).astype(np.int64), signals)
+    if not (np.abs(time_s) < _MAX_TIME_S).all():
+        raise InputError(
+            "A time is missing, or too large to be Unix seconds. Divide microseconds by 1e6, "
+            "and nanoseconds by 1e9."
+        )
+    # The whole seconds are converted apart, since a float cannot hold every digit of a large product.
+    whole_s = np.floor(time_s)
+    time_us = whole_s.astype(np.int64) * 10**6 + np.round((time_s - whole_s) * 1e6).astype(np.int64)
+    return _validated_rows(time_us, signals)
 
 
 def to_json(rows: Telemetry) -> dict[str, Any]:
     """Return the JSON form of rows, ready for `json.dumps`."""
     signals = {name: _json_values(values) for name, values in rows.signals.items()}
-    return {"time": unix_seconds(rows.time).tolist(), "signals": signals}
+    whole_s, rest_us = np.divmod(rows.time.astype(TIME_DTYPE).astype(np.int64), 10**6)
+    return {"time": (whole_s + rest_us / 1e6).tolist(), "signals": signals}
 
 
 def _json_time_s(moment: Any) -> float:
@@ -169,13 +176,12 @@ def _validated_rows(time_us: Ints, signals: dict[str, Floats]) -> Telemetry:
     if len(time_us) > MAX_ROWS or sum(values.size for values in signals.values()) > MAX_VALUES:
         raise TooLarge(f"A batch has at most {MAX_ROWS:,} rows and {MAX_VALUES:,} values. Send it in parts.")
 
-    max_time_us = int(_MAX_TIME_S * 1e6)
-    time = time_us.clip(-max_time_us, max_time_us).astype(TIME_DTYPE)
+    time = time_us.astype(TIME_DTYPE)
     with np.errstate(over="ignore"):
         rows = Telemetry(time, {name: values.astype(SIGNALS[name].dtype) for name, values in signals.items()})
-    if (np.diff(time_us) >= 0).all():
+    if (time_us[1:] >= time_us[:-1]).all():
         return rows
-    return rows.rows(np.argsort(time, kind="stable"))
+    return rows.rows(np.argsort(time_us, kind="stable"))
 
 
 def _check_signal(name: str, values: Floats, row_count: int) -> None:

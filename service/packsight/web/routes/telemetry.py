@@ -24,7 +24,6 @@ from packsight.web.schemas.jobs import Job
 from packsight.web.schemas.telemetry import BATCH_JSON_CONTENT, BatchReceipt, Series, SetAsideBatch
 from packsight_compute.auth import audit
 from packsight_compute.auth.callers import CALLER, Forbidden, Role
-from packsight_compute.inventory.devices import find_device
 from packsight_compute.jobs.uploads import UploadOptions, queue_import, stage_upload
 from packsight_compute.live.compaction import set_aside_batches
 from packsight_compute.live.inbox import IncomingBatch
@@ -176,9 +175,7 @@ def series(
 )
 def rows_set_aside(_: Viewer, context: Context, paging: Paging, vehicle_id: VehicleId) -> Json:
     """List the rows that came with a time that cannot be right, so that they can be corrected and resent."""
-    if find_device(context.store, vehicle_id) is None:
-        # This raises NotFound unless the vehicle is known from imported files.
-        context.store.vehicle(vehicle_id)
+    context.store.registration(vehicle_id)  # This raises NotFound for an unknown vehicle.
     return paging.from_query(partial(set_aside_batches, context.store, vehicle_id))
 
 
