@@ -1,30 +1,35 @@
 """Decode JSON Lines that tell only what has changed: Tesla's Fleet Telemetry, and COVESA VSS data points."""
 
 import json
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from packsight_ingest.readers.decoded.decoded_sheet import (
     NUMBER_LIST,
     Decoded,
-    Record,
     RecordsSheet,
     numbered_lines,
 )
+from packsight_ingest.readers.decoded.held_values import HeldValues
+from packsight_ingest.readers.sheet import NotTelemetry
 from packsight_ingest.readers.text import TextFile, without_lone_surrogates
-from packsight_models.preprocessing.gaps import MAX_STEP_S
 from packsight_models.protocol.time_parsing import parse_iso_time
 
 _MALFORMED_JSON_ERRORS = (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError)
 """What parsing raises when a line is not JSON, or is JSON of another shape."""
 
+_FAST_SIGNAL = re.compile("Voltage|PackCurrent|CurrentCurrent")
+_JSON_KEY = re.compile(r'\w"\s*:')
+_TESLA_SERVER_MARK = re.compile(r'"context"\s*:\s*"fleet-telemetry"')
+
 
 class _Change(NamedTuple):
-    """The content of one line."""
+    """The values that one line gives for one instant."""
 
     vehicle: str | None
     time_text: str
@@ -35,21 +40,20 @@ class _Change(NamedTuple):
         return parse_iso_time(self.time_text, UTC).timestamp()
 
 
-class _VehicleState(NamedTuple):
-    """The latest value of each of a vehicle's signals, and when it was last heard."""
-
-    time_s: float
-    values: Record
-
-
 @dataclass(frozen=True)
 class _StreamKind:
     """One source's lines, and the columns that its built-in mapping expects."""
 
-    parse: Callable[[dict[str, Any]], _Change]
+    parse: Callable[[dict[str, Any]], list[_Change]]
+    """Returns the changes in a line's object. There are none in a line about something else."""
     time_column: str
     vehicle_column: str | None
     signal_types: Mapping[str, Any]
+
+    @cached_property
+    def fast_signals(self) -> set[str]:
+        """The currents and voltages, which may change much between two reports."""
+        return {name for name in self.signal_types if _FAST_SIGNAL.search(name)}
 
     @property
     def column_types(self) -> dict[str, Any]:
@@ -57,23 +61,32 @@ class _StreamKind:
         return {**text_columns, **self.signal_types}
 
 
-def _parse_tesla(document: dict[str, Any]) -> _Change:
+def _parse_tesla(document: dict[str, Any]) -> list[_Change]:
     """Read a record as the server's dispatchers send it, or in the flat form that its logger prints."""
-    if isinstance(document.get("data"), list):
-        values = {item["key"]: item.get("value") for item in document["data"]}
-        return _Change(str(document["vin"]), document["createdAt"], values)
-    flat = document.get("data", document)
-    return _Change(str(flat["Vin"]), flat["CreatedAt"], flat)
+    data = document.get("data", document)
+    if isinstance(data, list) and any("key" in item for item in data):
+        values = {item["key"]: item.get("value") for item in data}
+        return [_Change(str(document["vin"]), document["createdAt"], values)]
+    if isinstance(data, dict) and "Vin" in data:
+        return [_Change(str(data["Vin"]), data["CreatedAt"], data)]
+    # The server also writes of its own work, and of vehicles' alerts, errors and connections.
+    return []
 
 
-def _parse_vss(document: dict[str, Any]) -> _Change:
-    """Read one or more data points. VISS nests a point's value and time under `dp`, and others do not."""
-    points = document.get("data", document)
-    if not isinstance(points, list):
-        points = [points]
-    values = {point["path"].replace("/", "."): point.get("dp", point)["value"] for point in points}
-    latest_time = max(point.get("dp", point)["ts"] for point in points)
-    return _Change(None, latest_time, values)
+def _parse_vss(document: dict[str, Any]) -> list[_Change]:
+    """Read data points, in time order. VISS nests one or a list of them under `dp`, and others do not."""
+    values_by_time: dict[str, dict[str, Any]] = defaultdict(dict)
+    for signal in _as_list(document.get("data", document)):
+        # A server's answer to a subscription has no path, and a request has no value.
+        if "path" in signal and ("dp" in signal or "value" in signal):
+            for point in _as_list(signal.get("dp", signal)):
+                values_by_time[point["ts"]][signal["path"].replace("/", ".")] = point["value"]
+    changes = [_Change(None, time_text, values) for time_text, values in values_by_time.items()]
+    return sorted(changes, key=lambda change: change.time_s)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 _TESLA = _StreamKind(
@@ -86,6 +99,8 @@ _TESLA = _StreamKind(
         "Soc": float,
         "BrickVoltageMax": float,
         "BrickVoltageMin": float,
+        "NumBrickVoltageMin": float,
+        "IsolationResistance": float,
         "ModuleTempMax": float,
         "ModuleTempMin": float,
         "Odometer": float,
@@ -109,63 +124,70 @@ _VSS = _StreamKind(
         f"{_VSS_BATTERY}.CellVoltage.IdMin": float,
         f"{_VSS_BATTERY}.CellVoltage.CellVoltages": NUMBER_LIST,
         f"{_VSS_BATTERY}.Temperature.CellTemperature": NUMBER_LIST,
+        "Vehicle.TraveledDistance": float,
     },
 )
 
 
 def change_stream_sheet(text: TextFile, first_lines: Sequence[str]) -> RecordsSheet | None:
-    """Return a sheet of full rows if the first lines are a stream of changes, and otherwise None."""
-    for kind in (_TESLA, _VSS):
-        if any(_parse_line(kind, line) for line in first_lines):
-            return RecordsSheet(text.path, kind.column_types, partial(_decode, text, kind))
-    return None
+    """Return a sheet of full rows if the first lines are a stream of changes, and otherwise None.
+
+    Raises:
+        NotTelemetry: The file is the log of Tesla's server, but holds no vehicle's record.
+    """
+    kind = next((kind for kind in (_TESLA, _VSS) if _has_change(kind, first_lines)), None)
+    # A server may log for hours before its first vehicle connects.
+    if kind is None and any(_TESLA_SERVER_MARK.search(line) for line in first_lines):
+        if not _has_change(_TESLA, (line.text for line in numbered_lines(text))):
+            raise NotTelemetry(
+                text.path,
+                "a log of Tesla's Fleet Telemetry server with no vehicle's record",
+                "Have the server dispatch the records of type V to its logger.",
+            )
+        kind = _TESLA
+    return RecordsSheet(text.path, kind.column_types, partial(_decode, text, kind)) if kind else None
+
+
+def _has_change(kind: _StreamKind, lines: Iterable[str]) -> bool:
+    return any(_parse_line(kind, line) for line in lines)
 
 
 def _decode(text: TextFile, kind: _StreamKind) -> Iterator[Decoded]:
-    """Yield a row for each line that changes one of the signals."""
-    states: dict[str | None, _VehicleState] = {}
+    """Yield a row for each instant at which one of the signals changes."""
+    held_values: dict[str | None, HeldValues] = defaultdict(HeldValues)
     for line in numbered_lines(text):
-        parsed = _parse_line(kind, line.text)
-        if parsed is None:
+        for change, time_s in _parse_line(kind, line.text) or ():
+            held_values[change.vehicle].learn_intervals(time_s, kind.fast_signals & change.values.keys())
+
+    for line in numbered_lines(text):
+        changes = _parse_line(kind, line.text)
+        if changes is None:
             yield line.number, "not a whole record with a time", line.fraction_read
-            continue
-        change, time_s = parsed
-        changed_values = {
-            name: _convert(change.values[name], column_type)
-            for name, column_type in kind.signal_types.items()
-            if name in change.values
-        }
-        values = _hold_values(states, change.vehicle, time_s, changed_values)
-        if not changed_values:
-            continue
-        record = {**values, kind.time_column: change.time_text}
-        if kind.vehicle_column:
-            record[kind.vehicle_column] = change.vehicle and without_lone_surrogates(change.vehicle)
-        yield line.number, record, line.fraction_read
+        for change, time_s in changes or ():
+            changed_values = {
+                name: _convert(change.values[name], column_type)
+                for name, column_type in kind.signal_types.items()
+                if name in change.values
+            }
+            values = held_values[change.vehicle].update(time_s, changed_values)
+            if not changed_values:
+                continue
+            record = {**values, kind.time_column: change.time_text}
+            if kind.vehicle_column:
+                record[kind.vehicle_column] = change.vehicle and without_lone_surrogates(change.vehicle)
+            yield line.number, record, line.fraction_read
 
 
-def _hold_values(
-    states: dict[str | None, _VehicleState], vehicle: str | None, time_s: float, changed_values: Record
-) -> Record:
-    """Update a vehicle's state, and return the values that hold at this time.
+def _parse_line(kind: _StreamKind, line: str) -> list[tuple[_Change, float]] | None:
+    """Return a line's changes with their Unix times, or None if it is a damaged record.
 
-    A value holds until it changes, or until the vehicle has been silent for longer than a continuous log
-    allows. A record that comes out of order gives only its own values.
+    A log may have a prefix before each record, and lines of plain text between them.
     """
-    previous = states.get(vehicle, _VehicleState(-math.inf, {}))
-    if time_s < previous.time_s:
-        return changed_values
-    is_continuous = time_s - previous.time_s <= MAX_STEP_S
-    values = previous.values | changed_values if is_continuous else changed_values
-    states[vehicle] = _VehicleState(time_s, values)
-    return values
-
-
-def _parse_line(kind: _StreamKind, line: str) -> tuple[_Change, float] | None:
-    """Return a line's content and its Unix time, or None if it is no record of this kind."""
+    if _JSON_KEY.search(line) is None:
+        return []
     try:
-        change = kind.parse(json.loads(line))
-        return change, change.time_s
+        document = json.loads(line[line.index("{") :])
+        return [(change, change.time_s) for change in kind.parse(document)]
     except _MALFORMED_JSON_ERRORS:
         return None
 

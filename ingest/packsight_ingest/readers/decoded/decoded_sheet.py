@@ -54,24 +54,38 @@ class RecordsSheet(Sheet):
     def read_fields(
         self, header: Header, number_columns: Sequence[int], raw_columns: Sequence[int]
     ) -> Iterator[FieldBatch]:
-        columns = dict.fromkeys([*number_columns, *raw_columns])
-        decoded_rows = self._decode()
-        while batch := list(islice(decoded_rows, _BATCH_ROWS)):
-            records = {}
-            malformed_rows = []
-            for row_number, record_or_reason, _ in batch:
-                if isinstance(record_or_reason, str):
-                    malformed_rows.append(Fault(row_number, record_or_reason))
-                else:
-                    records[row_number] = record_or_reason
-            _, _, fraction_read = batch[-1]
-            frame = pl.DataFrame([self._series(column, records) for column in columns])
-            yield FieldBatch(frame, np.array(list(records), np.int64), fraction_read, malformed_rows)
+        names = {column: self.head[0][column] for column in (*number_columns, *raw_columns)}
+        return batches_of_records(self._decode(), names, self._column_types)
 
-    def _series(self, column: int, records: Mapping[int, Record]) -> pl.Series:
-        name = self.head[0][column]
-        values = [record.get(name) for record in records.values()]
-        return pl.Series(str(column), values, self._column_types[name])
+
+def batches_of_records(
+    decoded_rows: Iterator[Decoded], names: Mapping[int, str], types: Mapping[str, Any]
+) -> Iterator[FieldBatch]:
+    """Gather a decoder's records into batches.
+
+    Args:
+        decoded_rows: What the decoder yields. Several records may come from one line, and share its number.
+        names: The columns to give, by their position in the sheet.
+        types: The type of each column by name.
+    """
+    while batch := list(islice(decoded_rows, _BATCH_ROWS)):
+        row_numbers = []
+        records = []
+        malformed_rows = []
+        for row_number, record_or_reason, _ in batch:
+            if isinstance(record_or_reason, str):
+                malformed_rows.append(Fault(row_number, record_or_reason))
+            else:
+                row_numbers.append(row_number)
+                records.append(record_or_reason)
+        _, _, fraction_read = batch[-1]
+        columns = [
+            pl.Series(str(column), [record.get(name) for record in records], types[name])
+            for column, name in names.items()
+        ]
+        yield FieldBatch(
+            pl.DataFrame(columns), np.array(row_numbers, np.int64), fraction_read, malformed_rows
+        )
 
 
 def numbered_lines(text: TextFile) -> Iterator[NumberedLine]:

@@ -1,8 +1,9 @@
-"""Read a text file with frames of GB/T 32960.3-2016, written as hexadecimal, one on a line."""
+"""Read a text file with frames of GB/T 32960.3-2016, in hexadecimal, packed or spaced, one on a line."""
 
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from packsight_ingest.readers.decoded.decoded_sheet import (
@@ -12,21 +13,32 @@ from packsight_ingest.readers.decoded.decoded_sheet import (
     RecordsSheet,
     numbered_lines,
 )
-from packsight_ingest.readers.decoded.gbt32960_frame import COLUMN_TYPES, parse_frame
+from packsight_ingest.readers.decoded.gbt32960_frame import (
+    COLUMN_TYPES,
+    has_right_checksum,
+    parse_frame,
+    stated_length,
+)
 from packsight_ingest.readers.text import TextFile
 from packsight_models.protocol.errors import InputError
 
-_START_MARK_2016 = "2323"
-_START_MARK_2025 = "2424"
-_FRAME = re.compile(rf"\b(?:{_START_MARK_2016}|{_START_MARK_2025})(?: ?[0-9a-fA-F]{{2}}){{23,}}")
-"""A start mark, and at least the 23 bytes that the rest of a header and a checksum take."""
-_FRAME_FRAGMENT = re.compile("[0-9a-fA-F]{8}")
+_START_MARK_2025 = b"$$"
+_BYTE = "[ -]?[0-9A-F]{2}"
+_FRAME_START = re.compile(
+    rf"\b(?=(?P<bytes>(?P<mark>2[34])[ -]?(?P=mark){_BYTE}[ -]?(?:0[1-3]|FE)(?:{_BYTE}){{21,}}))",
+    re.IGNORECASE,
+)
+"""A start mark, a command, a response flag, and at least the rest of a header and a checksum."""
+_MAX_STARTS_TRIED = 3
+"""A time such as 10:23:23 just before a spaced frame looks like a start too."""
+_FRAME_FRAGMENT = re.compile("[0-9A-F]{8}|(?:[0-9A-F]{2} ){8}", re.IGNORECASE)
 
 
 def has_frames(lines: Sequence[str]) -> bool:
-    """Tell whether at least half of the lines that are not blank hold a frame."""
+    """Tell whether a line holds a sound frame, or at least half of those that are not blank hold any."""
     non_blank = [line for line in lines if line.strip()]
-    return sum(bool(_FRAME.search(line)) for line in non_blank) >= len(non_blank) / 2
+    frames = [frame for frame in map(_find_frame, non_blank) if frame is not None]
+    return len(frames) >= len(non_blank) / 2 or any(map(has_right_checksum, frames))
 
 
 def frames_sheet(text: TextFile) -> RecordsSheet:
@@ -59,14 +71,26 @@ def _decode(text: TextFile) -> Iterator[Decoded]:
 
 def _parse_line(line: NumberedLine, path: Path) -> Record | None:
     """Return a line's report, or None if it holds none. Raise ValueError if its frame is damaged."""
-    match = _FRAME.search(line.text)
-    if match is None:
+    frame = _find_frame(line.text)
+    if frame is None:
         if _FRAME_FRAGMENT.search(line.text):
             raise ValueError("not a whole frame")
         return None
-    if match[0].startswith(_START_MARK_2025):
+    if frame.startswith(_START_MARK_2025):
         raise InputError(f"{path}, line {line.number}: a frame of the 2025 edition. Only 2016's is read.")
-    return parse_frame(bytes.fromhex(match[0]))
+    return parse_frame(frame)
+
+
+def _find_frame(line: str) -> bytes | None:
+    """Return a line's frame. It ends where its header says, since a date after it is hexadecimal too."""
+    candidates = []
+    for start in islice(_FRAME_START.finditer(line), _MAX_STARTS_TRIED):
+        following = bytes.fromhex(start["bytes"].replace("-", " "))
+        frame = following[: stated_length(following)]
+        if has_right_checksum(frame):
+            return frame
+        candidates.append(frame)
+    return candidates[-1] if candidates else None
 
 
 def _is_continuation(earlier: Record, later: Record) -> bool:

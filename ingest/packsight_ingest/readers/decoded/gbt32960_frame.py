@@ -65,6 +65,16 @@ _POSITION_BYTES = 9
 _FAULT_CODE_BYTES = 4
 
 
+def stated_length(frame: bytes) -> int:
+    """Return the length that a frame's header, which must be whole, gives to the whole frame."""
+    *_, body_length = _HEADER.unpack_from(frame)
+    return _HEADER.size + int(body_length) + _CHECKSUM_BYTES
+
+
+def has_right_checksum(frame: bytes) -> bool:
+    return reduce(operator.xor, frame[_START_MARK_BYTES:]) == 0
+
+
 def parse_frame(frame: bytes) -> Record | None:
     """Parse a frame, from its start mark to its checksum.
 
@@ -81,7 +91,7 @@ def parse_frame(frame: bytes) -> Record | None:
     content = frame[_HEADER.size : -_CHECKSUM_BYTES]
     if len(content) != body_length:
         raise ValueError("the frame is not as long as it says")
-    if reduce(operator.xor, frame[_START_MARK_BYTES:]) != 0:
+    if not has_right_checksum(frame):
         raise ValueError("the frame's checksum is wrong")
     if command not in (_REAL_TIME_REPORT, _RESENT_REPORT) or body_length <= _TIME_BYTES:
         return None
