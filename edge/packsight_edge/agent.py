@@ -23,6 +23,7 @@ from packsight_edge.alert_log import AlertLog
 from packsight_edge.bundle_history import BundleHistory, sha256_hex
 from packsight_edge.config import Config
 from packsight_edge.onboard import OnboardEstimators
+from packsight_edge.source_watch import SourceWatch
 from packsight_edge.sources import open_source
 from packsight_edge.sources.native import Row, as_telemetry
 from packsight_edge.spool import Key, Spool
@@ -41,6 +42,12 @@ _IDLE_TURN_S = 0.5
 """With no rows, the loop turns this often, to notice a signal and to save."""
 
 _OFFER_TIMEOUT_S = 20.0
+
+_LAST_REPORT_TIMEOUT_S = 10.0
+"""How long an agent whose source has failed waits to tell the server. Chosen by judgement."""
+
+_MAX_PROBLEM_LENGTH = 400
+"""The server refuses a status with a longer text."""
 
 
 class _SourceEnded:
@@ -70,6 +77,8 @@ class Agent:
         self._uplink = Uplink(config, spool, self._offer_bundle)
         self._events: queue.Queue[_Event] = queue.Queue(_MAX_ROWS_PER_TURN)
         self._stopping = threading.Event()
+        self._source_watch = SourceWatch(config.source_timeout_s)
+        self._source_problem: str | None = spool.get(Key.SOURCE_PROBLEM)
         self._unsaved: list[Telemetry] = []
         self._saved_at = time.monotonic()
 
@@ -83,18 +92,16 @@ class Agent:
     def run(self, outlive_source: bool = False) -> None:
         """Run until SIGTERM or SIGINT comes, or until the source ends unless `outlive_source` is set."""
         with _exclusive_use(self._spool.folder):
-            self._spool.retry_refused()
             np.seterr(all="ignore")
             for signal_number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(signal_number, lambda *_: self._stopping.set())
             threading.Thread(target=self._read_source, args=[outlive_source], daemon=True).start()
             self._uplink.start()
             try:
-                while self._run_turn():
-                    pass
-            finally:
-                self._save(urgent=False)
-                self._uplink.finish()
+                self._run_until_stopped()
+            except InputError:
+                self._uplink.join(_LAST_REPORT_TIMEOUT_S)
+                raise
             # After a recording, all of it is sent if the server is there. On a signal, the spool keeps it.
             while self._uplink.is_alive() and not self._stopping.is_set():
                 self._uplink.join(0.2)
@@ -139,9 +146,19 @@ class Agent:
             log.info("Now running bundle %d.", estimators.bundle.id)
         self._uplink.wake()
 
-    def _read_source(self, outlive_source: bool) -> None:
+    def _run_until_stopped(self) -> None:
         try:
-            for row in open_source(self._config, after_s=self.estimators.state.time_s or math.nan):
+            while self._run_turn():
+                pass
+        finally:
+            self._save(urgent=False)
+            self._uplink.finish()
+
+    def _read_source(self, outlive_source: bool) -> None:
+        report = self._source_watch.report
+        try:
+            for row in open_source(self._config, self.estimators.state.time_s or math.nan, report):
+                report.row_count += 1
                 self._events.put(row)
             if not outlive_source:
                 self._events.put(_SourceEnded())
@@ -161,7 +178,9 @@ class Agent:
         if isinstance(turn.following, bytes):
             self.switch_bundle(turn.following)
         elif isinstance(turn.following, Exception):
+            self._set_source_problem(f"The source failed: {turn.following}")
             raise turn.following
+        self._set_source_problem(self._source_watch.problem(isinstance(turn.following, _SourceEnded)))
         if self._is_save_due():
             self._save(urgent=False)
 
@@ -182,6 +201,15 @@ class Agent:
                     break
                 turn.rows.append(event)
         return turn
+
+    def _set_source_problem(self, problem: str | None) -> None:
+        """Keep a new problem for the status, and have the server told. None means that there is none."""
+        problem = problem and problem[:_MAX_PROBLEM_LENGTH]
+        if problem != self._source_problem:
+            self._source_problem = problem
+            self._spool.put(Key.SOURCE_PROBLEM, problem)
+            log.log(logging.WARNING if problem else logging.INFO, "%s", problem or "The source is in order.")
+            self._uplink.wake()
 
     def _is_save_due(self) -> bool:
         is_time = time.monotonic() - self._saved_at >= self._config.save_every_s

@@ -29,6 +29,7 @@ class Config:
     save_every_s: float = 10.0
     send_every_s: float = 60.0
     update_every_s: float = 900.0
+    source_timeout_s: float = 300.0
     ca_file: str | None = None
     allow_http: bool = False
 
@@ -40,7 +41,8 @@ class Config:
             raise ValueError("plain http would show the token to the network; use https, or set allow_http")
         if self.method not in (None, *ONBOARD_ESTIMATORS):
             raise ValueError(f"method is one of {', '.join(ONBOARD_ESTIMATORS)}")
-        if not min(self.spool_mib, self.save_every_s, self.send_every_s, self.update_every_s) > 0:
+        intervals_s = (self.save_every_s, self.send_every_s, self.update_every_s, self.source_timeout_s)
+        if not min(self.spool_mib, *intervals_s) > 0:
             raise ValueError("the spool's size and the intervals must be above 0")
 
 

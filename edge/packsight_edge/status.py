@@ -24,5 +24,6 @@ def status(spool: Spool) -> dict[str, Any]:
         "bcr": estimates.get("bcr"),
         "alerts": spool.get(Key.ALERTS) or [],
         "spool": spool.usage(),
+        "source_problem": spool.get(Key.SOURCE_PROBLEM),
         "link_problem": spool.get(Key.LINK_PROBLEM),
     }

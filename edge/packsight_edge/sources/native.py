@@ -7,6 +7,7 @@ import logging
 import math
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
@@ -43,22 +44,36 @@ class Row(NamedTuple):
     """A number for each signal of the pack, and a list of numbers for each signal of its cells or probes."""
 
 
-def from_lines(lines: Iterable[str]) -> Iterator[Row]:
+@dataclass
+class SourceReport:
+    """What a source's thread tells the agent's main thread about itself."""
+
+    row_count: int = 0
+    cause: str = "nothing comes"
+    """The likely reason, should it give no rows."""
+    warning: str | None = None
+    """A doubt about the rows that it does give."""
+
+
+def from_lines(lines: Iterable[str], report: SourceReport) -> Iterator[Row]:
     """Read JSON Lines as they come. A line with no time is given the present one."""
-    return _parse_records((line for line in lines if line.strip()), "standard input", needs_time=False)
+    records = (line for line in lines if line.strip())
+    return _parse_records(records, "standard input", report, needs_time=False)
 
 
-def replay(path: Path, after_s: float, speed: float = 1.0) -> Iterator[Row]:
+def replay(path: Path, after_s: float, report: SourceReport, speed: float = 1.0) -> Iterator[Row]:
     """Yield a recording's rows at the pace at which they were recorded.
 
     Args:
         path: CSV, JSON Lines or Parquet in the native columns.
         after_s: Rows up to this Unix time are skipped. NaN skips none.
+        report: Is told why rows are passed over.
         speed: How many times faster than real time to go. 0 is as fast as possible.
     """
     previous_s = math.inf
-    for row in _parse_records(_read_records(path), str(path), needs_time=True):
+    for row in _parse_records(_read_records(path), str(path), report, needs_time=True):
         if row.time_s <= after_s:
+            report.cause = "the recording's rows have been read before"
             continue
         if speed and row.time_s > previous_s:
             time.sleep(min(row.time_s - previous_s, _MAX_REPLAY_WAIT_S) / speed)
@@ -110,7 +125,7 @@ def _read_parquet(path: Path) -> Iterator[Mapping[str, Any]]:
 
 
 def _parse_records(
-    records: Iterable[str | Mapping[str, Any]], source: str, needs_time: bool
+    records: Iterable[str | Mapping[str, Any]], source: str, report: SourceReport, needs_time: bool
 ) -> Iterator[Row]:
     """Skip the records that cannot be read, and raise InputError at the end if none could."""
     good_rows = 0
@@ -120,10 +135,12 @@ def _parse_records(
             row = _parse_row(json.loads(record) if isinstance(record, str) else record, needs_time)
         except (ValueError, TypeError, AttributeError, KeyError, OverflowError, RecursionError) as error:
             bad_rows += 1
+            report.cause = f"what comes cannot be read ({str(error)[:100]})"
             if bad_rows <= _FIRST_WARNINGS or bad_rows % _BAD_ROWS_PER_WARNING == 0:
                 log.warning("%s, row %d is passed over (%r); %d so far.", source, number, error, bad_rows)
         else:
             good_rows += 1
+            report.cause = "nothing more comes"
             yield row
     if bad_rows and not good_rows:
         raise InputError(f"{source}: no row could be read. Give the native columns, with a time.")

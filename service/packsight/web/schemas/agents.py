@@ -61,6 +61,8 @@ class AgentStatus(BaseModel):
     """The bundles that it has refused."""
     update_problem: str | None = None
     """Why its last check for updates failed."""
+    source_problem: str | None = None
+    """Why its source gives no rows, or what is doubtful about those that it gives."""
     method: str | None = None
     """The SoC method that it runs."""
     soc: float | None = None
