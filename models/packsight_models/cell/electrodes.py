@@ -76,11 +76,15 @@ class ElectrodeCurves:
 
 
 def generic_electrodes(chemistry: Chemistry) -> ElectrodeCurves:
-    """Split a chemistry's generic OCV into its two electrodes.
+    """Split a chemistry's generic OCV into its two electrodes."""
+    return split_ocv(generic_ocv(chemistry), chemistry)
+
+
+def split_ocv(ocv_v: Floats, chemistry: Chemistry) -> ElectrodeCurves:
+    """Split a new cell's OCV, given at each of `OCV_SOC`, into its two electrodes.
 
     The knee near empty is given to the anode, and so are all the steps of an LFP cell.
     """
-    ocv_v = generic_ocv(chemistry)
     cell_v = _extrapolate_to_positions(ocv_v)
     if chemistry is Chemistry.LFP:
         plateau_v = np.interp(_LFP_RISE_SOC, OCV_SOC, ocv_v)

@@ -20,6 +20,7 @@ FADES = np.linspace(-0.4, 0.6, 101)
 class SocScale(StrEnum):
     """What fixed empty and full on the OCV curve, from best to worst. The values are stored."""
 
+    LABORATORY = "laboratory"
     BMS_AT_REST = "bms_at_rest"
     BMS_COUNT = "bms_count"
     GENERIC_CURVE = "generic_curve"

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packsight_models.calibration.field.calibration import FADES, Calibration
+from packsight_models.calibration.field.calibration import FADES, Calibration, SocScale
+from packsight_models.calibration.field.laboratory import on_lab_scale
 from packsight_models.cell.profile import CellProfile
 from packsight_models.numerics.arrays import Floats, Ints
 from packsight_models.numerics.compilation import kernel
@@ -92,6 +93,8 @@ def search_soc(window: CoulombCountWindow, calibration: Calibration) -> SocSearc
     profile = calibration.profile
     if len(window.points.cell_v) < (_MIN_CHARGE_POINTS if window.charge_ah else _MIN_OPERATING_POINTS):
         return None
+    if calibration.scale is SocScale.LABORATORY:
+        window = on_lab_scale(window, profile.chemistry)
     capacity_ah = profile.capacity_ah
     # An operating window is searched as if it were part of a charge from empty to full.
     whole_charge_ah = window.charge_ah or capacity_ah
