@@ -84,30 +84,30 @@ def forecast_lives(
 
 def _fade_curve(vehicle: Vehicle, summary: VehicleSummary) -> FadeCurve | None:
     """Return the SoH against years since the history began, or None if there is too little of it."""
-    rated_ah = vehicle.spec.rated_ah
-    if not (summary.capacity_ah and summary.trend and rated_ah):
+    baseline_ah = summary.baseline_ah(vehicle.spec.rated_ah)
+    if not (summary.capacity_ah and summary.trend and baseline_ah):
         return None
     start = summary.trend[0].time
     years = np.array([(point.time - start).total_seconds() for point in summary.trend]) / YEAR_S
     if years[-1] < _MIN_HISTORY_YEARS:
         return None
-    soh = np.array([point.value for point in summary.trend]) / rated_ah
-    level_std = (summary.capacity_ah.high - summary.capacity_ah.low) / rated_ah / 2 / Z_90
+    soh = np.array([point.value for point in summary.trend]) / baseline_ah
+    level_std = (summary.capacity_ah.high - summary.capacity_ah.low) / baseline_ah / 2 / Z_90
     return FadeCurve(
         age=years,
         health=soh,
         noise=max(_MIN_SOH_NOISE, _NOISE_PER_LEVEL_STD * level_std),
         level_std=level_std,
         from_new=bool(soh[0] >= _NEW_PACK_SOH),
-        baseline_ah=rated_ah,
+        baseline_ah=baseline_ah,
     )
 
 
 def _forecast_without_history(vehicle: Vehicle, summary: VehicleSummary, threshold: float) -> LifeForecast:
     """Report a pack whose whole interval is already below the threshold; any other is unknown."""
     capacity = summary.capacity_ah
-    rated_ah = vehicle.spec.rated_ah
-    if not (capacity and rated_ah and capacity.high < threshold * rated_ah):
+    baseline_ah = summary.baseline_ah(vehicle.spec.rated_ah)
+    if not (capacity and baseline_ah and capacity.high < threshold * baseline_ah):
         return LifeForecast(why_unknown=_HISTORY_TOO_SHORT)
     now = summary.last_time
     life = EndOfLife(soh=threshold, date=now, earliest=now, latest=now, odometer_km=None, method="reached")

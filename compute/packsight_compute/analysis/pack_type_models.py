@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,10 +12,10 @@ from packsight_compute.analysis.charges import CapacityModels
 from packsight_compute.analysis.pack_types import (
     PackTypeMember,
     SourceBlock,
-    calibrate_type,
     choose_calibration_sources,
     sample_windows,
 )
+from packsight_compute.analysis.profile_fit import ProfileFit, fit_type_profile
 from packsight_compute.analysis.pseudo_labels import (
     has_enough_labels,
     label_charges,
@@ -23,7 +24,7 @@ from packsight_compute.analysis.pseudo_labels import (
     with_workshop_blocks,
 )
 from packsight_compute.analysis.scale_sample import BlockSample, fit_scale, new_pack_time_s, sample_block
-from packsight_compute.inventory.pack_settings import read_settings
+from packsight_compute.inventory.pack_settings import PackSettings, read_settings
 from packsight_compute.inventory.vehicle_records import vehicle_records
 from packsight_compute.registry.versions import (
     ModelKind,
@@ -36,6 +37,7 @@ from packsight_compute.registry.versions import (
     load_capacity_model,
     load_pack_type_scale,
     promoted_version,
+    retire,
 )
 from packsight_compute.results import freshness
 from packsight_compute.results.freshness import digest
@@ -63,10 +65,20 @@ class PackTypeModels:
     capacity_models: CapacityModels = field(default_factory=dict)
     version_ids: tuple[int, ...] = ()
     """The ids of these in the registry."""
+    profile_note: str | None = None
+    """Why the type's profile could not be fitted, or why its laboratory profile was set aside."""
 
 
 def versions_in_use(store: Store, pack_type: str) -> dict[ModelKind, ModelVersion]:
-    """Return the promoted version of each kind that the analysis uses, where there is one."""
+    """Return the promoted version of each kind that the analysis uses, where there is one.
+
+    If the last fit of a profile failed, the record of that failure is returned alone: the capacity models
+    were taught by a profile, and cannot be trusted without one.
+    """
+    profiles = list_versions(store, pack_type, ModelKind.PROFILE)
+    has_profile = any(version.state == ModelState.PROMOTED for version in profiles)
+    if profiles and profiles[0].is_failed_fit and not has_profile:
+        return {ModelKind.PROFILE: profiles[0]}
     versions = {}
     for kind in (ModelKind.PROFILE, *CLOUD_MODEL_METHODS):
         if version := promoted_version(store, pack_type, kind):
@@ -78,7 +90,9 @@ def load_pack_type_models(store: Store, versions: dict[ModelKind, ModelVersion])
     """Load these versions from the registry."""
     profile_version = versions.get(ModelKind.PROFILE)
     return PackTypeModels(
-        calibration=load_calibration(store, profile_version) if profile_version else None,
+        calibration=load_calibration(store, profile_version)
+        if profile_version and not profile_version.is_failed_fit
+        else None,
         scale=load_pack_type_scale(store, profile_version) if profile_version else PackTypeScale(),
         capacity_models={
             method: load_capacity_model(store, versions[kind])
@@ -86,6 +100,7 @@ def load_pack_type_models(store: Store, versions: dict[ModelKind, ModelVersion])
             if kind in versions
         },
         version_ids=tuple(version.id for version in versions.values()),
+        profile_note=profile_version.metrics.get("note") if profile_version else None,
     )
 
 
@@ -108,9 +123,14 @@ def update_pack_type_models(
     sources = with_workshop_blocks(store, members, curve_sources)
     workshop_tests = [vehicle_records(source.member.vehicle).tests for source in sources]
     key = digest(sources_key(store, sources), workshop_tests)
+    lab_key = _lab_profile_key(read_settings(store, pack_type))
+    if lab_key:
+        key = digest(key, lab_key)
+    has_new_scale = _retire_models_of_other_scale(store, pack_type, lab_key)
 
     calibration_task = _start_calibration(store, client, pack_type, key, curve_sources, sources, full)
-    if len(members) < MIN_TRAINING_VEHICLES or not _needs_training(store, pack_type, key, full):
+    needs_training = has_new_scale or _needs_training(store, pack_type, key, full)
+    if len(members) < MIN_TRAINING_VEHICLES or not needs_training:
         return calibration_task
     return _start_training(store, client, pack_type, key, sources, calibration_task)
 
@@ -156,6 +176,24 @@ def empty_on_failure(read: Callable[..., list[T]], *arguments: Any) -> list[T]:
         return []
 
 
+def _lab_profile_key(settings: PackSettings) -> str | None:
+    """Digest the laboratory's SoC scale, or return None if the type has no laboratory profile."""
+    return digest(settings.profile, settings.cell_voltage_limits_v) if settings.profile else None
+
+
+def _retire_models_of_other_scale(store: Store, pack_type: str, lab_key: str | None) -> bool:
+    """Retire the capacity models if the laboratory profile has changed, and return whether it has.
+
+    They would go on reading capacities on the scale of the profile that taught them.
+    """
+    profiles = list_versions(store, pack_type, ModelKind.PROFILE)
+    if not profiles or profiles[0].data.get("lab_profile") == lab_key:
+        return False
+    for kind in (*CLOUD_MODEL_METHODS, ModelKind.ONBOARD):
+        retire(store, pack_type, kind)
+    return True
+
+
 def _start_calibration(
     store: Store,
     client: Client,
@@ -177,13 +215,14 @@ def _start_calibration(
         client.submit(empty_on_failure, sample_windows, store, source, len(curve_sources), pure=False)
         for source in curve_sources
     ]
-    calibration = client.submit(calibrate_type, windows, curve_sources[0].member.layout, pure=False)
+    fit = client.submit(fit_type_profile, windows, curve_sources[0].member.layout, settings, pure=False)
+    calibration = client.submit(attrgetter("calibration"), fit, pure=False)
     samples = [
         client.submit(empty_on_failure, sample_block, store, source, calibration, settings, pure=False)
         for source in scale_sources
     ]
     return client.submit(
-        _register_profile, store, pack_type, key, calibration, samples, scale_sources, pure=False
+        _register_profile, store, pack_type, key, settings, fit, samples, scale_sources, pure=False
     )
 
 
@@ -191,23 +230,38 @@ def _register_profile(
     store: Store,
     pack_type: str,
     input_key: str,
-    calibration: Calibration | None,
+    settings: PackSettings,
+    fit: ProfileFit,
     samples: list[BlockSample],
     sources: list[SourceBlock],
 ) -> None:
-    if calibration is None:
+    """Promote the new profile, since a profile simply follows the data. A failed fit is kept as rejected."""
+    calibration = fit.calibration
+    if not (calibration or fit.note):
         return
-    content = encode_profile(calibration, fit_scale(sources, samples, calibration))
+    scale = fit_scale(sources, samples, calibration) if calibration else PackTypeScale()
+    content = encode_profile(calibration, scale)
     # The key ends with the fit's outcome, so that a second fit of the same data is kept only if it differs.
     key = f"{input_key}:{digest(content)}"
-    metrics = {
-        "voltage_error_mv": round(1000 * calibration.profile.voltage_std_v, 2),
-        "scale": calibration.scale.value,
-    }
-    data = describe_training_data(store, pack_type, sources) | {"charges": calibration.charges}
-    parent = promoted_version(store, pack_type, ModelKind.PROFILE)
-    # A profile simply follows the data, so each new one is promoted.
-    add_version(store, pack_type, ModelKind.PROFILE, key, content, data, metrics, wins=True, parent=parent)
+    data = describe_training_data(store, pack_type, sources)
+    data["charges"] = calibration.charges if calibration else 0
+    if lab_key := _lab_profile_key(settings):
+        data["lab_profile"] = lab_key
+    with store.catalog.writing():
+        parent = promoted_version(store, pack_type, ModelKind.PROFILE)
+        has_fit = calibration is not None
+        if not has_fit:
+            retire(store, pack_type, ModelKind.PROFILE)
+        metrics = _profile_metrics(fit)
+        add_version(store, pack_type, ModelKind.PROFILE, key, content, data, metrics, has_fit, parent)
+
+
+def _profile_metrics(fit: ProfileFit) -> dict[str, Any]:
+    metrics: dict[str, Any] = {"note": fit.note} if fit.note else {}
+    if fit.calibration:
+        metrics["voltage_error_mv"] = round(1000 * fit.calibration.profile.voltage_std_v, 2)
+        metrics["scale"] = fit.calibration.scale.value
+    return metrics
 
 
 def _needs_training(store: Store, pack_type: str, key: str, full: bool) -> bool:

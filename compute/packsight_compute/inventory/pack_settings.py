@@ -8,11 +8,14 @@ from typing import Any, Literal
 from pydantic import Field
 
 from packsight_compute.inventory.devices import list_devices
-from packsight_compute.results.schema import FrozenModel
+from packsight_compute.inventory.lab_profiles import check_lab_profile, describe_lab_profile
+from packsight_compute.results.schema import FrozenModel, Rating, RatingKind
 from packsight_ingest.store import Store
 from packsight_models.alert_rules.safety.limits import SafetyLimits, default_limits
 from packsight_models.alert_rules.trends import TrendLimits
+from packsight_models.calibration.field.calibration import SocScale
 from packsight_models.capacity.estimate import DEFAULT_CURRENT_GAIN_STD
+from packsight_models.cell.profile import CellProfile
 from packsight_models.forecast.warranty import GTR_22, WarrantyTerm
 from packsight_models.protocol.errors import InputError, NotFound
 from packsight_models.protocol.nameplate import MAX_SERIES, Chemistry
@@ -22,6 +25,7 @@ from packsight_models.soc.baselines.learned.stored import SocModel
 _MIN_END_OF_LIFE_SOH = 0.3
 _MAX_BALANCER_A = 100
 _MAX_CURRENT_GAIN_STD = 0.1
+_MIN_USABLE_SHARE = 0.4
 _CUT_OFF_RANGE_V = (1.5, 3.4)
 _FULL_RANGE_V = (3.45, 4.6)
 _MAX_TREND_LIMITS = {"silent_days": math.inf, "cell_resistance": 10.0, "warm_probe_c": 50.0}
@@ -52,6 +56,21 @@ class PackSettings(FrozenModel):
     """The voltages at which the BMS takes a cell for empty and for full; else the chemistry's usual ones."""
     current_gain_std: float = DEFAULT_CURRENT_GAIN_STD
     """The standard deviation of the current sensors' gain error, as a fraction."""
+    profile: dict[str, Any] | None = None
+    """A laboratory profile of the type's cells, whose OCV curve then sets the SoC scale."""
+    rating: RatingKind | None = None
+    """Whether the rated capacity is the usable or the gross one, if the operator has said."""
+    usable_share: float | None = None
+    """The share of a gross rating that a new pack makes usable."""
+
+    def stated_rating(self, scale: SocScale | None) -> Rating | None:
+        """Return the rating's kind, with the baseline that suits a capacity on this scale."""
+        if self.rating is None:
+            return None
+        # On a laboratory's scale the capacity includes the buffers, unless voltage limits cut them off.
+        includes_buffers = scale is SocScale.LABORATORY and not self.cell_voltage_limits_v
+        is_baseline = self.rating == "usable" or includes_buffers
+        return Rating(kind=self.rating, baseline_share=1.0 if is_baseline else self.usable_share)
 
     def safety_limits(self, chemistry: Chemistry | None) -> SafetyLimits:
         """Return the chemistry's default safety limits, with the operator's in their place."""
@@ -68,6 +87,11 @@ class PackSettings(FrozenModel):
     def per_vehicle(self) -> dict[str, Any]:
         """The settings on which a vehicle's own analysis depends. The rest affect only the forecasts."""
         return self.model_dump(exclude={"end_of_life_soh", "warranty"})
+
+    @property
+    def lab_profile(self) -> CellProfile | None:
+        """The laboratory profile, decoded."""
+        return CellProfile.from_dict(self.profile) if self.profile else None
 
     @property
     def trained(self) -> SocModel | None:
@@ -92,6 +116,12 @@ class SettingsChange:
     cell_voltage_limits_v: tuple[float, float] | None = None
     """Two zeros remove the limits."""
     current_gain_std: float | None = None
+    profile: CellProfile | None = field(default=None, repr=False)
+    remove_profile: bool = False
+    rating: str | None = None
+    """`usable` or `gross`; `unknown` takes the statement back."""
+    usable_share: float | None = None
+    """It implies a gross rating. Zero removes the share."""
 
 
 def read_settings(store: Store, pack_type: str) -> PackSettings:
@@ -128,7 +158,9 @@ def describe_settings(store: Store, pack_type: str) -> dict[str, Any]:
     settings = read_settings(store, pack_type)
     safety_limits = settings.safety_limits(chemistry_of(store, pack_type))
     limits = safety_limits._asdict() | settings.trend_limits._asdict()
-    return settings.model_dump(mode="json", exclude={"version", "soc_model"}) | {"limits": limits}
+    lab_profile = settings.lab_profile
+    described = {"limits": limits, "profile": describe_lab_profile(lab_profile) if lab_profile else None}
+    return settings.model_dump(mode="json", exclude={"version", "soc_model"}) | described
 
 
 def change_settings(store: Store, pack_type: str, change: SettingsChange) -> None:
@@ -136,7 +168,8 @@ def change_settings(store: Store, pack_type: str, change: SettingsChange) -> Non
 
     Raises:
         NotFound: The fleet has no such pack type.
-        InputError: A value is out of range, or the limits contradict each other. Nothing is stored.
+        InputError: A value is out of range, the limits contradict each other, or the laboratory profile is
+            of other cells. Nothing is stored.
     """
     names = pack_type_names(store)
     if pack_type not in names:
@@ -144,7 +177,10 @@ def change_settings(store: Store, pack_type: str, change: SettingsChange) -> Non
         raise NotFound(f"The fleet has no pack type {pack_type!r}. {hint}")
     settings = read_settings(store, pack_type)
     changed = settings.model_copy(update=_checked_updates(settings, change))
-    changed.safety_limits(chemistry_of(store, pack_type)).check()
+    chemistry = chemistry_of(store, pack_type)
+    changed.safety_limits(chemistry).check()
+    if (change.profile or change.cell_voltage_limits_v) and (lab_profile := changed.lab_profile):
+        check_lab_profile(lab_profile, chemistry, changed.cell_voltage_limits_v)
     if changed != settings:
         store.pack_types.save_settings(pack_type, changed.model_dump(mode="json"))
 
@@ -176,6 +212,29 @@ def _checked_updates(settings: PackSettings, change: SettingsChange) -> dict[str
             allowed = f"a fraction above 0 and up to {_MAX_CURRENT_GAIN_STD}, such as 0.01"
             raise InputError(f"The current's gain error is {allowed}, not {change.current_gain_std}.")
         updates["current_gain_std"] = change.current_gain_std
+    if change.profile and change.remove_profile:
+        raise InputError("Either give a laboratory profile or remove it, but not both.")
+    if change.profile or change.remove_profile:
+        updates["profile"] = change.profile.to_dict() if change.profile else None
+    return updates | _rating_updates(change.rating, change.usable_share)
+
+
+def _rating_updates(rating: str | None, usable_share: float | None) -> dict[str, Any]:
+    if rating not in (None, "usable", "gross", "unknown"):
+        raise InputError(f"The rating is usable, gross or unknown, not {rating!r}.")
+    if usable_share and rating in ("usable", "unknown"):
+        raise InputError("Only a gross rating has a usable share. Leave the share out, or say it is gross.")
+    if usable_share:
+        if not _MIN_USABLE_SHARE <= usable_share <= 1:
+            allowed = f"a fraction from {_MIN_USABLE_SHARE} to 1, such as 0.94 for 77 of 82 kWh"
+            raise InputError(f"The usable share is {allowed}, not {usable_share:g}.")
+        return {"rating": "gross", "usable_share": usable_share}
+
+    updates: dict[str, Any] = {}
+    if rating:
+        updates["rating"] = None if rating == "unknown" else rating
+    if usable_share == 0 or rating in ("usable", "unknown"):
+        updates["usable_share"] = None
     return updates
 
 

@@ -7,6 +7,7 @@ from packsight_compute.registry.versions import (
     list_versions,
     load_calibration,
     load_capacity_model,
+    load_pack_type_scale,
 )
 from packsight_compute.results.schema import VehicleDetail, VehicleSummary
 from packsight_ingest.store import Store, backup
@@ -44,7 +45,9 @@ def _damaged_results(store: Store) -> Iterator[str]:
 def _damaged_models(store: Store) -> Iterator[str]:
     for version in list_versions(store):
         try:
-            if version.kind == ModelKind.PROFILE:
+            if version.is_failed_fit:
+                load_pack_type_scale(store, version)
+            elif version.kind == ModelKind.PROFILE:
                 load_calibration(store, version)
             else:
                 load_capacity_model(store, version)

@@ -14,6 +14,8 @@ from packsight_compute.results.schema import (
     Estimate,
     FrozenModel,
     LifeForecast,
+    RatingKind,
+    SocScaleChange,
     VehicleDetail,
     VehicleSummary,
 )
@@ -29,6 +31,10 @@ from packsight_models.capacity.evidence import (
 from packsight_models.protocol.timestamps import iso_time
 
 NO_RATED_CAPACITY = "SoH needs the rated capacity: import again with --rated-ah."
+NO_USABLE_SHARE = (
+    "Its rating is a gross one, which even a new pack does not deliver, so it is no baseline for SoH. Give "
+    "the share of it that a new pack makes usable: `packsight pack-type NAME --usable-share 0.94`."
+)
 _NOT_ANALYSED = "Not analysed yet: run `packsight analyze`."
 _INVALIDATED = "Its data or its nameplate changed since it was analysed: run `packsight analyze`."
 _BEHIND = "Data or a new release has come since it was analysed; the next analysis will take it in."
@@ -41,6 +47,9 @@ _MIN_BMS_DISAGREEMENT = 0.05
 """A BMS whose capacity is this fraction from ours is worth a note. Chosen by judgement."""
 
 _COUNTING_BASIS = {
+    SocScale.LABORATORY: (
+        "Counted charge over SoC read from voltage; empty and full are the laboratory profile's."
+    ),
     SocScale.BMS_AT_REST: (
         "Counted charge over SoC read from voltage; empty and full are the BMS's after rest."
     ),
@@ -82,10 +91,40 @@ class VehicleHealth:
         return self.summary.capacity_ah if self.summary else None
 
     @property
-    def soh(self) -> Estimate | None:
-        """The capacity over the rated capacity; None if either is unknown."""
+    def rating(self) -> RatingKind | None:
+        """Whether the rated capacity is usable or gross; None if the operator has not said."""
+        return self.summary.rating.kind if self.summary and self.summary.rating else None
+
+    @property
+    def baseline_ah(self) -> float | None:
+        """The capacity that counts as a SoH of 100%."""
         rated_ah = self.vehicle.spec.rated_ah
-        return self.capacity_ah.over(rated_ah) if self.capacity_ah and rated_ah else None
+        return self.summary.baseline_ah(rated_ah) if self.summary else rated_ah
+
+    @property
+    def soh(self) -> Estimate | None:
+        """The capacity over its baseline; None if either is unknown."""
+        baseline_ah = self.baseline_ah
+        return self.capacity_ah.over(baseline_ah) if self.capacity_ah and baseline_ah else None
+
+    @property
+    def soh_baseline(self) -> str | None:
+        """What counts as a SoH of 100%, in words; None if nothing does."""
+        rated_ah = self.vehicle.spec.rated_ah
+        baseline_ah = self.baseline_ah
+        if not (rated_ah and baseline_ah):
+            return None
+        if self.rating is None:
+            return (
+                f"100% is the rated {rated_ah:g} Ah, which is taken to be usable. If that rating is gross, "
+                "even a new pack shows less. Say which it is with `packsight pack-type NAME --rating`."
+            )
+        if baseline_ah == rated_ah:
+            return f"100% is the {self.rating} rating of {rated_ah:g} Ah."
+        return (
+            f"100% is the {baseline_ah:.4g} Ah that a new pack makes usable, out of its gross rating of "
+            f"{rated_ah:g} Ah."
+        )
 
     @property
     def basis(self) -> str | None:
@@ -115,7 +154,9 @@ class VehicleHealth:
         if self.behind:
             notes.append(_BEHIND)
         if self.capacity_ah and not self.soh:
-            notes.append(NO_RATED_CAPACITY)
+            notes.append(NO_USABLE_SHARE if self.vehicle.spec.rated_ah else NO_RATED_CAPACITY)
+        if self.capacity_ah and self.summary and self.summary.profile_note:
+            notes.append(self.summary.profile_note)
         if self.summary and (disagreement := _describe_bms_disagreement(self.summary)):
             notes.append(disagreement)
         if self.summary and _only_repeats_rating(self.summary, self.vehicle.spec.rated_ah):
@@ -124,6 +165,8 @@ class VehicleHealth:
             notes.append(self.summary.layout.doubt)
         if self.summary and self.summary.steps:
             notes.append(_describe_step(self.summary.steps[-1]))
+        if self.summary and self.summary.soc_scale_changes:
+            notes.append(_describe_soc_scale_change(self.summary.soc_scale_changes[-1]))
         return notes
 
     def to_json(self) -> dict[str, Any]:
@@ -138,6 +181,9 @@ class VehicleHealth:
             "last_time": iso_time(vehicle.last_time),
             "capacity_ah": _rounded(self.capacity_ah, 3),
             "soh": _rounded(self.soh, 4),
+            "baseline_ah": round(self.baseline_ah, 3) if self.baseline_ah else None,
+            "rating": self.rating,
+            "soh_baseline": self.soh_baseline,
             "bms_capacity_ah": _rounded(summary.bms_capacity_ah, 3) if summary else None,
             "soh_vs_peers": _rounded(self.forecast.soh_vs_peers, 4),
             "why_unknown": self.why_unknown,
@@ -162,6 +208,7 @@ class VehicleHealth:
             "resistance": _as_json(summary.resistance) if summary else None,
             "full_cycles": _as_json(summary.cycles) if summary else None,
             "capacity_steps": [_as_json(step) for step in summary.steps] if summary else [],
+            "degradation": _as_json(summary.degradation) if summary else None,
             "end_of_life": _as_json(self.forecast.life),
             "why_no_forecast": self.forecast.why_unknown,
             "warranty": [_as_json(risk) for risk in self.forecast.warranty],
@@ -213,6 +260,11 @@ def why_withheld(vehicle: Vehicle, result: StoredResult | None) -> str | None:
     return None
 
 
+def with_profile_note(why_unknown: str | None, profile_note: str | None) -> str | None:
+    """Put a fault of the type's profile first among the reasons for an unknown capacity."""
+    return f"{profile_note} {why_unknown}" if why_unknown and profile_note else why_unknown
+
+
 def _build_health(vehicle: Vehicle, result: StoredResult | None, alerts: list[Alert]) -> VehicleHealth:
     reason = why_withheld(vehicle, result)
     if reason or result is None:
@@ -221,7 +273,7 @@ def _build_health(vehicle: Vehicle, result: StoredResult | None, alerts: list[Al
     return VehicleHealth(
         vehicle=vehicle,
         summary=summary,
-        why_unknown=summary.why_unknown,
+        why_unknown=with_profile_note(summary.why_unknown, summary.profile_note),
         forecast=LifeForecast.model_validate(result.outlook or {}),
         alerts=alerts,
         behind=not is_current(vehicle, result),
@@ -233,7 +285,8 @@ def _only_repeats_rating(summary: VehicleSummary, rated_ah: float | None) -> boo
     if not (summary.capacity_ah and summary.bms_capacity_ah and rated_ah):
         return False
     independent_methods = {*ABSOLUTE_METHODS, CapacityMethod.PEERS}
-    if summary.scale is SocScale.BMS_AT_REST or independent_methods & set(summary.methods):
+    has_own_scale = summary.scale in (SocScale.LABORATORY, SocScale.BMS_AT_REST)
+    if has_own_scale or independent_methods & set(summary.methods):
         return False
     both_ah = np.array([summary.bms_capacity_ah.value, summary.capacity_ah.value])
     return bool(matches_nameplate(both_ah, rated_ah).any())
@@ -260,6 +313,15 @@ def _describe_step(step: CapacityStep) -> str:
     if step.share > 0:
         return f"Its capacity rose {change}, as with a new pack. The figures rest on the time since."
     return f"Its capacity fell {change}. The figures rest on the time since."
+
+
+def _describe_soc_scale_change(change: SocScaleChange) -> str:
+    direction = "more" if change.soc_change > 0 else "less"
+    return (
+        f"Its BMS's SoC scale moved around {change.time:%Y-%m-%d}: at the same rested voltage it has since "
+        f"shown up to {100 * abs(change.soc_change):.0f} points {direction}. A firmware update does that, as "
+        "does a BMS that relearns its capacity. The cells need not have changed."
+    )
 
 
 def _analysed_to(summary: VehicleSummary) -> str:

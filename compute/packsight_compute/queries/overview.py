@@ -9,7 +9,12 @@ from datetime import datetime
 from typing import Any
 
 from packsight_compute.inventory.devices import vehicle_groups
-from packsight_compute.queries.health import NO_RATED_CAPACITY, why_withheld
+from packsight_compute.queries.health import (
+    NO_RATED_CAPACITY,
+    NO_USABLE_SHARE,
+    why_withheld,
+    with_profile_note,
+)
 from packsight_ingest.store import Store, StoredResult, Vehicle
 from packsight_models.protocol.timestamps import DAY_S, YEAR_S, as_datetime
 
@@ -34,7 +39,7 @@ class VehicleOverview:
     capacity_ah: tuple[float, ...] | None = None
     """The estimate, then the low and the high end of its 90% interval."""
     soh: tuple[float, ...] | None = None
-    """The same three, as fractions of the rated capacity."""
+    """The same three, as fractions of the baseline of SoH."""
     end_of_life: tuple[str, ...] | None = None
     """The forecast date, then the earliest and the latest of its 90% interval, in ISO 8601."""
     odometer_km: float | None = None
@@ -79,7 +84,7 @@ def _age_years(vehicle: Vehicle, time: datetime) -> float | None:
 
 def _fill_from_summary(overview: VehicleOverview, summary: dict[str, Any]) -> None:
     overview.pack_type = summary["pack_type"]
-    overview.why_unknown = summary["why_unknown"]
+    overview.why_unknown = with_profile_note(summary["why_unknown"], summary.get("profile_note"))
     overview.odometer_km = summary["odometer_km"]
     overview.habits = summary["habits"]
     overview.outlying_cells = tuple(summary["outlying_cells"])
@@ -87,10 +92,13 @@ def _fill_from_summary(overview: VehicleOverview, summary: dict[str, Any]) -> No
     if not capacity:
         return
     overview.capacity_ah = (capacity["value"], capacity["low"], capacity["high"])
-    if overview.rated_ah:
-        overview.soh = tuple(capacity_ah / overview.rated_ah for capacity_ah in overview.capacity_ah)
+    rating = summary.get("rating")
+    baseline_share = rating["baseline_share"] if rating else 1.0
+    if overview.rated_ah and baseline_share:
+        baseline_ah = overview.rated_ah * baseline_share
+        overview.soh = tuple(capacity_ah / baseline_ah for capacity_ah in overview.capacity_ah)
     else:
-        overview.why_unknown = NO_RATED_CAPACITY
+        overview.why_unknown = NO_USABLE_SHARE if overview.rated_ah else NO_RATED_CAPACITY
 
 
 def _end_of_life_dates(result: StoredResult) -> tuple[str, ...] | None:

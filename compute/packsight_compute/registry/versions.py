@@ -31,7 +31,7 @@ class ModelState(StrEnum):
     RETIRED = "retired"
     """Replaced by a later promotion."""
     REJECTED = "rejected"
-    """Lost the comparison when it was trained, and can never be promoted."""
+    """Lost the comparison when it was trained, or is a fit that failed, and can never be promoted."""
     UNDONE = "undone"
     """Taken out of use by an operator."""
 
@@ -42,6 +42,11 @@ class ModelVersion(ModelVersionRow):
     @classmethod
     def from_row(cls, row: ModelVersionRow) -> Self:
         return cls(**vars(row))
+
+    @property
+    def is_failed_fit(self) -> bool:
+        """Whether this only records that a profile could not be fitted. Its metrics' `note` says why."""
+        return self.kind == ModelKind.PROFILE and self.state == ModelState.REJECTED
 
     def to_json(self) -> dict[str, Any]:
         """Return the version as the API shows it."""
@@ -88,13 +93,14 @@ def load_content(store: Store, version: ModelVersion) -> bytes:
 
 
 def load_calibration(store: Store, version: ModelVersion) -> Calibration:
-    """Load a version of the kind `PROFILE`."""
+    """Load a version of the kind `PROFILE` that is not a failed fit."""
     return Calibration.from_dict(json.loads(load_content(store, version)))
 
 
-def encode_profile(calibration: Calibration, scale: PackTypeScale) -> bytes:
+def encode_profile(calibration: Calibration | None, scale: PackTypeScale) -> bytes:
     """Return the content of a version of the kind `PROFILE`. A scale holds only for its own calibration."""
-    return json.dumps(calibration.to_dict() | {"capacity_scale": scale.to_dict()}).encode()
+    stored = calibration.to_dict() if calibration else {}
+    return json.dumps(stored | {"capacity_scale": scale.to_dict()}).encode()
 
 
 def load_pack_type_scale(store: Store, version: ModelVersion) -> PackTypeScale:
@@ -158,6 +164,8 @@ def promote(store: Store, version_id: int) -> ModelVersion:
     """Put a version in use and retire the present one. Raise `Conflict` if it was rejected."""
     with store.catalog.writing():
         version = find_version(store, version_id)
+        if version.is_failed_fit:
+            raise Conflict(f"Model {version_id} is a fit that failed, and holds no profile.")
         if version.state == ModelState.REJECTED:
             raise Conflict(f"Model {version_id} did not beat both the one in use and the baseline.")
         if version.state == ModelState.PROMOTED:
@@ -168,6 +176,13 @@ def promote(store: Store, version_id: int) -> ModelVersion:
         replaced_id = in_use.id if in_use else None
         update_version(store, version_id, state=ModelState.PROMOTED.value, replaced_id=replaced_id)
         return find_version(store, version_id)
+
+
+def retire(store: Store, pack_type: str, kind: ModelKind) -> None:
+    """Leave the pack type with no version of this kind in use."""
+    with store.catalog.writing():
+        if in_use := promoted_version(store, pack_type, kind):
+            update_version(store, in_use.id, state=ModelState.RETIRED.value)
 
 
 def undo(store: Store, version_id: int) -> ModelVersion:

@@ -5,8 +5,11 @@ from typing import NamedTuple
 from packsight_compute.queries.health import VehicleHealth
 from packsight_compute.reports.formatting import UNKNOWN
 from packsight_compute.results.schema import Estimate, VehicleSummary, WarrantyRisk
+from packsight_models.calibration.field.calibration import SocScale
 
-_SOH_METHOD = "The charge that the pack holds now, over its rated capacity."
+_SOH_METHOD = "The capacity that the pack has now, over that of a new pack."
+_CAPACITY_MEANING = "The charge between the vehicle's own empty and full, without hidden buffers."
+_LAB_CAPACITY_MEANING = "The charge between the empty and the full of the cells' laboratory profile."
 _CAPACITY_METHOD = "Counted charge over the change in SoC."
 _LIFE_METHOD = (
     "When the SoH reaches the pack type's end of life, from its own history and that of packs like it."
@@ -86,14 +89,23 @@ def _why_no_capacity(health: VehicleHealth) -> str:
 
 
 def _soh_fact(health: VehicleHealth) -> Fact:
-    why_unknown = "It has no rated capacity." if health.capacity_ah else _why_no_capacity(health)
-    return estimate_fact("State of health", health.soh, "{:.1%}", _SOH_METHOD, why_unknown)
+    if not health.capacity_ah:
+        why_unknown = _why_no_capacity(health)
+    elif health.vehicle.spec.rated_ah:
+        why_unknown = "Its rating is gross, and the usable share is not given."
+    else:
+        why_unknown = "It has no rated capacity."
+    method = f"{_SOH_METHOD} {health.soh_baseline or ''}".strip()
+    baseline = f"; 100% is {health.baseline_ah:.4g} Ah" if health.baseline_ah else ""
+    return estimate_fact("State of health", health.soh, "{:.1%}", method, why_unknown, baseline)
 
 
 def _capacity_fact(health: VehicleHealth) -> Fact:
     rated_ah = health.vehicle.spec.rated_ah
-    rating = f"; rated {rated_ah:g} Ah" if rated_ah else ""
-    method = health.basis or _CAPACITY_METHOD
+    rating = f"; rated {rated_ah:g} Ah, {health.rating or 'taken as usable'}" if rated_ah else ""
+    is_on_lab_scale = health.summary and health.summary.scale is SocScale.LABORATORY
+    meaning = _LAB_CAPACITY_MEANING if is_on_lab_scale else _CAPACITY_MEANING
+    method = f"{meaning} {health.basis or _CAPACITY_METHOD}"
     why_unknown = "The note above says why."
     return estimate_fact("Capacity", health.capacity_ah, "{:.1f} Ah", method, why_unknown, rating)
 

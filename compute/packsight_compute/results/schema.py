@@ -5,16 +5,18 @@ that older results still open. Each field's docstring is its description in the 
 """
 
 from datetime import datetime
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from packsight_models.calibration.field.calibration import SocScale
-from packsight_models.capacity.evidence import CapacityMethod
+from packsight_models.capacity.evidence import COULOMB_COUNT_METHODS, CapacityMethod
 from packsight_models.forecast.warranty import WarrantyTerm
 from packsight_models.numerics.statistics import Z_90
 from packsight_models.preprocessing.episodes import Activity
 from packsight_models.preprocessing.layout import Layout
+
+RatingKind: TypeAlias = Literal["usable", "gross"]
 
 
 class FrozenModel(BaseModel):
@@ -171,6 +173,51 @@ class CapacityStep(FrozenModel):
     """The change as a share of the capacity. It is negative for a fall."""
 
 
+class Rating(FrozenModel):
+    """What the operator has stated of the rated capacity, which sets the baseline of SoH."""
+
+    kind: RatingKind
+    """`usable` is the charge between the vehicle's empty and full. `gross` includes the hidden buffers."""
+    baseline_share: float | None
+    """The baseline over the rated capacity. Null for a gross rating whose usable share is not known."""
+
+
+class DegradationModes(FrozenModel):
+    """What ageing has taken from the cells within the log, as fractions of what they had at its start."""
+
+    since: datetime | None = None
+    """The middle of the early charges with which the latest are compared."""
+    lost_lithium: Estimate | None = None
+    """The loss of lithium inventory (LLI)."""
+    lost_anode: Estimate | None = None
+    """The loss of active material (LAM) in the anode."""
+    lost_cathode: Estimate | None = None
+    """The loss of active material in the cathode."""
+    why_not_identified: str | None = None
+    """Why any of the three is null."""
+
+
+class VoltageCurve(FrozenModel):
+    """Charge against voltage, stitched from the charges of some weeks."""
+
+    period: Literal["early", "now"]
+    """Whether these are the first weeks of the present pack's log, or the last."""
+    start: datetime
+    """When the first of the charges ended."""
+    end: datetime
+    """When the last of them ended."""
+    charges: int
+    """The number of charges."""
+    c_rate: float
+    """Their mean current over the pack's nominal capacity."""
+    cell_v: list[float]
+    """A cell's voltage less a typical overpotential, in V, at the middle of each bin."""
+    charge_ah: list[float]
+    """The charge up to that voltage, in Ah. Both periods count from the same voltage."""
+    dq_dv_ah_per_v: list[float]
+    """The incremental capacity, dQ/dV, in that bin."""
+
+
 class Energy(FrozenModel):
     """The energy from full to empty at the open-circuit voltage, which a slow discharge comes close to."""
 
@@ -262,6 +309,15 @@ class LifeForecast(FrozenModel):
     """The capacity over the median of its pack type."""
 
 
+class SocScaleChange(FrozenModel):
+    """A sudden change in the SoC that the BMS shows at one rested voltage, as after a firmware update."""
+
+    time: datetime
+    """About when the scale moved."""
+    soc_change: float
+    """How much more the BMS has shown since, as a fraction, where the change is clearest."""
+
+
 class VehicleSummary(FrozenModel):
     """The main figures of a vehicle's analysis."""
 
@@ -277,6 +333,10 @@ class VehicleSummary(FrozenModel):
     """The time of the last row that was analysed."""
     scale: SocScale | None = None
     """What fixed empty and full on the type's voltage curve. Null if the type has no cell profile."""
+    profile_note: str | None = None
+    """Why the type's profile could not be fitted, or why its laboratory profile was set aside."""
+    rating: Rating | None = None
+    """Null unless the operator has said whether the rated capacity is gross or usable."""
     capacity_ah: Estimate | None = None
     """The capacity at `last_time`."""
     why_unknown: str | None = None
@@ -307,6 +367,8 @@ class VehicleSummary(FrozenModel):
     """The equivalent full cycles. They need the rated capacity."""
     steps: list[CapacityStep] = []
     """Sudden changes of capacity, oldest first."""
+    soc_scale_changes: list[SocScaleChange] = []
+    """The times at which the BMS's SoC scale moved, oldest first."""
     trend: list[CapacityPoint] = []
     """The capacity since the last sudden change, about monthly."""
     bms_soc_error: SocComparison | None = None
@@ -323,6 +385,13 @@ class VehicleSummary(FrozenModel):
     """What the cells mean for the pack."""
     habits: Habits | None = None
     """How the vehicle is charged and kept."""
+    degradation: DegradationModes | None = None
+    """The lost lithium and the lost active material."""
+
+    def baseline_ah(self, rated_ah: float | None) -> float | None:
+        """Return the capacity that counts as a SoH of 100%, or None if it is not known."""
+        share = self.rating.baseline_share if self.rating else 1.0
+        return rated_ah * share if rated_ah and share else None
 
 
 class ChargeRecord(FrozenModel):
@@ -347,7 +416,9 @@ class ChargeRecord(FrozenModel):
 
     @property
     def is_from_drives(self) -> bool:
-        return self.method is CapacityMethod.BMS_COUNT and self.soc_start is None
+        if self.method not in COULOMB_COUNT_METHODS:
+            return False
+        return self.soc_start is None or self.soc_end is None or self.soc_end < self.soc_start
 
 
 class EpisodeRecord(FrozenModel):
@@ -376,5 +447,7 @@ class VehicleDetail(FrozenModel):
     """Each cell's present figures."""
     cell_weeks: CellWeeks = CellWeeks()
     """The history of those figures."""
+    voltage_curves: list[VoltageCurve] = []
+    """Charge against voltage: early and now, or only now in a short log."""
     episodes: list[EpisodeRecord] = []
     """Every drive, charge and rest, oldest first."""

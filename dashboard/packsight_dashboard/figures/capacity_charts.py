@@ -1,4 +1,4 @@
-"""Charts of one vehicle's capacity over time: as SoH in percent, or in Ah if it has no rated capacity."""
+"""Charts of one vehicle's capacity over time: as SoH in percent, or in Ah if it has no baseline for that."""
 
 from datetime import datetime
 from typing import NamedTuple
@@ -47,44 +47,44 @@ _MARKERS_BY_METHOD = {
 
 def capacity_history(health: VehicleHealth, detail: VehicleDetail) -> Component:
     """Draw the estimated capacity and its interval, over the single charges that it was fused from."""
-    rated_ah = health.vehicle.spec.rated_ah
-    traces = _charge_markers(detail.charges, rated_ah) + _history_traces(detail.history, rated_ah)
-    return _capacity_graph(traces, rated_ah)
+    baseline_ah = health.baseline_ah
+    traces = _charge_markers(detail.charges, baseline_ah) + _history_traces(detail.history, baseline_ah)
+    return _capacity_graph(traces, baseline_ah)
 
 
 def capacity_forecast(health: VehicleHealth, detail: VehicleDetail) -> Component:
     """Draw the estimated capacity, continued to its forecast end of life, with the warranty's floor."""
-    rated_ah = health.vehicle.spec.rated_ah
-    traces = _history_traces(detail.history, rated_ah)
+    baseline_ah = health.baseline_ah
+    traces = _history_traces(detail.history, baseline_ah)
     if detail.history and health.forecast.life:
-        traces += _forecast_traces(detail.history[-1], health.forecast.life, rated_ah)
+        traces += _forecast_traces(detail.history[-1], health.forecast.life, baseline_ah)
         if health.forecast.warranty:
             traces.append(_warranty_floor(detail.history[0].time, health.forecast.warranty))
-    return _capacity_graph(traces, rated_ah)
+    return _capacity_graph(traces, baseline_ah)
 
 
-def _capacity_graph(traces: list[Trace], rated_ah: float | None) -> Component:
-    return graph(traces, axis(), axis("SoH, %" if rated_ah else "Ah"), height_px=320, showlegend=True)
+def _capacity_graph(traces: list[Trace], baseline_ah: float | None) -> Component:
+    return graph(traces, axis(), axis("SoH, %" if baseline_ah else "Ah"), height_px=320, showlegend=True)
 
 
-def _axis_units_per_ah(rated_ah: float | None) -> float:
-    return 100 / rated_ah if rated_ah else 1.0
+def _axis_units_per_ah(baseline_ah: float | None) -> float:
+    return 100 / baseline_ah if baseline_ah else 1.0
 
 
-def _history_traces(history: list[CapacityPoint], rated_ah: float | None) -> list[Trace]:
+def _history_traces(history: list[CapacityPoint], baseline_ah: float | None) -> list[Trace]:
     if not history:
         return []
-    scale = _axis_units_per_ah(rated_ah)
+    scale = _axis_units_per_ah(baseline_ah)
     times = [point.time for point in history]
     lows = [scale * point.low for point in history]
     highs = [scale * point.high for point in history]
     values = [scale * point.value for point in history]
-    return [band(times, lows, highs), line(times, values, "SoH" if rated_ah else "Capacity")]
+    return [band(times, lows, highs), line(times, values, "SoH" if baseline_ah else "Capacity")]
 
 
-def _charge_markers(charges: list[ChargeRecord], rated_ah: float | None) -> list[Trace]:
+def _charge_markers(charges: list[ChargeRecord], baseline_ah: float | None) -> list[Trace]:
     """Return one trace for each method that has a reading. An outlier is drawn as a cross."""
-    scale = _axis_units_per_ah(rated_ah)
+    scale = _axis_units_per_ah(baseline_ah)
     traces = []
     for method, style in _MARKERS_BY_METHOD.items():
         readings = [charge for charge in charges if charge.method == method and charge.pooled]
@@ -103,9 +103,9 @@ def _charge_markers(charges: list[ChargeRecord], rated_ah: float | None) -> list
     return traces
 
 
-def _forecast_traces(latest: CapacityPoint, life: EndOfLife, rated_ah: float | None) -> list[Trace]:
+def _forecast_traces(latest: CapacityPoint, life: EndOfLife, baseline_ah: float | None) -> list[Trace]:
     """Return a dotted line from the latest estimate to the end of life, and a bar for its interval."""
-    latest_value = _axis_units_per_ah(rated_ah) * latest.value
+    latest_value = _axis_units_per_ah(baseline_ah) * latest.value
     end_percent = 100 * life.soh
     guide = line([latest.time, life.date], [latest_value, end_percent], "Forecast", dash="dot")
     interval = line(

@@ -2,7 +2,6 @@
 
 import statistics
 
-from packsight_compute.alerts.advice import ADVICE
 from packsight_compute.alerts.alert import Alert
 from packsight_compute.analysis.accumulators.habits import FAST_C_RATE, FULL_SOC, HOT_C
 from packsight_compute.queries.health import VehicleHealth, vehicle_detail, vehicle_health
@@ -63,7 +62,7 @@ def _alert_row(alert: Alert) -> list[Component]:
     return [
         severity_badge(alert.severity),
         [link(alert.title, "/alerts", id=alert.id), muted(alert.message)],
-        ADVICE[alert.kind].action,
+        alert.advice.action,
     ]
 
 

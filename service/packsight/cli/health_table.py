@@ -12,6 +12,11 @@ if TYPE_CHECKING:
 _PIPED_WIDTH = 160
 """The table's width in a file or a pipe, in characters. Rich's default of 80 would fold the rows."""
 
+_LEGEND = "Brackets hold 90% intervals. SoH is capacity over a new pack's usable capacity."
+_RATING_NOT_STATED = (
+    "Ratings are taken as usable. If one is gross, say so with `packsight pack-type NAME --rating gross`."
+)
+
 
 def print_health_table(vehicles: "list[VehicleHealth]") -> None:
     """Print a row for each vehicle, the worst first, and then the standing alerts and the notes."""
@@ -26,7 +31,9 @@ def print_health_table(vehicles: "list[VehicleHealth]") -> None:
         console.width = _PIPED_WIDTH
     vehicles = worst_first(vehicles)
     console.print(_table(vehicles))
-    console.print("Brackets hold 90% intervals. SoH is capacity over rated capacity.")
+    console.print(_LEGEND)
+    if any(health.soh and not health.rating for health in vehicles):
+        console.print(_RATING_NOT_STATED)
     if any(health.summary and health.summary.outlying_cells for health in vehicles):
         console.print("* This cell stands out from its pack.")
     for line in _alerts_and_notes(vehicles):

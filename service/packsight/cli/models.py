@@ -68,6 +68,8 @@ def _describe_version(version: dict[str, Any]) -> str:
     line = "{id:>4}  {created:.10}  {kind:<8} {state:<9} {pack_type}: ".format_map(version)
     if "error" in metrics:
         line += f"error {metrics['error']:.1%} against a baseline of {metrics['baseline_error']:.1%}"
+    elif "voltage_error_mv" not in metrics:
+        line += "the fit failed"
     else:
         line += f"error {metrics['voltage_error_mv']} mV"
     if "soh_shift" in metrics:

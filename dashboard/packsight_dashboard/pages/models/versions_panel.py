@@ -78,7 +78,7 @@ def _version_row(version: ModelVersion) -> list[Component]:
         html.B("in use") if version.state == ModelState.PROMOTED else version.state,
         format_minute(version.to_json()["created"]),
         _training_data_text(version),
-        [_error_text(version), muted(_soh_shift_text(version))],
+        [_error_text(version), muted(version.metrics.get("note") or _soh_shift_text(version))],
         _version_buttons(version),
     ]
 
@@ -91,6 +91,8 @@ def _training_data_text(version: ModelVersion) -> str:
 def _error_text(version: ModelVersion) -> str:
     """Return a cell profile's voltage error, or a capacity model's error beside those it had to beat."""
     metrics = version.metrics
+    if version.is_failed_fit:
+        return "The fit failed."
     if "voltage_error_mv" in metrics:
         return f"{metrics['voltage_error_mv']:.1f} mV a cell"
     parts = [f"{metrics['error']:.1%} of capacity"]

@@ -2,13 +2,15 @@
 
 from fastapi import APIRouter
 from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
 
 from packsight.web.context import VEHICLE_PATH, Context, Json, Paging, VehicleId, Viewer
 from packsight.web.openapi import NO_TELEMETRY, documented_as, errors
 from packsight.web.schemas.cells import CellHealth
 from packsight.web.schemas.common import Page
-from packsight.web.schemas.health import Charge, Forecast, VehicleHealth
+from packsight.web.schemas.health import Charge, Forecast, VehicleHealth, VoltagePoint
 from packsight_compute.queries.health import fleet_health, vehicle_detail, vehicle_health
+from packsight_compute.queries.voltage_curves import voltage_curve_frame
 
 router = APIRouter(tags=["health"])
 
@@ -53,6 +55,18 @@ def cells(_: Viewer, context: Context, paging: Paging, vehicle_id: VehicleId) ->
 def charges(_: Viewer, context: Context, paging: Paging, vehicle_id: VehicleId) -> Json:
     """List the capacity that each method estimated from each usable charge."""
     return paging.from_list(vehicle_detail(context.store, vehicle_id).charges, _result_json)
+
+
+@router.get(
+    f"{VEHICLE_PATH}/voltage-curves",
+    summary="List a vehicle's charge against voltage",
+    response_model=documented_as(Page[VoltagePoint]),
+    responses=errors(NO_TELEMETRY),
+)
+def voltage_curves(_: Viewer, context: Context, paging: Paging, vehicle_id: VehicleId) -> Json:
+    """List the charge and dQ/dV at each voltage, early in the log and now."""
+    points = voltage_curve_frame(context.store, vehicle_id).to_dicts()
+    return paging.from_list(points, to_jsonable_python)
 
 
 @router.get(

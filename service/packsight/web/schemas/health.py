@@ -1,6 +1,7 @@
 """The bodies that report a vehicle's capacity, use and remaining life."""
 
 from datetime import datetime
+from typing import Literal
 
 from packsight.web.schemas.alerts import Alert
 from packsight.web.schemas.cells import PackHealth
@@ -98,6 +99,38 @@ class CapacityStep(ResponseBody):
     """The relative change: -0.1 is a fall of 10%."""
 
 
+class DegradationModes(ResponseBody):
+    """What ageing has taken from the cells within the log, as fractions of what they had at its start."""
+
+    since: datetime | None
+    """The middle of the early charges with which the latest are compared, or null."""
+    lost_lithium: Estimate | None
+    """The loss of lithium inventory (LLI), or null."""
+    lost_anode: Estimate | None
+    """The loss of active material (LAM) in the anode, or null."""
+    lost_cathode: Estimate | None
+    """The loss of active material in the cathode, or null."""
+    why_not_identified: str | None
+    """Why any of the three is null."""
+
+
+class VoltagePoint(ResponseBody):
+    """One bin of a curve of charge against voltage, which is stitched from the charges of some weeks."""
+
+    period: Literal["early", "now"]
+    """Whether the curve is of the first weeks of the present pack's log, or of the last."""
+    start: datetime
+    """When the first of the curve's charges ended."""
+    end: datetime
+    """When the last of them ended."""
+    cell_v: float
+    """A cell's voltage less a typical overpotential, in V."""
+    charge_ah: float
+    """The charge up to that voltage, in Ah. Both periods count from the same voltage."""
+    dq_dv_ah_per_v: float
+    """The incremental capacity, dQ/dV, in Ah/V."""
+
+
 class EndOfLife(ResponseBody):
     """When the pack will reach its end-of-life SoH. No date is put more than 30 years ahead."""
 
@@ -170,7 +203,13 @@ class VehicleHealth(ResponseBody):
     capacity_ah: Estimate | None
     """Its present capacity, in Ah."""
     soh: Estimate | None
-    """Its capacity over its rated capacity."""
+    """Its capacity over `baseline_ah`."""
+    baseline_ah: float | None
+    """The capacity that counts as a SoH of 100%, in Ah: the rating, or the usable share of a gross one."""
+    rating: Literal["usable", "gross"] | None
+    """What the operator has said of the rated capacity. If nothing, it is taken to be usable."""
+    soh_baseline: str | None
+    """What counts as a SoH of 100%, in words."""
     bms_capacity_ah: Estimate | None
     """The capacity that its BMS's SoC implies, in Ah."""
     soh_vs_peers: Estimate | None
@@ -219,6 +258,8 @@ class VehicleHealth(ResponseBody):
     """Its equivalent full cycles."""
     capacity_steps: list[CapacityStep]
     """Sudden changes of its capacity."""
+    degradation: DegradationModes | None
+    """The lithium and the active material that its cells have lost."""
     end_of_life: EndOfLife | None
     """When it will reach its end-of-life SoH."""
     why_no_forecast: str | None

@@ -24,6 +24,8 @@ class TrainingData(ResponseBody):
     """The number of charges that the version was fitted to."""
     tested_on: list[str] = Field(default_factory=list)
     """After retraining: the vehicles that were held out to judge the version."""
+    lab_profile: str | None = None
+    """For a cell profile: a digest of the laboratory profile that the pack type had then."""
 
 
 class SohShift(ResponseBody):
@@ -50,6 +52,8 @@ class ModelMetrics(ResponseBody):
     """For a cell profile: its voltage error near rest, in mV."""
     scale: SocScale | None = None
     """For a cell profile: what its SoC scale was taken from."""
+    note: str | None = None
+    """For a cell profile: why the fit failed, or why the laboratory profile was set aside."""
     error: float | None = None
     """For a capacity model: its error on held-out vehicles, as a fraction of rated capacity."""
     baseline_error: float | None = None
