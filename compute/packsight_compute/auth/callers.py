@@ -28,9 +28,15 @@ class Caller:
     token_id: int
     api_token_expires_us: int | None = None
     """When the API token that the caller came with expires, if it is one and does."""
+    former_names: tuple[str, ...] = ()
+    """The ids that a vehicle has had since its token was issued. Its agent goes on using the first."""
 
     def __str__(self) -> str:
         return self.name if self.role else f"vehicle {self.name}"
+
+    def is_vehicle(self, vehicle_id: str) -> bool:
+        """Tell whether the caller is the vehicle that has this id, or had it before being renamed."""
+        return self.role is None and vehicle_id in (self.name, *self.former_names)
 
     def may(self, role: Role) -> bool:
         """Tell whether the caller has this role or a higher one."""

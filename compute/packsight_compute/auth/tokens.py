@@ -101,7 +101,8 @@ def find_caller(store: Store, secret: str, kinds: Collection[TokenKind]) -> Call
     if holder.expires_us and holder.expires_us < now_us():
         return None
     if holder.kind in _VEHICLE_KINDS:
-        return Caller(holder.subject, role=None, token_id=holder.token_id)
+        former_names = tuple(holder.former_subjects or ())
+        return Caller(holder.subject, role=None, token_id=holder.token_id, former_names=former_names)
     if not holder.role:
         return None
     api_token_expires_us = holder.expires_us if holder.kind == TokenKind.API else None
@@ -146,7 +147,7 @@ def revoke_all(store: Store, subject: str, kinds: Collection[TokenKind]) -> None
 def _ensure_registered(store: Store, vehicle_id: str) -> None:
     """Register a vehicle that is known only from its imported telemetry."""
     if find_device(store, vehicle_id) is None:
-        vehicle = store.vehicle(vehicle_id)
+        vehicle = store.registration(vehicle_id)
         register(store, vehicle.id, PackSpec())
 
 

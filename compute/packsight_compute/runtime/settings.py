@@ -7,13 +7,13 @@ from urllib.parse import parse_qs, urlsplit
 from pydantic import Field, IPvAnyNetwork, PositiveFloat, PositiveInt, field_validator
 from pydantic_settings import NoDecode, SettingsConfigDict
 
-from packsight_ingest.store.location import Location
+from packsight_ingest.store.retention_settings import RetentionSettings
 
 _CERTIFICATE_CHECKS = ("required", "optional", "none", "CERT_REQUIRED", "CERT_OPTIONAL", "CERT_NONE")
 """The values of `ssl_cert_reqs` that Celery knows in a broker's URL."""
 
 
-class Settings(Location):
+class Settings(RetentionSettings):
     """What `packsight.toml` in the fleet's folder may set. A variable such as PACKSIGHT_HOST overrides it."""
 
     model_config = SettingsConfigDict(extra="forbid")

@@ -12,7 +12,11 @@ from packsight_ingest.store.catalog.schema import tokens, users
 _WITHOUT_DIGEST = tokens.c["id", "kind", "subject", "label", "created_us", "expires_us"]
 # This runs for every request, so it is built once and fetches the user's role too.
 _SELECT_HOLDER = (
-    sa.select(tokens.c.id, tokens.c.kind, tokens.c.subject, tokens.c.expires_us, users.c.role)
+    sa.select(
+        tokens.c.id.label("token_id"),
+        *tokens.c["kind", "subject", "former_subjects", "expires_us"],
+        users.c.role,
+    )
     .outerjoin(users, users.c.name == tokens.c.subject)
     .where(tokens.c.digest == sa.bindparam("digest"))
 )
@@ -35,6 +39,8 @@ class TokenHolder:
     token_id: int
     kind: str
     subject: str
+    former_subjects: list[str] | None
+    """The ids that a vehicle had before it was renamed."""
     expires_us: int | None
     role: str | None
     """The role of the user whose name is `subject`. For a vehicle's token this means nothing."""
@@ -44,10 +50,7 @@ class TokenRepository(Repository):
     def find_holder(self, digest: str) -> TokenHolder | None:
         """Return who holds the token with this hash, even if it has expired."""
         row = self._first_row(_SELECT_HOLDER, {"digest": digest})
-        if row is None:
-            return None
-        token_id, kind, subject, expires_us, role = row
-        return TokenHolder(token_id=token_id, kind=kind, subject=subject, expires_us=expires_us, role=role)
+        return None if row is None else TokenHolder(**row._asdict())
 
     def of_kinds(self, kinds: Collection[str], subject: str | None = None) -> list[TokenRow]:
         """Return the tokens of these kinds, oldest first: everyone's, or one subject's."""
