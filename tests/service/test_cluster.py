@@ -1,11 +1,7 @@
 """The same service on PostgreSQL, Redis, an S3 server and a Dask scheduler, all started here on loopback."""
 
-import os
 import shutil
-import signal
-import socket
 import subprocess
-import sys
 import tempfile
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -15,83 +11,35 @@ import httpx
 import pytest
 
 from benchmarks.ingest import minute
-from benchmarks.running import eventually, running
+from benchmarks.running import running
 from packsight import open_fleet
 from packsight_models.protocol.batches import to_json
+from tests.servers import BIN, DASK_ON_LOOPBACK, free_port, s3_environment, start_postgres, start_server
 
 pytestmark = pytest.mark.slow
-
-BIN = Path(sys.executable).parent
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
-def accepts_connections(port):
-    socket.create_connection(("127.0.0.1", port)).close()
-    return True
-
-
-def start_server(stack, folder, environment, *command, port=None, user=None, stop_signal=signal.SIGTERM):
-    """Start a process that ends with `stack`, and wait until its port is open."""
-    process = subprocess.Popen(
-        [str(part) for part in command],
-        env=os.environ | environment,
-        user=user,
-        cwd=folder,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-    )
-    stack.enter_context(process)
-    stack.callback(process.send_signal, stop_signal)
-    if port:
-        eventually(lambda: accepts_connections(port), 60)
-
-
-def start_postgres(start, initdb, folder, port):
-    # PostgreSQL refuses to run as root.
-    user = "postgres" if os.getuid() == 0 else None
-    if user:
-        shutil.chown(folder, user)
-    create = [initdb, "-A", "trust", "-U", "packsight", "-E", "UTF8", "-N", "db"]
-    subprocess.run(create, user=user, cwd=folder, check=True, capture_output=True)
-    serve = [initdb.with_name("postgres"), "-D", "db", "-p", port, "-h", "127.0.0.1", "-k", ""]
-    # On SIGTERM it would wait for its clients to leave.
-    start(*serve, port=port, user=user, stop_signal=signal.SIGINT)
 
 
 @pytest.fixture(scope="module")
 def servers(lacking):
     """Start the servers, and yield the environment variables that point Packsight at them."""
-    initdb = min(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
-    if not (initdb and shutil.which("redis-server")):
-        lacking("PostgreSQL or Redis is not installed: apt-get install postgresql redis-server")
+    if not shutil.which("redis-server"):
+        lacking("Redis is not installed: apt-get install redis-server")
     sql_port, redis_port, s3_port, dask_port = (free_port() for _ in range(4))
     environment = {
         "PACKSIGHT_DATABASE_URL": f"postgresql://packsight@127.0.0.1:{sql_port}/postgres",
         "PACKSIGHT_BROKER_URL": f"redis://127.0.0.1:{redis_port}",
         "PACKSIGHT_BUCKET_URL": "s3://fleet/depot",
         "PACKSIGHT_SCHEDULER": f"tcp://127.0.0.1:{dask_port}",
-        "AWS_ENDPOINT": f"http://127.0.0.1:{s3_port}",
-        "AWS_ALLOW_HTTP": "true",
-        "AWS_REGION": "us-east-1",
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "NO_PROXY": "127.0.0.1",
-    }
+    } | s3_environment(s3_port)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         start = partial(start_server, stack, folder, environment)
-        start_postgres(start, initdb, folder, sql_port)
+        start_postgres(start, folder, sql_port, lacking)
         start("redis-server", "--bind", "127.0.0.1", "--port", redis_port, "--save", "", port=redis_port)
         start(BIN / "moto_server", "-H", "127.0.0.1", "-p", s3_port, port=s3_port)
-        on_loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
-        start(BIN / "dask", "scheduler", "--port", dask_port, *on_loopback, port=dask_port)
+        start(BIN / "dask", "scheduler", "--port", dask_port, *DASK_ON_LOOPBACK, port=dask_port)
         scheduler = environment["PACKSIGHT_SCHEDULER"]
-        start(BIN / "dask", "worker", scheduler, "--nworkers", 2, "--nthreads", 1, *on_loopback)
+        start(BIN / "dask", "worker", scheduler, "--nworkers", 2, "--nthreads", 1, *DASK_ON_LOOPBACK)
         httpx.put(f"{environment['AWS_ENDPOINT']}/fleet", trust_env=False).raise_for_status()
         yield environment
 
