@@ -4,14 +4,18 @@ import json
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security
 
+from packsight_compute.runtime.cluster_tls import own_cluster_security, scheduler_security
+from packsight_compute.runtime.interrupts import interrupts_deferred
 from packsight_compute.runtime.private_folder import runtime_folder
+from packsight_compute.runtime.settings import Settings
+from packsight_compute.runtime.worker_checks import checking_workers
 from packsight_ingest.files.whole_files import write_json
 from packsight_models.protocol.errors import InputError, StorageError
 
@@ -40,7 +44,7 @@ _DASK_CONFIG = {
 
 @contextmanager
 def dask_client(
-    scheduler: str | None = None, *, processes: bool = False, cores: int = CPU_COUNT
+    scheduler: str | None = None, *, processes: bool = False, cores: int = CPU_COUNT, root: Path = Path()
 ) -> Iterator[Client]:
     """Open a client of a scheduler, or of a cluster on loopback that lasts as long as the client.
 
@@ -49,22 +53,25 @@ def dask_client(
         processes: Whether that cluster uses processes rather than threads. They are quicker, but each
             imports the main module again, so a user's script needs a `__main__` guard.
         cores: The number of threads or processes.
+        root: The folder of the fleet whose settings say how to use the scheduler.
 
     Raises:
-        InputError: No scheduler answers at the address.
+        InputError: No scheduler answers at the address, or its TLS settings are wrong.
+        Unavailable: The scheduler has no workers, or one of another version.
     """
     if not scheduler:
-        with _local_cluster(processes, cores) as cluster, Client(cluster, set_as_default=False) as client:
+        with _local_client(processes, cores) as client:
             yield client
         return
+    settings = Settings.of(root)
     try:
-        client = _connect(scheduler)
+        client = _connect(scheduler, scheduler_security(scheduler, settings, root))
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {scheduler} ({error}). "
-            "Give its address as tcp://HOST:PORT, or leave it out to work on this machine."
+            "Give its address as tcp://HOST:PORT or tls://HOST:PORT, or leave it out to work on this machine."
         ) from error
-    with client:
+    with client, checking_workers(client, settings.worker_wait_s):
         yield client
 
 
@@ -74,11 +81,11 @@ def serve_cluster(root: Path) -> Iterator[None]:
 
     A cluster runs whatever code it is sent, so this one accepts only clients that can read its keys.
     """
-    security = Security.temporary()
+    security = own_cluster_security()
     connection_file = runtime_folder(root) / _CONNECTION_FILE
-    with _local_cluster(processes=True, cores=CPU_COUNT, security=security) as cluster:
+    with _local_client(processes=True, cores=CPU_COUNT, security=security) as client:
         keys = {name: getattr(security, name) for name in _CLIENT_KEY_NAMES}
-        write_json(connection_file, {"address": cluster.scheduler_address, "keys": keys})
+        write_json(connection_file, {"address": client.scheduler_info()["address"], "keys": keys})
         try:
             yield
         finally:
@@ -90,19 +97,24 @@ def service_client(root: Path, scheduler: str | None) -> Iterator[Client]:
     """Open a client of `scheduler`, or else of the cluster that `serve_cluster` runs for this fleet.
 
     Raises:
-        StorageError: No cluster answers.
+        StorageError: No cluster answers, or it has no workers, or one of another version.
+        InputError: The scheduler's TLS settings are wrong.
     """
+    settings = Settings.of(root)
     try:
-        client = _connect(scheduler) if scheduler else _connect_to_served_cluster(root)
+        if scheduler:
+            client = _connect(scheduler, scheduler_security(scheduler, settings, root))
+        else:
+            client = _connect_to_served_cluster(root)
     except OSError as error:
         raise StorageError(
-            "No Dask cluster answers. Start `packsight run dask`, or check the scheduler."
+            f"No Dask cluster answers ({error}). Start `packsight run dask`, or check the scheduler."
         ) from error
-    with client:
+    with client, checking_workers(client, settings.worker_wait_s):
         yield client
 
 
-def _connect(address: str, security: Security | None = None) -> Client:
+def _connect(address: str, security: Security) -> Client:
     return Client(address, security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
 
 
@@ -117,20 +129,30 @@ def _connect_to_served_cluster(root: Path) -> Client:
 
 
 @contextmanager
-def _local_cluster(processes: bool, cores: int, security: Security | None = None) -> Iterator[LocalCluster]:
-    with (
-        dask.config.set(_DASK_CONFIG),
-        LocalCluster(
-            n_workers=cores if processes else 1,
-            threads_per_worker=1 if processes else cores,
-            processes=processes,
-            protocol="tls://" if security else "tcp://",
-            security=security,
-            preload=["packsight_compute.runtime.dask_worker"] if processes else [],
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-    ):
-        yield cluster
+def _local_client(processes: bool, cores: int, security: Security | None = None) -> Iterator[Client]:
+    """Start a cluster with a client. Dask prints tracebacks if Ctrl-C comes while it starts or stops."""
+    stack = ExitStack()
+    try:
+        with interrupts_deferred():
+            stack.enter_context(dask.config.set(_DASK_CONFIG))
+            cluster = stack.enter_context(_local_cluster(processes, cores, security))
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+        yield client
+    finally:
+        with interrupts_deferred():
+            stack.close()
+
+
+def _local_cluster(processes: bool, cores: int, security: Security | None) -> LocalCluster:
+    return LocalCluster(
+        n_workers=cores if processes else 1,
+        threads_per_worker=1 if processes else cores,
+        processes=processes,
+        protocol="tls://" if security else "tcp://",
+        security=security,
+        preload=["packsight_compute.runtime.dask_worker"] if processes else [],
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )
