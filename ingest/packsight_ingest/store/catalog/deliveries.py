@@ -37,6 +37,8 @@ class DestinationStatus:
     failed: int
     """The number of deliveries that were given up."""
     last_error: str | None
+    is_gone: bool
+    """Whether the receiver has said that it wants no more deliveries."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class DueDelivery:
     """A delivery that is to be attempted, with its destination's target and secret."""
 
     id: int
+    destination_id: int
     payload: dict[str, Any]
     attempts: int
     """The number of attempts that have failed."""
@@ -52,8 +55,10 @@ class DueDelivery:
 
 
 class DeliveryRepository(Repository):
-    def destinations(self) -> list[DestinationRow]:
-        return [DestinationRow(**row._asdict()) for row in self._rows(_ALL_DESTINATIONS)]
+    def active_destinations(self) -> list[DestinationRow]:
+        """Return the destinations that are not gone."""
+        query = _ALL_DESTINATIONS.where(destinations.c.gone_us.is_(None))
+        return [DestinationRow(**row._asdict()) for row in self._rows(query)]
 
     def destination_statuses(self) -> list[DestinationStatus]:
         with self._catalog.reading() as connection:
@@ -74,6 +79,21 @@ class DeliveryRepository(Repository):
             self._write(sa.delete(deliveries).where(deliveries.c.destination_id == destination_id))
         return True
 
+    def mark_gone(self, destination_id: int, gone_us: int) -> None:
+        """Stop using a destination, and give up the deliveries that wait for it."""
+        to_destination = deliveries.c.destination_id == destination_id
+        with self._catalog.writing():
+            self._write(
+                sa.update(destinations).where(destinations.c.id == destination_id).values(gone_us=gone_us)
+            )
+            waiting = sa.update(deliveries).where(to_destination, deliveries.c.state == _WAITING)
+            self._write(waiting.values(state=_FAILED, due_us=gone_us))
+
+    def pause_destination(self, destination_id: int, until_us: int) -> None:
+        """Let no delivery to a destination be due before this time."""
+        destination = sa.update(destinations).where(destinations.c.id == destination_id)
+        self._write(destination.values(not_before_us=until_us))
+
     def add(self, destination_id: int, payload: dict[str, Any], due_us: int) -> None:
         """Add a waiting delivery."""
         columns = {
@@ -88,9 +108,13 @@ class DeliveryRepository(Repository):
     def due(self, now_us: int, limit: int) -> list[DueDelivery]:
         """Return the waiting deliveries that are due, those due longest first."""
         query = (
-            sa.select(*deliveries.c["id", "payload", "attempts"], *destinations.c["target", "secret"])
+            sa.select(
+                *deliveries.c["id", "destination_id", "payload", "attempts"],
+                *destinations.c["target", "secret"],
+            )
             .join(destinations, destinations.c.id == deliveries.c.destination_id)
             .where(deliveries.c.state == _WAITING, deliveries.c.due_us <= now_us)
+            .where(sa.func.coalesce(destinations.c.not_before_us, 0) <= now_us)
             .order_by(deliveries.c.due_us)
             .limit(limit)
         )
@@ -101,12 +125,9 @@ class DeliveryRepository(Repository):
 
     def record_failure(self, delivery: DueDelivery, *, error: str, retry_us: int, give_up: bool) -> None:
         """Count a failed attempt. Unless `give_up` is set, the delivery is due again at `retry_us`."""
-        columns = {
-            "state": _FAILED if give_up else _WAITING,
-            "attempts": delivery.attempts + 1,
-            "due_us": retry_us,
-            "error": error,
-        }
+        columns = {"attempts": delivery.attempts + 1, "due_us": retry_us, "error": error}
+        if give_up:
+            columns["state"] = _FAILED
         self._write(sa.update(deliveries).where(deliveries.c.id == delivery.id).values(columns))
 
     def delete(self, delivery_id: int) -> None:
@@ -118,6 +139,11 @@ def _status(connection: sa.Connection, destination: DestinationRow) -> Destinati
     states = Counter(connection.scalars(sa.select(deliveries.c.state).where(to_destination)))
     errors = sa.select(deliveries.c.error).where(to_destination, deliveries.c.error.is_not(None))
     last_error = connection.scalar(errors.order_by(deliveries.c.id.desc()).limit(1))
+    gone_us = connection.scalar(sa.select(destinations.c.gone_us).where(destinations.c.id == destination.id))
     return DestinationStatus(
-        destination=destination, waiting=states[_WAITING], failed=states[_FAILED], last_error=last_error
+        destination=destination,
+        waiting=states[_WAITING],
+        failed=states[_FAILED],
+        last_error=last_error,
+        is_gone=gone_us is not None,
     )
