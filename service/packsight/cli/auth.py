@@ -31,7 +31,7 @@ def user(
     from packsight_compute.runtime.settings import Settings
     from packsight_ingest.store import Store
 
-    url = Settings.of(fleet).public_url or f"http://127.0.0.1:{DEFAULT_PORT}"
+    public_url = Settings.of(fleet).public_url
     with Store(fleet, create=bool(role)) as store, store.catalog.writing():
         if name is None:
             print_lines(map(_USER_LINE.format_map, users.list_users(store)), if_empty="There are no users.")
@@ -41,6 +41,7 @@ def user(
         else:
             if role:
                 users.set_role(store, name, Role(role))
+            url = public_url or store.service_address.find() or f"http://127.0.0.1:{DEFAULT_PORT}"
             link = url.rstrip("/") + users.invite(store, name)
             typer.echo(f"{name} can set a password at {link}")
             description = f"Invited {name}, as {role}" if role else f"Invited {name}"
