@@ -176,6 +176,9 @@ def change_models_and_settings(api):
     api.send("POST", API + "/models/{model_id}/promote", path=model)
     pack_type = {"name": api.items(f"{API}/pack-types")[0]["name"]}
     api.send("PATCH", API + "/pack-types/{name}", path=pack_type, json={"balancer_a": [-2, 0.3]})
+    declared = {"batteryTechicalProperties": {"ratedEnergy": 55}}
+    api.send("PUT", API + "/pack-types/{name}/passport", 204, path=pack_type, json=declared)
+    api.send("PUT", f"{VEHICLE}/passport", 204, path={"vehicle_id": "car-001"}, json=declared)
     job = api.send("POST", f"{API}/jobs", 202, json={"kind": "analyze", "full": True})
     api.send("GET", API + "/jobs/{job_id}", path={"job_id": job["id"]})
     api.items(f"{API}/jobs")

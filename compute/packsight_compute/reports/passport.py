@@ -1,4 +1,4 @@
-"""Fill in `batteryCondition` of the Battery Pass data model 1.2, as far as telemetry can estimate it."""
+"""Fill in a passport of the Battery Pass data model 1.2.1, from telemetry and from what was declared."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +7,14 @@ import numpy as np
 
 from packsight_compute.queries.health import VehicleHealth, vehicle_health
 from packsight_compute.queries.series import soc_series
+from packsight_compute.reports.passport_declarations import declared_fields
+from packsight_compute.reports.passport_fields import (
+    CONDITION,
+    TECHNICAL_PROPERTIES,
+    BatteryCondition,
+    TechnicalProperties,
+    field_names,
+)
 from packsight_compute.results.schema import Estimate
 from packsight_ingest.store import Store
 from packsight_models.alert_rules.findings import Severity
@@ -24,12 +32,19 @@ _MAX_SOC_AGE = np.timedelta64(7, "D")
 _JOULES_PER_KWH = 3.6e6
 _TEMPERATURE_SIGNALS = ("temperature_c", "temperature_min_c", "temperature_max_c", "probe_temperature_c")
 
+_OPTIONAL_TECHNICAL_PROPERTIES = ("cRate",)
+
 _NOTES = (
     "Estimates from telemetry, not certified figures. stateOfCertifiedEnergy is over the rated energy.",
     "remainingCapacity and capacityThroughput are in Ah, energies in kWh, times in minutes, shares in %.",
     "Throughputs are the discharge that was logged. They and the times leave out gaps, so are lower bounds.",
     f"Extreme temperatures are those above {_EXTREME_HIGH_C:g} and below {_EXTREME_LOW_C:g} degrees Celsius.",
     "internalResistanceIncrease counts from the first month of data, and not from new.",
+)
+_DECLARED_NOTE = "The fields in `declared` are the operator's own figures, and not estimates."
+_MISSING_NOTE = (
+    "This is not a valid Battery Pass document, because it lacks the fields in `missing`. "
+    "Declare them with `packsight passport`."
 )
 _LOGGED_CYCLES_NOTE = "numberOfFullCycles counts only those that were logged."
 
@@ -67,13 +82,28 @@ class _LoggedTotals:
 
 
 def passport(store: Store, vehicle_id: str) -> dict[str, Any]:
-    """Return the vehicle's passport document. See docs/operators/reports.md.
+    """Return the vehicle's passport document. See docs/operators/passport.md.
 
-    What is unknown is None. `intervals` holds the 90% interval of each figure that has one.
+    An unknown condition is None, and `missing` names all that a valid passport would need. `intervals`
+    holds the 90% interval of each figure that has one.
     """
     health = vehicle_health(store, vehicle_id)
     estimates = _estimates(health)
+    pack_type = health.vehicle.spec.pack_type or (health.summary.pack_type if health.summary else None)
+    declared = declared_fields(store, vehicle_id, pack_type)
+
+    rated_ah = health.vehicle.spec.rated_ah
+    technical_properties = ({"ratedCapacity": rated_ah} if rated_ah else {}) | declared.technical_properties
+    declared_names = [f"{TECHNICAL_PROPERTIES}.{name}" for name in declared.technical_properties]
+    condition = dict.fromkeys(field_names(BatteryCondition)) | _battery_condition(store, health, estimates)
+    declared_names += _add_declared_condition(condition, declared.condition)
+    missing_names = _missing_fields(technical_properties, condition)
+
     notes = list(_NOTES)
+    if declared_names:
+        notes.append(_DECLARED_NOTE)
+    if missing_names:
+        notes.append(_MISSING_NOTE)
     cycles = health.summary.cycles if health.summary else None
     if cycles and not cycles.lifetime:
         notes.append(_LOGGED_CYCLES_NOTE)
@@ -81,14 +111,39 @@ def passport(store: Store, vehicle_id: str) -> dict[str, Any]:
         "version": 1,
         "vehicle": vehicle_id,
         "simulated": health.vehicle.simulated,
-        "batteryCondition": _battery_condition(store, health, estimates),
+        TECHNICAL_PROPERTIES: technical_properties,
+        CONDITION: condition,
         "intervals": {
             name: [round(estimate.low, 2), round(estimate.high, 2)]
             for name, estimate in estimates.items()
             if estimate
         },
+        "declared": declared_names,
+        "missing": missing_names,
         "notes": notes + health.notes,
     }
+
+
+def _add_declared_condition(condition: dict[str, Any], declared: dict[str, Any]) -> list[str]:
+    """Add the declared events, and the declared figures that have no estimate. Return those fields' names."""
+    added = []
+    for name, value in declared.items():
+        if name == "negativeEvents" and value:
+            condition[name] += value
+            added.append(name)
+        elif condition[name] is None:
+            condition[name] = value
+            added.append(name)
+    return [f"{CONDITION}.{name}" for name in added]
+
+
+def _missing_fields(technical_properties: dict[str, Any], condition: dict[str, Any]) -> list[str]:
+    missing = [
+        f"{TECHNICAL_PROPERTIES}.{name}"
+        for name in field_names(TechnicalProperties)
+        if name not in technical_properties and name not in _OPTIONAL_TECHNICAL_PROPERTIES
+    ]
+    return missing + [f"{CONDITION}.{name}" for name, value in condition.items() if value is None]
 
 
 def _estimates(health: VehicleHealth) -> dict[str, Estimate | None]:

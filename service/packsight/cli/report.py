@@ -58,4 +58,10 @@ def _write_document(store: "Store", vehicle: str | None, output: Path | None) ->
     elif suffix == ".html":
         write_atomically(output, health_report(store, vehicle).encode())
     else:
-        write_atomically(output, json.dumps(passport(store, vehicle), indent=2, allow_nan=False).encode())
+        document = passport(store, vehicle)
+        write_atomically(output, json.dumps(document, indent=2, allow_nan=False).encode())
+        if document["missing"]:
+            typer.echo(
+                "The passport is not valid until `packsight passport` declares these fields:", err=True
+            )
+            typer.echo("\n".join(f"  {name}" for name in document["missing"]), err=True)

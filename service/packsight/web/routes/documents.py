@@ -5,14 +5,17 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Response
+from fastapi import Path as PathParameter
 from fastapi.responses import HTMLResponse
 
-from packsight.web.context import VEHICLE_PATH, Context, Json, VehicleId, Viewer
-from packsight.web.openapi import BINARY_CONTENT, NO_TELEMETRY, documented_as, errors
+from packsight.web.context import VEHICLE_PATH, Admin, Context, Json, Operator, VehicleId, Viewer
+from packsight.web.openapi import BINARY_CONTENT, NO_TELEMETRY, NO_VEHICLE, documented_as, errors
 from packsight.web.schemas.passport import Passport
 from packsight_compute.reports.fleet_table import write_fleet_table
 from packsight_compute.reports.health_report import health_report
 from packsight_compute.reports.passport import passport
+from packsight_compute.reports.passport_declarations import declare_for_pack_type, declare_for_vehicle
+from packsight_compute.reports.passport_fields import PackTypeDeclaration, VehicleDeclaration
 
 router = APIRouter(tags=["documents"])
 
@@ -41,8 +44,39 @@ def report(_: Viewer, context: Context, vehicle_id: VehicleId) -> str:
     responses=errors(NO_TELEMETRY),
 )
 def battery_passport(_: Viewer, context: Context, vehicle_id: VehicleId) -> Json:
-    """Return the condition fields of the vehicle's battery passport, as estimated from telemetry."""
+    """Return the vehicle's battery passport, from estimates and from the figures that were declared."""
     return passport(context.store, vehicle_id)
+
+
+@router.put(
+    f"{VEHICLE_PATH}/passport",
+    summary="Declare a vehicle's passport figures",
+    status_code=204,
+    responses=errors(NO_VEHICLE),
+)
+def declare_vehicle_passport(
+    caller: Operator, context: Context, vehicle_id: VehicleId, declaration: VehicleDeclaration
+) -> None:
+    """Replace the figures that are declared for one vehicle's battery passport."""
+    with context.audited(caller, f"Declared the passport's figures for {vehicle_id}") as store:
+        declare_for_vehicle(store, vehicle_id, declaration)
+
+
+@router.put(
+    "/pack-types/{name:path}/passport",
+    summary="Declare a pack type's passport figures",
+    status_code=204,
+    responses=errors({404: "There is no such pack type."}),
+)
+def declare_pack_type_passport(
+    caller: Admin,
+    context: Context,
+    name: Annotated[str, PathParameter(description="The pack type's name.")],
+    declaration: PackTypeDeclaration,
+) -> None:
+    """Replace the figures that are declared for the battery passports of a pack type's vehicles."""
+    with context.audited(caller, f"Declared the passport's figures for {name}") as store:
+        declare_for_pack_type(store, name, declaration)
 
 
 @router.get(
