@@ -54,6 +54,10 @@ def run_api(root: Path, settings: Settings, listener: socket.socket) -> None:
     import uvicorn
     from uvicorn.supervisors import Multiprocess
 
+    from packsight_ingest.store import Store
+
+    with Store(root, create=True) as store:
+        store.service_address.save(url_of(listener, settings))
     os.environ |= {"PACKSIGHT_FLEET": str(root), "PACKSIGHT_HOST": settings.host}
     config = uvicorn.Config(
         "packsight.web.app:from_environment",

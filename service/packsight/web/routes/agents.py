@@ -29,11 +29,11 @@ _OCTET_STREAM = "application/octet-stream"
 
 
 async def _calling_vehicle(vehicle_id: VehicleId, _: Annotated[object, declare_access("vehicle")]) -> str:
-    """Return the vehicle id in the path, provided that the caller is that vehicle."""
+    """Return the calling vehicle's present id, provided that the path has that id or a former one."""
     caller = CALLER.get()
-    if caller.role is not None or caller.name != vehicle_id:
+    if not caller.is_vehicle(vehicle_id):
         raise Forbidden("This needs that vehicle's own token.")
-    return vehicle_id
+    return caller.name
 
 
 CallingVehicle = Annotated[str, Depends(_calling_vehicle)]
@@ -84,10 +84,13 @@ def report_status(vehicle: CallingVehicle, context: Context, status: AgentStatus
         **errors({404: "There is no such file."}),
     },
 )
-def update_file(vehicle: CallingVehicle, context: Context, file: UpdateFileName) -> Response:
+def update_file(
+    vehicle: CallingVehicle, vehicle_id: VehicleId, context: Context, file: UpdateFileName
+) -> Response:
     """Return the bundle that is assigned to the vehicle, or The Update Framework's metadata that signs it."""
     bundle = bundle_for(context.store, vehicle)
-    content = bundle if file == "bundle" else signing.metadata_file(context.store, file, vehicle, bundle)
+    # An agent looks its bundle up by the id that it enrolled with, which is the one in the path.
+    content = bundle if file == "bundle" else signing.metadata_file(context.store, file, vehicle_id, bundle)
     return Response(content, media_type=_OCTET_STREAM)
 
 
