@@ -28,7 +28,10 @@ from packsight_edge.sources import open_source
 from packsight_edge.sources.native import Row, as_telemetry
 from packsight_edge.spool import Key, Spool
 from packsight_edge.uplink import Uplink
+from packsight_models.alert_rules.findings import Finding
+from packsight_models.alert_rules.stream_check import StreamCheck
 from packsight_models.deployment.bundle import NO_BUNDLE, Bundle
+from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.invalid_codes import mask_invalid
 from packsight_models.protocol.signals import Telemetry, concatenate
@@ -74,6 +77,7 @@ class Agent:
         self._spool = spool
         self._bundles = BundleHistory(spool)
         self._alerts = AlertLog(spool.get(Key.ALERTS) or [])
+        self._input_check = StreamCheck.from_dict(spool.get(Key.INPUT_CHECK))
         self._uplink = Uplink(config, spool, self._offer_bundle)
         self._events: queue.Queue[_Event] = queue.Queue(_MAX_ROWS_PER_TURN)
         self._stopping = threading.Event()
@@ -107,16 +111,17 @@ class Agent:
                 self._uplink.join(0.2)
 
     def process(self, rows: Telemetry) -> None:
-        """Estimate SoC for the rows and check their safety. A new alert is saved and sent at once."""
-        try:
-            soc, findings = self.estimators.update(mask_invalid(rows))
-        except Exception as error:
-            if not self.estimators.bundle.id:
-                raise
-            self._fall_back(error)
-            self.process(rows)
-            return
-        self._unsaved.append(Telemetry(rows.time, {**rows.signals, "onboard_soc": soc.round(4)}))
+        """Check the rows' units and safety, and estimate SoC. A new alert is saved and sent at once."""
+        earlier_warnings = self._input_check.warnings
+        checked = self._input_check.check(rows, now_s=time.time())
+        soc, findings = self._estimate(mask_invalid(checked.rows))
+        # Rows in an unknown unit are kept as they came, for the server to refuse and the spool to hold.
+        signals = rows.signals if checked.refusal else checked.rows.signals
+        self._unsaved.append(Telemetry(rows.time, {**signals, "onboard_soc": soc.round(4)}))
+
+        new_warnings = [warning for warning in checked.warnings if warning not in earlier_warnings]
+        for warning in new_warnings:
+            log.warning("%s", warning)
         new_alerts = [finding for finding in findings if self._alerts.record(finding)]
         if new_alerts:
             self._save(urgent=True)
@@ -145,6 +150,16 @@ class Agent:
             self.estimators = estimators
             log.info("Now running bundle %d.", estimators.bundle.id)
         self._uplink.wake()
+
+    def _estimate(self, rows: Telemetry) -> tuple[Floats, list[Finding]]:
+        """Run the estimators, going back to an earlier bundle for as long as they fail."""
+        try:
+            return self.estimators.update(rows)
+        except Exception as error:
+            if not self.estimators.bundle.id:
+                raise
+            self._fall_back(error)
+            return self._estimate(rows)
 
     def _run_until_stopped(self) -> None:
         try:
@@ -222,6 +237,7 @@ class Agent:
                 self._spool.add(concatenate(self._unsaved), urgent)
                 self._spool.put(Key.ESTIMATORS, self.estimators.to_dict())
                 self._spool.put(Key.ALERTS, self._alerts.entries)
+                self._spool.put(Key.INPUT_CHECK, self._input_check.to_dict())
         self._unsaved = []
         self._saved_at = time.monotonic()
 

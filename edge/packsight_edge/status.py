@@ -3,6 +3,7 @@
 from typing import Any
 
 from packsight_edge.spool import Key, Spool
+from packsight_models.alert_rules.stream_check import StreamCheck
 
 
 def status(spool: Spool) -> dict[str, Any]:
@@ -11,6 +12,7 @@ def status(spool: Spool) -> dict[str, Any]:
     last_switch = spool.get(Key.LAST_SWITCH) or {}
     estimators = spool.get(Key.ESTIMATORS) or {}
     estimates = estimators.get("memory", {})
+    input_check = StreamCheck.from_dict(spool.get(Key.INPUT_CHECK))
     return {
         "vehicle": identity.get("vehicle"),
         "bundle": last_switch.get("bundle", 0),
@@ -24,6 +26,9 @@ def status(spool: Spool) -> dict[str, Any]:
         "bcr": estimates.get("bcr"),
         "alerts": spool.get(Key.ALERTS) or [],
         "spool": spool.usage(),
+        "converted": input_check.converted,
+        "masked": input_check.masked,
+        "input_warnings": input_check.warnings,
         "source_problem": spool.get(Key.SOURCE_PROBLEM),
         "link_problem": spool.get(Key.LINK_PROBLEM),
     }

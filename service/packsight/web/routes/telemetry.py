@@ -80,6 +80,7 @@ class _BodyFormat(NamedTuple):
     response_model=documented_as(BatchReceipt),
     responses=errors(
         {
+            400: "The body is no batch, or a signal is in an unknown unit.",
             404: "The vehicle is not registered.",
             409: "A batch with this id came before, with other rows.",
             413: "The batch has too many bytes, rows or values.",
@@ -100,9 +101,10 @@ async def send_batch(
 ) -> Json:
     """Store rows of a vehicle's telemetry, and run the safety rules on them.
 
-    The answer comes once the batch is durable. Sending the same batch again is harmless.
+    The answer comes once the batch is durable. Sending the same batch again is harmless. Percentages and
+    millivolts are converted, and the answer tells of those, of invalid values and of a reversed current.
     """
-    _check_sender(vehicle_id)
+    vehicle_id = _check_sender(vehicle_id)
     body_format = _body_format(request)
     if not vehicle_id.isprintable():
         raise InputError("A vehicle's id is printable text.")
@@ -179,11 +181,14 @@ def rows_set_aside(_: Viewer, context: Context, paging: Paging, vehicle_id: Vehi
     return paging.from_query(partial(set_aside_batches, context.store, vehicle_id))
 
 
-def _check_sender(vehicle_id: str) -> None:
+def _check_sender(vehicle_id: str) -> str:
+    """Return the id to store under. After a rename, an agent goes on sending under its former id."""
     caller = CALLER.get()
-    is_that_vehicle = caller.role is None and caller.name == vehicle_id
-    if not (is_that_vehicle or caller.may(Role.OPERATOR)):
+    if caller.is_vehicle(vehicle_id):
+        return caller.name
+    if not caller.may(Role.OPERATOR):
         raise Forbidden("This needs that vehicle's own token, or the operator role.")
+    return vehicle_id
 
 
 def _body_format(request: Request) -> _BodyFormat:

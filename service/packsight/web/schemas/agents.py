@@ -61,6 +61,10 @@ class AgentStatus(BaseModel):
     """The bundles that it has refused."""
     update_problem: str | None = None
     """Why its last check for updates failed."""
+    converted: dict[str, str] = Field({}, max_length=50)
+    """The unit of each signal that it converts from its source."""
+    input_warnings: list[str] = Field([], max_length=50)
+    """What is wrong with its source's rows, such as a reversed current."""
     source_problem: str | None = None
     """Why its source gives no rows, or what is doubtful about those that it gives."""
     method: str | None = None

@@ -1,5 +1,7 @@
 """The bodies of the routes that take telemetry in and give it back."""
 
+from pydantic import Field
+
 from packsight.web.schemas.common import ResponseBody
 
 BATCH_JSON_CONTENT = {
@@ -37,6 +39,12 @@ class BatchReceipt(ResponseBody):
     """Whether the same batch had come before, so that nothing was stored again."""
     set_aside: int
     """The number of rows that were set aside because their time cannot be right."""
+    converted: dict[str, str] = Field({})
+    """The unit of each signal that was converted, such as `percent` or `mV`. It is left out if none was."""
+    masked: dict[str, int] = Field({})
+    """The number of values that are no readings and were discarded, by signal. It is left out if none was."""
+    warnings: list[str] = Field([])
+    """What is wrong with this vehicle's rows, such as a reversed current. It is left out if nothing is."""
 
 
 class SetAsideBatch(ResponseBody):
