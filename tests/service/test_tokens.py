@@ -6,8 +6,10 @@ from pathlib import Path
 
 import pytest
 from starlette.testclient import TestClient
+from typer.testing import CliRunner
 
-from benchmarks.running import token_for
+from benchmarks.running import running, token_for
+from packsight import cli
 from packsight.runtime import demo
 from packsight.web.app import create_app
 from packsight_compute.auth import tokens, users
@@ -130,10 +132,12 @@ def test_an_open_catalog_is_closed_to_others_but_not_to_a_chosen_group(tmp_path,
         assert catalog_modes(tmp_path) == {after}
 
 
-@pytest.mark.slow
-def test_a_restored_catalog_is_private(store, packsight, tmp_path):
-    packsight("backup", tmp_path / "backup", "--fleet", store.root)
-    packsight("restore", tmp_path / "backup", "--fleet", tmp_path / "restored")
+def test_a_restored_catalog_is_private(store, tmp_path):
+    for command in (
+        ["backup", tmp_path / "backup", "--fleet", store.root],
+        ["restore", tmp_path / "backup", "--fleet", tmp_path / "restored"],
+    ):
+        assert CliRunner().invoke(cli.app, list(map(str, command))).exit_code == 0
     assert catalog_modes(tmp_path / "restored") == {0o600}
 
 
@@ -145,3 +149,11 @@ def test_the_demo_gives_its_agents_their_codes_in_a_private_folder(store, tmp_pa
     assert code not in " ".join(command)
     assert stat.S_IMODE(code_file.parent.stat().st_mode) == 0o700
     shutil.rmtree(code_file.parent)
+
+
+@pytest.mark.slow
+def test_a_new_users_link_leads_to_the_port_that_the_service_is_on(tmp_path, packsight):
+    with running(tmp_path, "run", "api") as service:
+        link = packsight("user", "night-shift", "--role", "viewer", "--fleet", tmp_path).stdout.split()[-1]
+        assert link.startswith(f"{service.url}/")
+        assert "Choose a password for night-shift" in service.api.get(link).text
