@@ -49,7 +49,10 @@ def _describe_export(name: str, export: Any) -> Iterator[str]:
 
 
 def _describe_members(class_name: str, cls: type) -> Iterator[str]:
-    for name, member in vars(cls).items():
+    # `Fleet` inherits most of its methods.
+    our_classes = [base for base in cls.__mro__ if base is cls or base.__module__.startswith("packsight.")]
+    members = {name: member for base in our_classes for name, member in vars(base).items()}
+    for name, member in members.items():
         is_property = isinstance(member, property | cached_property)
         is_method = inspect.isfunction(member) or isinstance(member, classmethod)
         if name.startswith("_") or not (is_property or is_method):
