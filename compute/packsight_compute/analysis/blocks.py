@@ -89,11 +89,15 @@ class BlockSeries:
 
 
 class VehicleHistory:
-    """A vehicle's telemetry as it stood when this object was made. Later writes are not seen."""
+    """A vehicle's telemetry as it stood when this object was made. Later writes are not seen.
 
-    def __init__(self, store: Store, vehicle_id: str) -> None:
+    It holds the rows of the vehicle's present pack, including those from vehicles that the pack was in
+    before. With `own_rows`, it holds instead all that this vehicle has logged, with whichever pack.
+    """
+
+    def __init__(self, store: Store, vehicle_id: str, own_rows: bool = False) -> None:
         self._files = store.files
-        self.segments = store.segments(vehicle_id)
+        self.segments = store.segments(vehicle_id) if own_rows else store.packs.segments(vehicle_id)
 
     @cached_property
     def blocks(self) -> list[Block]:

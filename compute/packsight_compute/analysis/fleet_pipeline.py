@@ -3,23 +3,18 @@
 `analyse_fleet` lists the stages, and each follows it in order. See docs/reference/analysis.md.
 """
 
-import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from distributed import Client, Future, as_completed
+from distributed import Client, Future, KilledWorker, as_completed
 
 from packsight_compute.alerts.fleet_rules import (
-    FORECAST_ALERT_KINDS,
-    fleet_time_s,
-    forecast_findings,
     last_seen_s,
-    silence_findings,
 )
 from packsight_compute.alerts.lifecycle import reconcile_alerts
 from packsight_compute.analysis.blocks import VehicleHistory
-from packsight_compute.analysis.life_forecasts import forecast_lives
+from packsight_compute.analysis.fleet_forecasts import FLEET_ALERT_KINDS, update_forecasts
 from packsight_compute.analysis.pack_type_models import (
     PackTypeModels,
     load_pack_type_models,
@@ -27,22 +22,21 @@ from packsight_compute.analysis.pack_type_models import (
     versions_in_use,
 )
 from packsight_compute.analysis.pack_types import PackTypeMember, chemistry_mismatches, find_layout
-from packsight_compute.analysis.peer_capacity import compare_with_peers
 from packsight_compute.analysis.vehicle_pipeline import analyse_vehicle
-from packsight_compute.inventory.devices import list_devices
+from packsight_compute.inventory.pack_changes import as_its_pack
 from packsight_compute.inventory.pack_settings import PackSettings, read_settings
 from packsight_compute.results.freshness import is_current, is_still_valid, result_key
+from packsight_compute.results.health_archive import add_archived_history
 from packsight_compute.results.schema import VehicleSummary
 from packsight_ingest.store import Store, StoredResult, Vehicle
+from packsight_ingest.store.identity import WrongStorage
 from packsight_models.alert_rules.findings import AlertKind
-from packsight_models.protocol.errors import InputError, PacksightError, Unavailable
+from packsight_models.protocol.errors import Conflict, InputError, PacksightError, Unavailable
+from packsight_models.protocol.timestamps import as_datetime
 
 MembersByType = dict[str, list[PackTypeMember]]
 
-_FLEET_ALERT_KINDS = (*FORECAST_ALERT_KINDS, AlertKind.SILENT)
-"""The alerts that the last stage raises and withdraws."""
-
-_VEHICLE_ALERT_KINDS = set(AlertKind) - {*_FLEET_ALERT_KINDS, AlertKind.CLOCK_FAULT}
+_VEHICLE_ALERT_KINDS = set(AlertKind) - {*FLEET_ALERT_KINDS, AlertKind.CLOCK_FAULT}
 """The alerts that a vehicle's analysis raises and withdraws. Clock faults are raised as rows arrive."""
 
 _MIN_ROWS_FOR_PROCESSES = 1_000_000
@@ -61,12 +55,15 @@ class AnalysisReport:
     unchanged: list[str] = field(default_factory=list)
     """The ids of the vehicles whose stored results were still current."""
     failed: dict[str, str] = field(default_factory=dict)
-    """The cause of each failure, by vehicle id. The cause is also stored as that vehicle's result."""
+    """The cause of each failure, by vehicle id. Its last result stands, marked as stale."""
+
+    expired: str = ""
+    """What the retention settings deleted afterwards, as a sentence. It is empty if they deleted nothing."""
 
     def __str__(self) -> str:
         counts = f"{len(self.analysed)} analysed, {len(self.unchanged)} unchanged, {len(self.failed)} failed"
         failures = [f"{vehicle_id}: {cause}" for vehicle_id, cause in self.failed.items()]
-        return "\n".join([f"Vehicles: {counts}.", *failures])
+        return "\n".join([f"Vehicles: {counts}.", *failures, self.expired]).strip()
 
 
 @dataclass(frozen=True)
@@ -76,22 +73,40 @@ class _FleetRun:
     store: Store
     client: Client
     full: bool
-    reusable_results: dict[str, StoredResult]
-    """The stored results by vehicle id; empty in a full analysis."""
+    vehicles: dict[str, Vehicle]
+    """The vehicles by id, as they stood when the analysis began."""
+    results: dict[str, StoredResult]
+    """Their stored results by id."""
     report: AnalysisReport = field(default_factory=AnalysisReport)
 
-    def record_failure(self, vehicle: Vehicle, error: Exception) -> None:
-        """Store the error as the vehicle's result, so that the other vehicles can go on.
+    def has_current_summary(self, vehicle_id: str) -> bool:
+        result = self.results.get(vehicle_id)
+        return bool(result and result.summary and is_current(self.vehicles[vehicle_id], result))
 
-        An outage is no fault of the vehicle's. It ends the analysis and leaves the last result standing.
+    def record_unchanged(self, vehicle_id: str) -> None:
+        """Note that the vehicle's stored result stands, which ends any failure since it was stored."""
+        self.report.unchanged.append(vehicle_id)
+        if vehicle_id in self.results and self.results[vehicle_id].failure:
+            self.store.failures.clear(vehicle_id)
+
+    def record_failure(self, vehicle: Vehicle, error: Exception) -> None:
+        """Store the cause beside the vehicle's last result, so that the other vehicles can go on.
+
+        An outage is no fault of the vehicle's, and ends the analysis.
         """
         if isinstance(error, Unavailable):
             raise error
         if self.client.status != "running":
             raise Unavailable("The Dask cluster went away. Start it, and analyse again.")
-        cause = str(error) if isinstance(error, PacksightError) else f"{type(error).__name__}: {error}"
+        cause = _describe_failure(error)
         self.report.failed[vehicle.id] = cause
         self.store.failures.record(vehicle.id, cause)
+
+
+def _describe_failure(error: Exception) -> str:
+    if isinstance(error, KilledWorker):
+        return "Each Dask worker that took it on was killed. Check whether the workers ran out of memory."
+    return str(error) if isinstance(error, PacksightError) else f"{type(error).__name__}: {error}"
 
 
 def analyse_fleet(
@@ -112,8 +127,9 @@ def analyse_fleet(
     Raises:
         Unavailable: The store or the cluster could not be reached. Earlier results are kept.
     """
-    store.identity.confirm()
-    run = _FleetRun(store, client, full, reusable_results={} if full else store.results.all())
+    vehicles = {vehicle.id: vehicle for vehicle in store.vehicles()}
+    run = _FleetRun(store, client, full, vehicles, store.results.all())
+    _confirm_storage(run)
 
     members_by_type = _group_by_pack_type(run)
     _drop_chemistry_mismatches(run, members_by_type)
@@ -121,7 +137,7 @@ def analyse_fleet(
     for pack_type in _update_models(run, members_by_type):
         vehicle_tasks |= _start_vehicle_analyses(run, pack_type, members_by_type[pack_type])
     _wait_for_vehicles(run, vehicle_tasks, progress)
-    _update_forecasts(store, members_by_type)
+    update_forecasts(store)
     store.sweep()
 
     run.report.analysed.sort()
@@ -129,31 +145,57 @@ def analyse_fleet(
     return run.report
 
 
+def _confirm_storage(run: _FleetRun) -> None:
+    """Stop if the settings name the wrong folder or bucket, and mark the results that needed it as stale."""
+    try:
+        run.store.identity.confirm()
+    except (Conflict, WrongStorage) as error:
+        with run.store.catalog.writing():
+            for vehicle_id in run.vehicles:
+                if run.full or not run.has_current_summary(vehicle_id):
+                    run.store.failures.record(vehicle_id, str(error))
+        raise
+
+
 def _group_by_pack_type(run: _FleetRun) -> MembersByType:
     """Stage 1: find each vehicle's layout, which with its nameplate gives its pack type."""
-    vehicles = run.store.vehicles()
+    packs = []
+    for vehicle in run.vehicles.values():
+        pack = as_its_pack(run.store, vehicle)
+        if pack.rows:
+            packs.append(pack)
+        else:
+            _keep_result_without_rows(run, vehicle)
     layout_tasks = {
-        vehicle.id: run.client.submit(find_layout, run.store, vehicle, pure=False)
-        for vehicle in vehicles
-        if not _has_current_summary(vehicle, run.reusable_results.get(vehicle.id))
+        pack.id: run.client.submit(find_layout, run.store, pack, pure=False)
+        for pack in packs
+        if run.full or not run.has_current_summary(pack.id)
     }
     members_by_type: MembersByType = defaultdict(list)
-    for vehicle in vehicles:
-        if vehicle.id in layout_tasks:
+    for pack in packs:
+        if pack.id in layout_tasks:
             try:
-                layout = layout_tasks.pop(vehicle.id).result()
+                layout = layout_tasks.pop(pack.id).result()
             except Exception as error:
-                run.record_failure(vehicle, error)
+                run.record_failure(pack, error)
                 continue
         else:
-            layout = VehicleSummary.model_validate(run.reusable_results[vehicle.id].summary).layout
-        member = PackTypeMember(vehicle, layout)
+            layout = VehicleSummary.model_validate(run.results[pack.id].summary).layout
+        member = PackTypeMember(pack, layout)
         members_by_type[member.pack_type].append(member)
     return members_by_type
 
 
-def _has_current_summary(vehicle: Vehicle, result: StoredResult | None) -> bool:
-    return bool(result and result.summary and is_current(vehicle, result))
+def _keep_result_without_rows(run: _FleetRun, vehicle: Vehicle) -> None:
+    """Let the last result of a pack whose rows have all expired stand, whatever else has changed."""
+    run.record_unchanged(vehicle.id)
+    result = run.results.get(vehicle.id)
+    if not (result and result.summary) or vehicle.expired_to is None or is_current(vehicle, result):
+        return
+    analysed_to = VehicleSummary.model_validate(result.summary).last_time
+    is_of_present_pack = vehicle.pack_changed is None or as_datetime(vehicle.pack_changed) <= analysed_to
+    if is_of_present_pack and analysed_to <= as_datetime(vehicle.expired_to):
+        run.store.results.change_key(vehicle.id, result_key(vehicle, version_ids=[], settings={}))
 
 
 def _drop_chemistry_mismatches(run: _FleetRun, members_by_type: MembersByType) -> None:
@@ -173,7 +215,12 @@ def _update_models(run: _FleetRun, members_by_type: MembersByType) -> Iterator[s
     up_to_date_types = []
     types_by_task: dict[Future[None], str] = {}
     for pack_type, members in members_by_type.items():
-        task = update_pack_type_models(run.store, run.client, pack_type, members, run.full)
+        try:
+            task = update_pack_type_models(run.store, run.client, pack_type, members, run.full)
+        except Exception as error:
+            for member in members:
+                run.record_failure(member.vehicle, error)
+            continue
         if task is None:
             up_to_date_types.append(pack_type)
         else:
@@ -202,13 +249,10 @@ def _start_vehicle_analyses(
     models_task = None
     tasks = {}
     for member in members:
-        vehicle = member.vehicle
+        vehicle = run.vehicles[member.vehicle.id]
         key = result_key(vehicle, version_ids, vehicle_settings)
-        stored = run.reusable_results.get(vehicle.id)
-        if stored and stored.key == key:
-            run.report.unchanged.append(vehicle.id)
-            if stored.failure:
-                run.store.failures.clear(vehicle.id)
+        if _stored_result_stands(run, vehicle, key):
+            run.record_unchanged(vehicle.id)
             continue
         if models_task is None:
             models_task = run.client.submit(load_pack_type_models, run.store, versions, pure=False)
@@ -218,6 +262,15 @@ def _start_vehicle_analyses(
         )
         tasks[task] = vehicle
     return tasks
+
+
+def _stored_result_stands(run: _FleetRun, vehicle: Vehicle, key: str) -> bool:
+    if not run.has_current_summary(vehicle.id):
+        return False
+    # With no new rows, another analysis would only see less than the stored one did.
+    if vehicle.expired_to is not None:
+        return True
+    return not run.full and run.results[vehicle.id].key == key
 
 
 def _analyse_and_save(
@@ -234,7 +287,12 @@ def _analyse_and_save(
     analysis = analyse_vehicle(store, member, history, models, settings, resume)
     result = analysis.result
     summary = result.summary.model_dump(mode="json")
+    add_archived_history(store, vehicle, summary, result.detail)
+    if vehicle.pack_changed is not None and summary["cycles"]:
+        summary["cycles"]["lifetime"] = None  # The odometer also holds the distance of other packs.
     with store.catalog.writing():
+        if store.find_registration(vehicle.id) is None:
+            return  # It was deleted or renamed meanwhile.
         reconcile_alerts(store, vehicle.id, result.findings, _VEHICLE_ALERT_KINDS, last_seen_s(vehicle))
         store.results.save(vehicle.id, key, summary, traces=analysis.soc_traces, detail=result.detail)
         if analysis.checkpoint:
@@ -256,49 +314,6 @@ def _wait_for_vehicles(
             run.report.analysed.append(vehicle.id)
         if progress:
             progress(1 - len(tasks) / total)
-
-
-def _update_forecasts(store: Store, members_by_type: MembersByType) -> None:
-    """Stage 4: forecast every pack's life, and run the rules that compare a vehicle with its peers.
-
-    This covers unchanged vehicles too, because their peers or the calendar may have moved on.
-    """
-    results = store.results.all()
-    agent_heard_s = {device.id: device.heard_s for device in list_devices(store)}
-    for pack_type, members in members_by_type.items():
-        vehicles = [member.vehicle for member in members]
-        _update_forecasts_of_type(store, read_settings(store, pack_type), vehicles, results, agent_heard_s)
-
-
-def _update_forecasts_of_type(
-    store: Store,
-    settings: PackSettings,
-    vehicles: list[Vehicle],
-    results: Mapping[str, StoredResult],
-    agent_heard_s: Mapping[str, float | None],
-) -> None:
-    summaries = [
-        (vehicle, VehicleSummary.model_validate(results[vehicle.id].summary))
-        for vehicle in vehicles
-        if vehicle.id in results and results[vehicle.id].summary
-    ]
-    forecasts = forecast_lives(summaries, settings)
-    soh_vs_peers = compare_with_peers({vehicle.id: summary for vehicle, summary in summaries})
-    limits = settings.trend_limits
-    peers_time_s = fleet_time_s(vehicles)
-    stored_forecasts = {}
-    for vehicle, summary in summaries:
-        forecast = forecasts[vehicle.id].model_copy(update={"soh_vs_peers": soh_vs_peers.get(vehicle.id)})
-        findings = forecast_findings(vehicle, summary, forecast, limits)
-        heard_s = agent_heard_s.get(vehicle.id)
-        if heard_s:
-            # A vehicle that sends its own data is held to the clock, and not to its peers.
-            findings += silence_findings(heard_s, time.time(), limits)
-        else:
-            findings += silence_findings(last_seen_s(vehicle), peers_time_s, limits)
-        reconcile_alerts(store, vehicle.id, findings, _FLEET_ALERT_KINDS, last_seen_s(vehicle))
-        stored_forecasts[vehicle.id] = (results[vehicle.id].key, forecast.model_dump(mode="json"))
-    store.results.save_outlooks(stored_forecasts)
 
 
 def needs_processes(store: Store, full: bool) -> bool:

@@ -18,6 +18,7 @@ MAX_ATTEMPTS = 5
 """A job that was begun this often and never ended fails, since it may be what kills its workers."""
 _RESEND_INTERVAL_S = 5
 """How often a queued job is sent to the broker, and how much longer each retry waits than the last."""
+_OUTAGE_WAIT_S = 30
 _RETENTION_S = 90 * DAY_S
 _MAX_MESSAGE_LENGTH = 4000
 
@@ -122,10 +123,8 @@ def renew(store: Store, job: Job, lease_s: float, progress: float) -> bool:
 
 def end(store: Store, job: Job, state: str, message: str) -> bool:
     """End a job as `DONE` or `FAILED`. Return False if the lease has been lost."""
-    # PostgreSQL cannot store a NUL, which an uploaded file can bring into the message.
-    message = message.replace("\0", "")[:_MAX_MESSAGE_LENGTH]
     return store.jobs.update_if_held(
-        job, state=state, message=message, ended_us=now_us(), holder=None, progress=1
+        job, state=state, message=_storable(message), ended_us=now_us(), holder=None, progress=1
     )
 
 
@@ -133,8 +132,25 @@ def retry_later(store: Store, job: Job, message: str) -> bool:
     """Queue a job again, to be tried after a wait. Return False if the lease has been lost."""
     due_us = _from_now_us(_RESEND_INTERVAL_S * job.attempts)
     return store.jobs.update_if_held(
-        job, state=QUEUED, message=message[:_MAX_MESSAGE_LENGTH], holder=None, due_us=due_us
+        job, state=QUEUED, message=_storable(message), holder=None, due_us=due_us
     )
+
+
+def wait_for_storage(store: Store, job: Job, message: str) -> bool:
+    """Queue a job again without counting its attempt, so that it outlasts an outage of any length."""
+    return store.jobs.update_if_held(
+        job,
+        state=QUEUED,
+        message=_storable(message),
+        holder=None,
+        due_us=_from_now_us(_OUTAGE_WAIT_S),
+        attempts=job.attempts - 1,
+    )
+
+
+def _storable(message: str) -> str:
+    # The databases cannot store a NUL or a lone surrogate, which an uploaded file can bring into a message.
+    return message.replace("\0", "").encode(errors="replace").decode()[:_MAX_MESSAGE_LENGTH]
 
 
 def _is_kind_leased(store: Store, kind: str) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 from distributed import Client
 
+from packsight_compute.analysis.expiry import delete_expired
 from packsight_compute.analysis.fleet_pipeline import analyse_fleet
 from packsight_compute.jobs import ledger
 from packsight_compute.jobs.uploads import import_upload
@@ -20,7 +21,7 @@ from packsight_compute.retraining.retrain import retrain, types_due
 from packsight_compute.runtime.cluster import service_client
 from packsight_compute.runtime.settings import Settings
 from packsight_ingest.store import Store
-from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.errors import InputError, Unavailable
 
 log = logging.getLogger("packsight.jobs")
 
@@ -74,7 +75,11 @@ def run_job(store: Store, settings: Settings, job_id: int) -> None:
         return
     except Exception as error:
         log.exception("Job interrupted", extra=_log_fields(job))
-        ledger.retry_later(store, job, str(error) or type(error).__name__)
+        # An upload was acknowledged, so it must not be given up. The schedule submits the other jobs anew.
+        if "upload" in job.arguments and isinstance(error, Unavailable):
+            ledger.wait_for_storage(store, job, str(error))
+        else:
+            ledger.retry_later(store, job, str(error) or type(error).__name__)
         return
     finally:
         finished.set()
@@ -104,7 +109,9 @@ def _compact(context: _JobContext) -> str:
 
 def _analyze(context: _JobContext, full: bool = False) -> str:
     with context.cluster() as client:
-        return str(analyse_fleet(context.store, client, full=full, progress=context.progress))
+        report = analyse_fleet(context.store, client, full=full, progress=context.progress)
+    report.expired = str(delete_expired(context.store, context.settings))
+    return str(report)
 
 
 def _import(context: _JobContext, **arguments: Any) -> str:

@@ -7,11 +7,16 @@ from packsight_compute.live.compaction import waiting_batches
 from packsight_compute.ota import rollouts, signing
 from packsight_compute.results.freshness import is_current
 from packsight_compute.runtime.settings import Settings
-from packsight_ingest.store import Store, StoredResult, Vehicle
+from packsight_ingest.store import AnalysisFailure, Store, StoredResult, Vehicle
 from packsight_models.protocol.timestamps import HOUR_S, now_us
 
 _IDLE_ANALYSIS_INTERVAL_S = 6 * HOUR_S
-"""With no new data, an analysis still notices silent vehicles and retries failed ones. A judgement."""
+"""With no new data, an analysis still notices silent vehicles and applies the retention. A judgement."""
+
+_FIRST_RETRY_WAIT_S = 60
+"""How soon a vehicle whose analysis failed is tried again. The wait doubles each time. A judgement."""
+_MAX_RETRY_DOUBLINGS = 6
+"""The wait stops growing at about an hour."""
 
 
 def submit_due(store: Store, settings: Settings) -> None:
@@ -42,19 +47,26 @@ def _idle_s(store: Store, kind: str) -> float:
 
 def _is_analysis_due(store: Store, settings: Settings) -> bool:
     idle_s = _idle_s(store, "analyze")
+    failures = store.failures.all().values()
+    if any(idle_s >= _retry_wait_s(failure) for failure in failures):
+        return True
     if idle_s < settings.analyse_every_s:
         return False
     results = store.results.all()
-    vehicles = store.vehicles()
-    if any(_awaits_analysis(vehicle, results.get(vehicle.id)) for vehicle in vehicles):
+    if any(_awaits_analysis(vehicle, results.get(vehicle.id)) for vehicle in store.vehicles()):
         return True
-    return bool(vehicles) and idle_s >= _IDLE_ANALYSIS_INTERVAL_S
+    return idle_s >= _IDLE_ANALYSIS_INTERVAL_S and bool(store.registrations())
+
+
+def _retry_wait_s(failure: AnalysisFailure) -> float:
+    return _FIRST_RETRY_WAIT_S * 2.0 ** min(failure.attempts - 1, _MAX_RETRY_DOUBLINGS)
 
 
 def _awaits_analysis(vehicle: Vehicle, result: StoredResult | None) -> bool:
-    if result is None:
-        return True
-    return not result.error and not is_current(vehicle, result)
+    has_rows_of_its_pack = vehicle.pack_changed is None or vehicle.pack_changed <= vehicle.last_time
+    if not (vehicle.rows and has_rows_of_its_pack):
+        return False
+    return result is None or not (result.failure or is_current(vehicle, result))
 
 
 def _is_a_rollout_running(store: Store) -> bool:

@@ -83,17 +83,18 @@ def find_rollout(store: Store, rollout_id: int) -> Rollout:
 
 
 def enrolled_devices(store: Store, pack_type: str, group: str | None = None) -> list[Device]:
-    """Return the vehicles of a pack type that have an agent, in the order in which a rollout reaches them."""
+    """Return a pack type's vehicles in service that have an agent, in the order that a rollout takes."""
     analysed_types = {
         vehicle_id: result.summary["pack_type"]
         for vehicle_id, result in store.results.in_brief().items()
         if result.summary
     }
+    retired_ids = {vehicle.id for vehicle in store.registrations() if vehicle.is_retired}
     devices = []
     for device in list_devices(store):
         is_of_type = analysed_types.get(device.id, device.spec.pack_type) == pack_type
         is_in_group = group is None or device.group == group
-        if device.agent is not None and is_of_type and is_in_group:
+        if device.agent is not None and is_of_type and is_in_group and device.id not in retired_ids:
             devices.append(device)
     return sorted(devices, key=_rollout_order)
 

@@ -14,6 +14,7 @@ from packsight_compute.analysis.pack_type_models import (
     versions_in_use,
 )
 from packsight_compute.analysis.pack_types import PackTypeMember
+from packsight_compute.inventory.pack_changes import as_its_pack
 from packsight_compute.inventory.pack_settings import read_settings
 from packsight_compute.queries.health import fleet_health
 from packsight_compute.registry.versions import ModelKind, ModelVersion, update_version
@@ -37,11 +38,11 @@ class _SohChange(NamedTuple):
 def analysed_members(store: Store, pack_type: str) -> list[PackTypeMember]:
     """Return the type's vehicles that have a valid result and a layout that can be modelled."""
     members = [
-        PackTypeMember(health.vehicle, health.summary.layout)
+        PackTypeMember(as_its_pack(store, health.vehicle), health.summary.layout)
         for health in fleet_health(store)
         if health.summary and health.summary.pack_type == pack_type
     ]
-    return [member for member in members if member.can_be_modelled]
+    return [member for member in members if member.can_be_modelled and member.vehicle.rows]
 
 
 def add_preview(store: Store, client: Client, version: ModelVersion, against: ModelVersion | None) -> None:

@@ -19,6 +19,10 @@ _FILE = "fleet.json"
 _FORMAT_VERSION = 1
 
 
+class WrongStorage(Unavailable):
+    """The folder or the bucket answers, but has none of the catalog's files. Its name may be mistyped."""
+
+
 @dataclass(frozen=True)
 class StorageIdentity:
     """What the identity file in a folder or a bucket says."""
@@ -78,7 +82,7 @@ class FleetIdentity:
             listed = self._segments.listed_paths()
             present = self._files.present_paths()
             if listed and not listed & present:
-                raise Unavailable(
+                raise WrongStorage(
                     f"{backend} has none of the telemetry that the catalog {self._catalog} lists. "
                     "Check the setting bucket_url and the fleet's folder, or restore a backup."
                 )

@@ -191,6 +191,8 @@ class Store:
             if self.find_registration(new_id):
                 raise Conflict(f"The fleet already has a vehicle {new_id!r}. Choose another id.")
             VehicleRowsRepository(self.catalog).rename(vehicle_id, new_id)
+            # Its result may give its pack type by the old name.
+            self._vehicles.note_data_change(new_id, is_loss=False)
 
     def segments(self, vehicle_id: str) -> list[Segment]:
         """Return a vehicle's segments of telemetry in time order, or raise `NotFound`."""
@@ -298,10 +300,11 @@ class Store:
         self._delete_replaced_files(vehicle_id, spared_paths)
 
     def sweep(self, grace_s: float = GRACE_S) -> None:
-        """Delete the segments that have been unlisted for `grace_s`: replaced, removed or left by a crash."""
+        """Delete the files that have been unlisted for `grace_s`: replaced, removed or left by a failure."""
         with suppress(Unavailable):
             spared_paths = self.identity.confirm().spared_paths
-            self.files.sweep(self._segments.listed_paths() | spared_paths, grace_s)
+            in_use = self._segments.listed_paths() | set(self.jobs.awaited_uploads())
+            self.files.sweep(in_use | spared_paths, grace_s)
 
     def _delete_replaced_files(self, vehicle_id: str, spared_paths: frozenset[str]) -> None:
         """Delete the unlisted files that were written under a vehicle's id, without waiting for a sweep."""

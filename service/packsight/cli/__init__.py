@@ -22,6 +22,7 @@ from packsight.cli import (
     importing,
     models,
     pack_type,
+    passport,
     profile,
     remove,
     report,
@@ -45,8 +46,10 @@ _COMMANDS_BY_PANEL: dict[str, dict[str, Callable[..., None]]] = {
     },
     "Analyse and report": {"analyze": analyze.run, "report": report.run, "alerts": alerts.run},
     "Manage vehicles and models": {
+        "register": vehicles.register,
         "vehicle": vehicles.vehicle,
         "pack-type": pack_type.run,
+        "passport": passport.run,
         "models": models.run,
     },
     "Run the service": {"up": up.up, "run": up.run, "user": auth.user, "token": auth.token},

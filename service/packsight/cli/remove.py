@@ -13,7 +13,7 @@ def run(
     start: FromOption = None,
     end: ToOption = None,
     whole_vehicle: Annotated[
-        bool, typer.Option("--all", help="Remove the vehicle, with all of its rows.")
+        bool, typer.Option("--all", help="Delete the vehicle, with its rows, records and tokens.")
     ] = False,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
@@ -26,6 +26,8 @@ def run(
     with open_fleet(fleet) as opened:
         rows = opened.remove(vehicle, start=start, end=end)
     message = f"Removed {rows:,} rows of {vehicle}."
-    if rows:
+    if whole_vehicle:
+        message += " Its records, alerts and tokens went with them."
+    elif rows:
         message += " Run `packsight analyze` to update the results."
     typer.echo(message)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from packsight.fleet.common import FleetBase
 from packsight_models.forecast.warranty import WarrantyTerm
@@ -17,7 +17,8 @@ class PackTypeMethods(FleetBase):
 
         Returns:
             By each type's name, its `soc_method`, `end_of_life_soh`, `warranty`, `limits`, `balancer_a`,
-            `leader_cell`, `cell_voltage_limits_v` and `current_gain_std`. `set_pack_type` describes them.
+            `leader_cell`, `cell_voltage_limits_v`, `current_gain_std`, `profile`, `rating` and
+            `usable_share`. `set_pack_type` describes them.
         """
         from packsight_compute.inventory.pack_settings import describe_settings, pack_type_names
 
@@ -36,6 +37,10 @@ class PackTypeMethods(FleetBase):
         leader_cell: int | None = None,
         cell_voltage_limits_v: tuple[float, float] | None = None,
         current_gain_std: float | None = None,
+        profile: Path | str | None = None,
+        remove_profile: bool = False,
+        rating: Literal["usable", "gross", "unknown"] | None = None,
+        usable_share: float | None = None,
     ) -> None:
         """Change a pack type's settings, as `packsight pack-type` does. The next analysis applies them.
 
@@ -55,12 +60,17 @@ class PackTypeMethods(FleetBase):
             cell_voltage_limits_v: Voltages at which the BMS takes a cell for empty and for full, in V.
                 (0, 0) goes back to the chemistry's usual ones.
             current_gain_std: Standard deviation of the current sensors' gain error, as a fraction.
+            profile: File of a laboratory profile of the type's cells, from `packsight profile fit`. Its empty
+                and full then set the SoC scale, in place of the BMS's.
+            remove_profile: Whether to remove the laboratory profile.
+            rating: Whether the rated capacity is usable or gross. "unknown" takes the statement back.
+            usable_share: Fraction of a gross rating that a new pack makes usable. 0 clears it.
 
         Raises:
-            InputError: The pack type is unknown, a value is out of range, or the model does not suit the
-                method.
+            InputError: The pack type is unknown, a value is out of range, the model does not suit the
+                method, or the profile is of other cells.
         """
-        from packsight.soc import load_model
+        from packsight.soc import load_model, load_profile
         from packsight_compute.inventory.pack_settings import SettingsChange, change_settings
 
         change = SettingsChange(
@@ -73,5 +83,9 @@ class PackTypeMethods(FleetBase):
             leader_cell=leader_cell,
             cell_voltage_limits_v=cell_voltage_limits_v,
             current_gain_std=current_gain_std,
+            profile=load_profile(profile) if profile else None,
+            remove_profile=remove_profile,
+            rating=rating,
+            usable_share=usable_share,
         )
         change_settings(self._store, name, change)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import polars as pl
 
 from packsight.fleet.common import FleetBase, Instant, Progress, no_progress, parse_range
+from packsight_ingest.store.retention_settings import RetentionSettings
 from packsight_models.protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ class ResultMethods(FleetBase):
     ) -> "AnalysisReport":
         """Bring every vehicle's results up to date, as `packsight analyze` does.
 
+        It then deletes what the fleet's retention settings no longer keep, if it has any.
+
         Args:
             full: Whether to analyse everything again, even what has not changed.
             scheduler: Address of a Dask scheduler, such as `"tcp://host:8786"`. If None, the work runs here.
@@ -34,17 +37,22 @@ class ResultMethods(FleetBase):
 
         Returns:
             A report with the ids `analysed` and `unchanged`, and the cause for each that `failed`.
-            One vehicle's failure does not stop the others.
+            One vehicle's failure does not stop the others, and its last result stands, marked as stale.
 
         Raises:
             InputError: The scheduler cannot be reached.
+            StorageError: The scheduler has no workers, or one of another version of Packsight.
         """
+        from packsight_compute.analysis.expiry import delete_expired
         from packsight_compute.analysis.fleet_pipeline import analyse_fleet, needs_processes
         from packsight_compute.runtime.cluster import dask_client
 
+        retention = RetentionSettings.of(self._store.root)
         use_processes = processes and needs_processes(self._store, full)
-        with dask_client(scheduler, processes=use_processes) as client:
-            return analyse_fleet(self._store, client, full=full, progress=progress)
+        with dask_client(scheduler, processes=use_processes, root=self._store.root) as client:
+            report = analyse_fleet(self._store, client, full=full, progress=progress)
+        report.expired = str(delete_expired(self._store, retention))
+        return report
 
     def report(self) -> dict[str, Any]:
         """Report everything that the last analysis found.
@@ -146,6 +154,23 @@ class ResultMethods(FleetBase):
             InputError: The vehicle is unknown.
         """
         return self._detail_frame(vehicle, "history")
+
+    def voltage_curves(self, vehicle: str) -> pl.DataFrame:
+        """Tabulate charge against voltage and dQ/dV, stitched from the first and the last weeks' charges.
+
+        Args:
+            vehicle: Id of the vehicle.
+
+        Returns:
+            A frame with the `period` ("early" or "now"), its `start` and `end`, `cell_v`, `charge_ah` and
+            `dq_dv_ah_per_v`. The report's `degradation` has what the two curves show.
+
+        Raises:
+            InputError: The vehicle is unknown.
+        """
+        from packsight_compute.queries.voltage_curves import voltage_curve_frame
+
+        return voltage_curve_frame(self._store, vehicle)
 
     def cells(self, vehicle: str) -> pl.DataFrame:
         """Compare each cell with the pack's median cell.

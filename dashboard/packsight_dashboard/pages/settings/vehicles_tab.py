@@ -1,11 +1,12 @@
 """The Vehicles tab of the settings: each vehicle's nameplate, group, in-service date and agent."""
 
-from dataclasses import dataclass
+from typing import Any
 
 from packsight_compute.auth.callers import CALLER, Role
-from packsight_compute.inventory.devices import Device, list_devices, register
+from packsight_compute.inventory.devices import Device, find_device, register
 from packsight_compute.inventory.vehicle_records import change_records
 from packsight_compute.jobs import ledger
+from packsight_compute.operations.vehicle_life import describe_vehicle
 from packsight_compute.ota.enrolment import make_enrolment_code
 from packsight_dashboard.framework.actions import action, action_button, is_allowed
 from packsight_dashboard.framework.components import (
@@ -20,76 +21,48 @@ from packsight_dashboard.framework.components import (
 from packsight_dashboard.framework.context import PageContext
 from packsight_dashboard.framework.forms import CHEMISTRY_OPTIONS, form_grid, select_field, text_field
 from packsight_dashboard.framework.times import time_ago
-from packsight_ingest.store import Store, Vehicle
+from packsight_dashboard.pages.settings.vehicle_life_panels import (
+    iso_date,
+    life_panel,
+    list_panel,
+    pack_panel,
+)
+from packsight_ingest.store import Registration, Store
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
-from packsight_models.protocol.timestamps import datetime_from_unix
-
-
-@dataclass(frozen=True)
-class _VehicleEntry:
-    """What is known of one vehicle id. It may be registered, have stored data, both, or neither."""
-
-    id: str
-    device: Device | None = None
-    """Its registration, with its group and its agent."""
-    stored: Vehicle | None = None
-    """Its stored data."""
-
-    @property
-    def spec(self) -> PackSpec:
-        if self.stored:
-            return self.stored.spec
-        return self.device.spec if self.device else PackSpec()
-
-    @property
-    def group(self) -> str | None:
-        return self.device.group if self.device else None
-
-    @property
-    def in_service_date(self) -> str | None:
-        records = self.stored.records if self.stored else None
-        iso_time = (records or {}).get("in_service")
-        return iso_time[: len("YYYY-MM-DD")] if iso_time else None
+from packsight_models.protocol.timestamps import datetime_from_unix, iso_time
 
 
 def sections(context: PageContext) -> list[Component]:
-    """Lay out /settings?id=VEHICLE&from=ROW. Without an id, the form adds a vehicle."""
-    entries = _entries_by_id(context.store)
-    list_panel = _list_panel(list(entries.values()), context.integer("from"))
+    """Lay out /settings?id=VEHICLE&from=ROW. Without an id, the forms add vehicles."""
+    store = context.store
+    table_panel = _table_panel(store, context.integer("from"))
     if not is_allowed(save_vehicle):
-        return [list_panel]
+        return [table_panel]
     vehicle_id = context.text("id")
-    return [_form_panel(entries.get(vehicle_id, _VehicleEntry(vehicle_id))), list_panel]
+    if store.find_registration(vehicle_id) is None:
+        return [_form_panel({"id": vehicle_id}), list_panel(), table_panel]
+    vehicle = describe_vehicle(store, vehicle_id)
+    return [_form_panel(vehicle), pack_panel(vehicle), life_panel(vehicle), table_panel]
 
 
-def _entries_by_id(store: Store) -> dict[str, _VehicleEntry]:
-    """Return every vehicle that is registered or has data, sorted by id."""
-    devices = {device.id: device for device in list_devices(store)}
-    stored = {vehicle.id: vehicle for vehicle in store.vehicles()}
-    return {
-        vehicle_id: _VehicleEntry(vehicle_id, devices.get(vehicle_id), stored.get(vehicle_id))
-        for vehicle_id in sorted(devices.keys() | stored.keys())
-    }
+def _table_panel(store: Store, first_row: int) -> Component:
+    registrations = store.registrations()
+    rows = [_vehicle_row(store, vehicle) for vehicle in registrations[first_row : first_row + ROWS_PER_PAGE]]
+    headers = ["Vehicle", "Group", "Rated Ah", "Chemistry", "In series", "In service", "Retired", "Agent"]
+    return panel("Vehicles", table(headers, rows), next_page_link("/settings", first_row, len(registrations)))
 
 
-def _list_panel(entries: list[_VehicleEntry], first_row: int) -> Component:
-    rows = [_vehicle_row(entry) for entry in entries[first_row : first_row + ROWS_PER_PAGE]]
-    return panel(
-        "Vehicles",
-        table(["Vehicle", "Group", "Rated Ah", "Chemistry", "In series", "In service", "Agent"], rows),
-        next_page_link("/settings", first_row, len(entries)),
-    )
-
-
-def _vehicle_row(entry: _VehicleEntry) -> list[Component]:
+def _vehicle_row(store: Store, vehicle: Registration) -> list[Component]:
+    device = find_device(store, vehicle.id)
     return [
-        link(entry.id, "/settings", id=entry.id),
-        entry.group,
-        entry.spec.rated_ah,
-        entry.spec.chemistry,
-        entry.spec.series,
-        entry.in_service_date,
-        _agent_text(entry.device),
+        link(vehicle.id, "/settings", id=vehicle.id),
+        device.group if device else None,
+        vehicle.spec.rated_ah,
+        vehicle.spec.chemistry,
+        vehicle.spec.series,
+        iso_date((vehicle.records or {}).get("in_service")),
+        None if vehicle.retired is None else iso_date(iso_time(vehicle.retired)),
+        _agent_text(device),
     ]
 
 
@@ -102,31 +75,26 @@ def _agent_text(device: Device | None) -> str:
     return f"bundle {bundle_id}, heard {time_ago(datetime_from_unix(device.heard_s))}"
 
 
-def _form_panel(entry: _VehicleEntry) -> Component:
-    """Return the form that changes a vehicle, or that adds one if the entry's id is empty."""
-    spec = entry.spec
+def _form_panel(vehicle: dict[str, Any]) -> Component:
+    """Return the form that changes a described vehicle, or that adds one if only an empty id is given."""
+    vehicle_id = vehicle["id"]
     fields = [
-        text_field("id", "Vehicle", entry.id, readOnly=bool(entry.id)),
-        text_field("group", "Group", entry.group),
-        text_field("rated_ah", "Rated capacity, Ah", spec.rated_ah),
-        select_field("chemistry", "Chemistry", CHEMISTRY_OPTIONS, spec.chemistry),
-        text_field("series", "Cells in series", spec.series),
-        text_field("pack_type", "Pack type, if not by the above", spec.pack_type),
-        # The date is kept with the vehicle's data, so it cannot be set before there is any.
+        text_field("id", "Vehicle", vehicle_id, readOnly=bool(vehicle_id)),
+        text_field("group", "Group", vehicle.get("group")),
+        text_field("rated_ah", "Rated capacity, Ah", vehicle.get("rated_ah")),
+        select_field("chemistry", "Chemistry", CHEMISTRY_OPTIONS, vehicle.get("chemistry")),
+        text_field("series", "Cells in series", vehicle.get("series")),
+        text_field("pack_type", "Pack type, if not by the above", vehicle.get("pack_type")),
         text_field(
-            "in_service",
-            "In service since",
-            entry.in_service_date,
-            placeholder="2021-06-30",
-            disabled=entry.stored is None,
+            "in_service", "In service since", iso_date(vehicle.get("in_service")), placeholder="2021-06-30"
         ),
     ]
     buttons = row(
-        action_button("Save", save_vehicle, primary=True, shown=entry.id),
+        action_button("Save", save_vehicle, primary=True, shown=vehicle_id),
         action_button("Make an enrolment code", enrolment_code),
-        link("Add another", "/settings") if entry.id else None,
+        link("Add another", "/settings") if vehicle_id else None,
     )
-    return panel(f"Change {entry.id}" if entry.id else "Add a vehicle", form_grid(fields), buttons)
+    return panel(f"Change {vehicle_id}" if vehicle_id else "Add a vehicle", form_grid(fields), buttons)
 
 
 def _parse_spec(context: PageContext) -> PackSpec:
@@ -152,8 +120,12 @@ def save_vehicle(context: PageContext) -> str:
     """Add or change a vehicle, and queue an analysis that applies the change."""
     vehicle_id = context.text("id")
     spec = _parse_spec(context)
-    with context.audited_change(f"Set the vehicle {vehicle_id}: {dict(context.inputs)}") as store:
+    entered = {name: context.text(name) for name in (*vars(spec), "group", "in_service")}
+    with context.audited_change(f"Set the vehicle {vehicle_id}: {entered}") as store:
         register(store, vehicle_id, spec, _parse_group(context))
+        if context.text("shown"):
+            # The form had shown the whole nameplate, so a field that is empty was emptied.
+            store.replace_nameplate(vehicle_id, spec)
         change_records(store, vehicle_id, context.text("in_service"), None)
         ledger.submit(store, "analyze", by=str(CALLER.get()))
     return "Saved."

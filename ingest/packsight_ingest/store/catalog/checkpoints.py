@@ -22,6 +22,12 @@ class CheckpointRepository(Repository):
             return None, traces
         return Checkpoint(id=row.id, key=key, until=np.datetime64(row.until_us, "us")), traces
 
+    def covers(self, vehicle_id: str, time: np.datetime64) -> bool:
+        until_us = self._scalar(
+            sa.select(checkpoints.c.until_us).where(checkpoints.c.vehicle_id == vehicle_id)
+        )
+        return until_us is not None and until_us >= microseconds(time)
+
     def add(self, vehicle_id: str, checkpoint: Checkpoint) -> None:
         columns = {
             "vehicle_id": vehicle_id,

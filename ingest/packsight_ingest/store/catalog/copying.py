@@ -8,6 +8,8 @@ import sqlalchemy as sa
 
 from packsight_ingest.store.catalog import schema
 from packsight_ingest.store.catalog.database import Catalog
+from packsight_ingest.store.catalog.jobs import select_awaited_uploads
+from packsight_ingest.store.catalog.segments import VehicleSegment, select_all_segments
 from packsight_models.protocol.errors import InputError
 
 _ROWS_PER_FETCH = 200
@@ -20,11 +22,11 @@ _COPIED_TABLES = [table for table in schema.metadata.sorted_tables if table not 
 
 @dataclass(frozen=True)
 class ListedFiles:
-    """The paths, within the fleet, of the files that a catalog refers to."""
+    """The files that a catalog refers to."""
 
-    segments: list[str]
+    segments: list[VehicleSegment]
     uploads: list[str]
-    """The files of the import jobs that have not ended."""
+    """The paths of the files of the import jobs that have not ended."""
 
 
 @contextmanager
@@ -61,7 +63,4 @@ def _advance_sequence(table: sa.Table, writer: sa.Connection) -> None:
 
 
 def _listed_files(reader: sa.Connection) -> ListedFiles:
-    unfinished_jobs = sa.select(schema.jobs.c.arguments).where(schema.jobs.c.ended_us.is_(None))
-    uploads = [arguments["upload"] for arguments in reader.scalars(unfinished_jobs) if "upload" in arguments]
-    segments = list(reader.scalars(sa.select(schema.segments.c.id)))
-    return ListedFiles(segments=segments, uploads=uploads)
+    return ListedFiles(segments=select_all_segments(reader), uploads=select_awaited_uploads(reader))

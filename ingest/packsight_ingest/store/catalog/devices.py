@@ -1,4 +1,4 @@
-"""The repository of devices: the vehicles that are registered, whether or not they have telemetry yet."""
+"""The repository of devices: each vehicle's group, its agent, and what is kept between its batches."""
 
 from dataclasses import dataclass
 from operator import attrgetter
@@ -9,8 +9,6 @@ import sqlalchemy as sa
 from packsight_ingest.store.catalog.keys import is_possible_name
 from packsight_ingest.store.catalog.repository import AnyRow, Repository
 from packsight_ingest.store.catalog.schema import devices, vehicles
-from packsight_ingest.store.catalog.vehicles import VehicleRepository
-from packsight_models.protocol.nameplate import PackSpec
 
 _NAMEPLATE_COLUMNS = vehicles.c["rated_ah", "chemistry", "series", "pack_type", "simulated"]
 _WITHOUT_MONITOR = sa.select(
@@ -27,6 +25,7 @@ _UPDATE_DEVICE = sa.update(devices).where(devices.c.id == sa.bindparam("vehicle"
 class DeviceRow:
     id: str
     nameplate: dict[str, Any]
+    """The vehicle's nameplate, and whether it is `simulated`."""
     fleet_group: str | None
     heard_us: int | None
     """When its last batch arrived."""
@@ -37,7 +36,6 @@ class DeviceRow:
 
 
 class DeviceChanges(TypedDict, total=False):
-    nameplate: dict[str, Any]
     fleet_group: str | None
     agent: dict[str, Any]
     bundle_id: int | None
@@ -67,18 +65,12 @@ class DeviceRepository(Repository):
         query = sa.select(devices.c.id, devices.c.fleet_group).where(devices.c.fleet_group.is_not(None))
         return {row.id: row.fleet_group for row in self._rows(query)}
 
-    def add(self, vehicle_id: str, **columns: Unpack[DeviceChanges]) -> None:
-        with self._catalog.writing():
-            self._write(sa.insert(devices).values(id=vehicle_id))
-            self.update(vehicle_id, **columns)
+    def add(self, vehicle_id: str) -> None:
+        """Add the device of a vehicle that is registered."""
+        self._write(sa.insert(devices).values(id=vehicle_id))
 
     def update(self, vehicle_id: str, **changes: Unpack[DeviceChanges]) -> None:
-        with self._catalog.writing():
-            if nameplate := dict(changes.pop("nameplate", {})):
-                simulated = nameplate.pop("simulated")
-                VehicleRepository(self._catalog).register(vehicle_id, PackSpec(**nameplate), simulated)
-            if changes:
-                self._write(sa.update(devices).where(devices.c.id == vehicle_id).values(**changes))
+        self._write(sa.update(devices).where(devices.c.id == vehicle_id).values(**changes))
 
     def find_monitor(self, vehicle_id: str) -> MonitorRow | None:
         """Return the state of a vehicle's safety monitor, or None if the vehicle is not registered."""

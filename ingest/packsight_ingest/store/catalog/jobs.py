@@ -64,6 +64,11 @@ class JobRepository(Repository):
         query = sa.select(jobs.c.id).where(jobs.c.state.in_(states), jobs.c.due_us <= now_us)
         return [row.id for row in self._rows(query.order_by(jobs.c.id))]
 
+    def awaited_uploads(self) -> list[str]:
+        """Return the paths of the files that the import jobs which have not ended will read."""
+        with self._catalog.reading() as connection:
+            return select_awaited_uploads(connection)
+
     def first_created_us(self) -> int | None:
         """Return when the oldest job was submitted, or None if there are no jobs."""
         created_us: int | None = self._scalar(sa.select(jobs.c.created_us).order_by(jobs.c.id).limit(1))
@@ -103,3 +108,9 @@ class JobRepository(Repository):
     def delete_old(self, kind: str, states: Collection[str], created_before_us: int) -> None:
         old = jobs.c.created_us < created_before_us
         self._write(sa.delete(jobs).where(jobs.c.kind == kind, jobs.c.state.in_(states), old))
+
+
+def select_awaited_uploads(connection: sa.Connection) -> list[str]:
+    """Return what `JobRepository.awaited_uploads` does, as an open transaction sees it."""
+    unfinished_jobs = sa.select(jobs.c.arguments).where(jobs.c.ended_us.is_(None))
+    return [arguments["upload"] for arguments in connection.scalars(unfinished_jobs) if "upload" in arguments]

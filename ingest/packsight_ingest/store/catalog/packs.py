@@ -95,6 +95,16 @@ class PackRepository(Repository):
             if overlaps(segment, span.start, span.end)
         ]
 
+    def later_holders(self, vehicle_id: str) -> set[str]:
+        """Return the vehicles whose packs may have been in this one, directly or by way of others."""
+        holders: set[str] = set()
+        sources = {vehicle_id}
+        while sources:
+            receivers = {move.vehicle_id for source in sources for move in self.moves_from(source)}
+            sources = receivers - holders
+            holders |= receivers
+        return holders
+
     def note_history_change(self, vehicle_id: str, changed_from: np.datetime64 | None, is_loss: bool) -> None:
         """Tell the vehicles that have had a pack from this one that its history has changed.
 

@@ -25,7 +25,16 @@ from packsight_ingest.store.segments.files import SegmentFiles
 from packsight_models.protocol.signals import Telemetry, concatenate
 from packsight_models.protocol.timestamps import now_us
 
-_BRIEF_KEYS = ("pack_type", "capacity_ah", "why_unknown", "odometer_km", "outlying_cells", "habits")
+_BRIEF_KEYS = (
+    "pack_type",
+    "capacity_ah",
+    "why_unknown",
+    "odometer_km",
+    "outlying_cells",
+    "habits",
+    "rating",
+    "profile_note",
+)
 """The keys of a summary that are also stored apart, so that a list of the whole fleet reads little."""
 
 _WITHOUT_DETAIL = sa.select(*results.c["vehicle_id", "key", "summary", "outlook"])
@@ -157,6 +166,10 @@ class ResultRepository(Repository):
         with self._catalog.writing():
             if self._packs.segments(vehicle_id) == segments_read:
                 self._checkpoints.add(vehicle_id, checkpoint)
+
+    def has_checkpoint_after(self, vehicle_id: str, time: np.datetime64) -> bool:
+        """Tell whether the vehicle has a checkpoint that covers all its rows before a time."""
+        return self._checkpoints.covers(vehicle_id, time)
 
     def resume(self, vehicle_id: str, key: str) -> ResumePoint | None:
         """Load the vehicle's checkpoint. Return None if it has another key, or its file cannot be used."""

@@ -24,8 +24,8 @@ class SegmentRepository(Repository):
 
     def all(self) -> list[VehicleSegment]:
         """Return the fleet's segments of both kinds."""
-        query = sa.select(segments).order_by(segments.c.vehicle_id, segments.c.kind, segments.c.first_us)
-        return [VehicleSegment(row.vehicle_id, _segment(row)) for row in self._rows(query)]
+        with self._catalog.reading() as connection:
+            return select_all_segments(connection)
 
     def listed_paths(self) -> set[str]:
         """Return the path of every segment and checkpoint that is in use."""
@@ -63,6 +63,12 @@ def select_segments(connection: sa.Connection, vehicle_id: str, kind: SegmentKin
         .order_by(segments.c.first_us)
     )
     return [_segment(row) for row in connection.execute(query)]
+
+
+def select_all_segments(connection: sa.Connection) -> list[VehicleSegment]:
+    """Return the fleet's segments of both kinds, as an open transaction sees them."""
+    query = sa.select(segments).order_by(segments.c.vehicle_id, segments.c.kind, segments.c.first_us)
+    return [VehicleSegment(row.vehicle_id, _segment(row)) for row in connection.execute(query)]
 
 
 def microseconds(time: np.datetime64) -> int:

@@ -14,6 +14,14 @@ _VEHICLE_ID_COLUMNS = [
     *(table.c.vehicle_id for table in schema.metadata.sorted_tables if "vehicle_id" in table.c),
 ]
 
+_PACK_TYPE_COLUMNS = [
+    table.c.pack_type
+    for table in schema.metadata.sorted_tables
+    if "pack_type" in table.c and table is not vehicles
+]
+_OWN_PACK_TYPES = ("Pack of {}", "Pack of {} (simulated)")
+"""What the analysis calls the pack type of a vehicle that has too little nameplate to share one."""
+
 _VEHICLE_TOKEN_KINDS = ("vehicle", "enrolment")
 """The subject of any other kind of token is a user, who may have the same name as a vehicle."""
 
@@ -30,6 +38,7 @@ class VehicleRowsRepository(Repository):
             for column in (*_VEHICLE_ID_COLUMNS, schema.pack_changes.c.from_vehicle_id):
                 self._write(sa.update(column.table).where(column == vehicle_id).values({column: new_id}))
             self._rename_in_tokens(vehicle_id, new_id)
+            self._rename_own_pack_type(vehicle_id, new_id)
             self._replace_in_rollouts(vehicle_id, new_id)
             self._write(sa.delete(vehicles).where(vehicles.c.id == vehicle_id))
 
@@ -39,12 +48,34 @@ class VehicleRowsRepository(Repository):
             self._delete_dependent_rows(vehicle_id)
             self._write(sa.delete(tokens).where(_is_token_of(vehicle_id)))
             self._delete_deliveries(vehicle_id)
+            for name in self._own_pack_types(vehicle_id).values():
+                self._delete_pack_type(name)
             self._replace_in_rollouts(vehicle_id, None)
             self._write(sa.delete(vehicles).where(vehicles.c.id == vehicle_id))
 
     def _delete_dependent_rows(self, vehicle_id: str) -> None:
         for column in _VEHICLE_ID_COLUMNS:
             self._write(sa.delete(column.table).where(column == vehicle_id))
+
+    def _own_pack_types(self, vehicle_id: str) -> dict[str, str]:
+        """Return the types that are called after a vehicle, by their form, unless a nameplate names them."""
+        named = {row.pack_type for row in self._rows(sa.select(vehicles.c.pack_type).distinct())}
+        if _OWN_PACK_TYPES[0].format(vehicle_id) in named:
+            return {}
+        return {form: form.format(vehicle_id) for form in _OWN_PACK_TYPES}
+
+    def _rename_own_pack_type(self, vehicle_id: str, new_id: str) -> None:
+        new_names = self._own_pack_types(new_id)
+        for form, name in self._own_pack_types(vehicle_id).items():
+            if form not in new_names:
+                continue
+            self._delete_pack_type(new_names[form])  # An earlier owner of the id may have left settings.
+            for column in _PACK_TYPE_COLUMNS:
+                self._write(sa.update(column.table).where(column == name).values({column: new_names[form]}))
+
+    def _delete_pack_type(self, name: str) -> None:
+        for column in _PACK_TYPE_COLUMNS:
+            self._write(sa.delete(column.table).where(column == name))
 
     def _rename_in_tokens(self, vehicle_id: str, new_id: str) -> None:
         query = sa.select(tokens.c.id, tokens.c.former_subjects).where(_is_token_of(vehicle_id))

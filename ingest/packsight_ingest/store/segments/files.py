@@ -22,6 +22,7 @@ from packsight_models.numerics.arrays import Floats, Times
 from packsight_models.protocol.errors import StorageError, Unavailable
 from packsight_models.protocol.signals import Telemetry
 
+_QUEUED_UPLOADS = "uploads/waiting/"
 _CHECKPOINT_FOLDER = "checkpoints"
 _CHECKPOINT_SUFFIX = ".state"
 _CHECKPOINT_FILE = "state.safetensors"
@@ -158,9 +159,11 @@ class SegmentFiles:
             raise _unreadable(self.backend, error) from error
 
     def sweep(self, kept: Collection[str], grace_s: float) -> None:
-        """Delete the segments and checkpoints that are not in `kept` and are older than `grace_s`."""
+        """Delete the segments, checkpoints and queued uploads over `grace_s` old that are not `kept`."""
         with suppress(OSError):
-            for path, touched_s in self._touched_s().items():
+            uploads = self.backend.touched_s("uploads").items()
+            queued = {path: touched_s for path, touched_s in uploads if path.startswith(_QUEUED_UPLOADS)}
+            for path, touched_s in (self._touched_s() | queued).items():
                 if path not in kept and touched_s <= time.time() - grace_s:
                     self.backend.delete(path)
 
