@@ -46,9 +46,9 @@ def test_one_row_dated_far_ahead_does_not_change_the_capacity(report_of, car_log
     assert after["capacity_ah"] == pytest.approx(before["capacity_ah"], rel=0.005)
 
 
-def test_sparse_charges_are_given_as_the_reason_for_unknown(report_of, car_log):
-    quarter_hour = pl.col("time").dt.truncate("15m")
-    report = report_of(car_log.filter(quarter_hour.is_first_distinct()))
+def test_sparser_charges_than_can_be_counted_are_given_as_the_reason_for_unknown(report_of, car_log):
+    half_hour = pl.col("time").dt.truncate("30m")
+    report = report_of(car_log.filter(half_hour.is_first_distinct()))
     assert report["capacity_ah"] is None
     assert "minutes apart" in report["why_unknown"]
 

@@ -5,10 +5,11 @@ from enum import StrEnum
 
 import numpy as np
 
-from packsight_models.numerics.arrays import Mask
+from packsight_models.numerics.arrays import Ints, Mask
 from packsight_models.preprocessing.charge_detection import MIN_CHARGE_S, Runs, find_runs
 from packsight_models.preprocessing.equivalent_cell import REST_C_RATE, EquivalentCellSeries
-from packsight_models.preprocessing.gaps import Continuity
+from packsight_models.preprocessing.gaps import MIN_CHARGING_C_RATE, Continuity
+from packsight_models.protocol.timestamps import HOUR_S
 
 # These thresholds were chosen by judgement.
 _MIN_REST_S = 300.0
@@ -16,6 +17,14 @@ _MIN_REST_S = 300.0
 
 _MAX_CHARGE_DISTANCE_KM = 1.5
 """A vehicle that moves further than this while its pack charges is braking downhill."""
+
+_MAX_SLOW_C_RATE = 2 * REST_C_RATE
+_MIN_SLOW_CHARGE_SHARE = 0.04
+"""A slow charge has a mean current below that, and must take in this share of the capacity to be seen."""
+
+_MIN_SOC_PER_COUNTED_SHARE = 0.5
+_MIN_VOLTS_PER_COUNTED_SHARE = 0.05
+"""The SoC, or else the voltage, must rise this much with the count, or the current is just an offset."""
 
 
 class Activity(StrEnum):
@@ -45,8 +54,10 @@ def split_episodes(cell_series: EquivalentCellSeries) -> list[Episode]:
     after_gap = cell_series.continuity != Continuity.LOGGED
     c_rate = cell_series.c_rate
     direction = np.where(np.abs(c_rate) < REST_C_RATE, 0, np.sign(c_rate)).astype(np.int8)
+    for rows in _slow_charges(cell_series, after_gap):
+        direction[rows] = 1
     runs = find_runs(direction, after_gap)
-    is_charge, is_rest = _classify_runs(cell_series, runs, after_gap)
+    is_charge, is_rest = _classify_runs(cell_series, runs, direction[runs.start], after_gap)
 
     activities = (Activity.DRIVE, Activity.CHARGE, Activity.REST)
     activity_of_run = np.full(len(runs.start), activities.index(Activity.DRIVE))
@@ -59,18 +70,45 @@ def split_episodes(cell_series: EquivalentCellSeries) -> list[Episode]:
     ]
 
 
-def _classify_runs(cell_series: EquivalentCellSeries, runs: Runs, after_gap: Mask) -> tuple[Mask, Mask]:
+def _slow_charges(cell_series: EquivalentCellSeries, after_gap: Mask) -> list[slice]:
+    """Find the charges whose current alone would pass for a rest, as from a household socket."""
+    runs = find_runs(cell_series.c_rate > MIN_CHARGING_C_RATE, after_gap)
+    first = runs.start
+    last = runs.stop - 1
+    share = (cell_series.charge_ah[last] - cell_series.charge_ah[first]) / cell_series.nominal_ah
+    hours = (cell_series.time_s[last] - cell_series.time_s[first]) / HOUR_S
+    is_slow = (share >= _MIN_SLOW_CHARGE_SHARE) & (share < _MAX_SLOW_C_RATE * hours)
+    candidates = [slice(int(first[run]), int(runs.stop[run])) for run in np.flatnonzero(is_slow)]
+    return [rows for rows in candidates if _gains_charge(cell_series, rows)]
+
+
+def _gains_charge(cell_series: EquivalentCellSeries, rows: slice) -> bool:
+    # The first quarter is left out, since the voltage also rises as a pack recovers from a drive.
+    settled = slice(rows.start + (rows.stop - rows.start) // 4, rows.stop)
+    share = cell_series.charge_ah[settled] / cell_series.nominal_ah
+    for values, min_slope in (
+        (cell_series.bms_soc[settled], _MIN_SOC_PER_COUNTED_SHARE),
+        (cell_series.cell_v[settled], _MIN_VOLTS_PER_COUNTED_SHARE),
+    ):
+        is_known = np.isfinite(values)
+        if is_known.sum() > 1:
+            return bool(np.polyfit(share[is_known], values[is_known], 1)[0] >= min_slope)
+    return False
+
+
+def _classify_runs(
+    cell_series: EquivalentCellSeries, runs: Runs, direction: Ints, after_gap: Mask
+) -> tuple[Mask, Mask]:
     """Mark which runs of one current direction are charges, and which are rests. The others are driving."""
     first = runs.start
     last = runs.stop - 1
-    c_rate = cell_series.c_rate[first]
-    idle = np.abs(c_rate) < REST_C_RATE
+    idle = direction == 0
     duration_s = cell_series.time_s[last] - cell_series.time_s[first]
     downhill = cell_series.odometer_km[last] - cell_series.odometer_km[first] > _MAX_CHARGE_DISTANCE_KM
     gap_before = after_gap[first]
     gap_after = np.append(gap_before[1:], True)
 
-    is_charge = ~idle & (c_rate > 0) & (duration_s >= MIN_CHARGE_S) & ~downhill
+    is_charge = (direction > 0) & (duration_s >= MIN_CHARGE_S) & ~downhill
     is_rest = idle & ((duration_s >= _MIN_REST_S) | (gap_before & gap_after))
 
     # A charger that pauses for a moment has not ended its charge.

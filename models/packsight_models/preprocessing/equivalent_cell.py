@@ -38,7 +38,7 @@ HYSTERESIS_SOC = 0.05
 """The change of SoC that moves the hysteresis state 63% of the way to the other branch."""
 
 REST_C_RATE = 0.015
-"""Below this current, in C, a pack is idle."""
+"""Below this current, in C, a pack is idle, unless its SoC or its voltage shows a slow charge."""
 
 _LOW_C_RATE = 0.05
 _LOW_FILTERED_C_RATE = 0.2
@@ -104,8 +104,7 @@ def build_equivalent_cell(
     bms_soc = telemetry.column("bms_soc")
     odometer_km = telemetry.column("odometer_km")
 
-    resting = np.abs(current_a) < _LOW_C_RATE * nominal_ah
-    continuity = classify_continuity(time_s, resting, bms_soc, odometer_km, pack_v)
+    continuity = classify_continuity(time_s, current_a / nominal_ah, bms_soc, odometer_km, pack_v, series)
     logged = continuity == Continuity.LOGGED
     charge_ah = counted_charge_ah(time_s, current_a, logged)
     currents_a = _branch_currents_a(time_s, current_a, logged)

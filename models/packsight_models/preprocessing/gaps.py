@@ -1,5 +1,6 @@
 """Find the gaps in a log, and count charge between them (docs/methods/preprocessing.md)."""
 
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -29,12 +30,33 @@ _MAX_SLEEP_SOC_CHANGE = 0.015
 _MAX_SOC_CORRECTION = 0.12
 """How far it may move if the BMS has evidently corrected itself from the rested voltage."""
 
+_MAX_SLEEP_VOLTAGE_CHANGE = 0.005
+"""Without an SoC, the voltage may move by this share of itself. On a sloped curve that is about 2 points."""
+
+_LFP_PLATEAU_V = (3.15, 3.45)
+"""Between these cell voltages, an LFP pack may be driven or charged with hardly a change in its voltage."""
+
+_RESTING_C_RATE = 0.05
+
+MAX_CHARGING_STEP_S = 1200.0
+"""A steady charge is counted across steps up to this long, since many loggers send a row in 15 minutes."""
+
+MIN_CHARGING_C_RATE = 0.003
+"""The slowest current that may be a charge. A sensor's offset is usually a third of this."""
+
+_STEADY_CURRENT_RATIO = 1.25
+"""A charge is steady across a step if neither row's current is more than this many times the other's."""
+
+_UNEXPLAINED_SOC = 0.02
+_UNEXPLAINED_SOC_SHARE = 0.5
+"""The SoC may gain this much more or less than the count of such a step, plus this share of the count."""
+
 
 class Continuity(IntEnum):
     """How a row follows from the one before it."""
 
     LOGGED = 0
-    """No gap lies between them."""
+    """No gap lies between them, or only a short one within a steady charge."""
     ASLEEP = 1
     """After a gap in which, by odometer, SoC and voltage, the vehicle neither drove nor charged."""
     BROKEN = 2
@@ -70,35 +92,84 @@ def count_variance_ah2(time_s: Floats, current_a: Floats, logged: Mask) -> Float
 
 
 def classify_continuity(
-    time_s: Floats, resting: Mask, bms_soc: Floats, odometer_km: Floats, voltage_v: Floats
+    time_s: Floats, c_rate: Floats, bms_soc: Floats, odometer_km: Floats, pack_v: Floats, series: int | None
 ) -> Ints:
     """Give each row a `Continuity`.
 
     Args:
         time_s: The time of each row.
-        resting: The rows at which the current is low.
-        bms_soc: The BMS's SoC as a fraction. Without it, no gap can be shown to be a sleep.
-        odometer_km: The odometer. Like the other signals, it is NaN where it is missing.
-        voltage_v: The pack's voltage.
+        c_rate: The current over the pack's rough capacity.
+        bms_soc: The BMS's SoC as a fraction. Like the signals below, it is NaN where it is missing.
+        odometer_km: The odometer.
+        pack_v: The pack's voltage.
+        series: The number of cells in series, if it is known.
     """
     step_s = np.diff(time_s, prepend=-np.inf)
     logged = step_s <= gap_threshold_s(time_s)
     continuity = np.where(logged, Continuity.LOGGED, Continuity.BROKEN).astype(np.int8)
 
     after_gap = np.flatnonzero(~logged & (step_s <= _MAX_SLEEP_S))
-    soc_change = _change_across_gaps(bms_soc, after_gap)
-    distance_km = np.abs(_change_across_gaps(odometer_km, after_gap))
-    voltage_change_v = _change_across_gaps(voltage_v, after_gap)
-
-    # Without an odometer the distance is NaN, and the vehicle counts as neither moved nor parked.
-    moved = distance_km > _MAX_PARKED_KM
-    parked = distance_km <= _MAX_PARKED_KM
-    unchanged = (np.abs(soc_change) <= _MAX_SLEEP_SOC_CHANGE) & ~moved
-    # A BMS that raises its SoC while the voltage falls is correcting itself; a charge would raise both.
-    not_charged = (soc_change < 0) | (voltage_change_v <= 0)
-    corrected = parked & resting[after_gap - 1] & (np.abs(soc_change) <= _MAX_SOC_CORRECTION) & not_charged
-    continuity[after_gap[unchanged | corrected]] = Continuity.ASLEEP
+    gaps = _Gaps(
+        duration_s=step_s[after_gap],
+        c_rate_before=c_rate[after_gap - 1],
+        c_rate_after=c_rate[after_gap],
+        soc_change=_change_across_gaps(bms_soc, after_gap),
+        distance_km=np.abs(_change_across_gaps(odometer_km, after_gap)),
+        voltage_change=_change_across_gaps(pack_v, after_gap) / np.fmax(pack_v[after_gap], 1.0),
+        cell_v=pack_v[after_gap] / (series or np.nan),
+    )
+    continuity[after_gap[gaps.is_sleep_by_soc() | gaps.is_sleep_by_voltage()]] = Continuity.ASLEEP
+    continuity[after_gap[gaps.is_steady_charge()]] = Continuity.LOGGED
     return continuity
+
+
+@dataclass(frozen=True)
+class _Gaps:
+    """What the rows on either side show of each gap."""
+
+    duration_s: Floats
+    c_rate_before: Floats
+    c_rate_after: Floats
+    soc_change: Floats
+    distance_km: Floats
+    """NaN without an odometer, so that the vehicle counts as neither moved nor parked."""
+    voltage_change: Floats
+    """As a share of the voltage."""
+    cell_v: Floats
+
+    @property
+    def moved(self) -> Mask:
+        return self.distance_km > _MAX_PARKED_KM
+
+    @property
+    def parked(self) -> Mask:
+        return self.distance_km <= _MAX_PARKED_KM
+
+    def is_sleep_by_soc(self) -> Mask:
+        soc_step = np.abs(self.soc_change)
+        unchanged = (soc_step <= _MAX_SLEEP_SOC_CHANGE) & ~self.moved
+        # A BMS that raises its SoC while the voltage falls is correcting itself; a charge would raise both.
+        not_charged = (self.soc_change < 0) | (self.voltage_change <= 0)
+        was_resting = np.abs(self.c_rate_before) < _RESTING_C_RATE
+        corrected = self.parked & was_resting & (soc_step <= _MAX_SOC_CORRECTION) & not_charged
+        return np.asarray(unchanged | corrected)
+
+    def is_sleep_by_voltage(self) -> Mask:
+        """Judge the gaps that have no SoC, by whether the pack rests at one voltage on both sides."""
+        is_resting = np.maximum(np.abs(self.c_rate_before), np.abs(self.c_rate_after)) < _RESTING_C_RATE
+        unchanged = is_resting & (np.abs(self.voltage_change) <= _MAX_SLEEP_VOLTAGE_CHANGE)
+        is_sloped = (self.cell_v < _LFP_PLATEAU_V[0]) | (self.cell_v > _LFP_PLATEAU_V[1])
+        return np.asarray(np.isnan(self.soc_change) & unchanged & is_sloped & ~self.moved)
+
+    def is_steady_charge(self) -> Mask:
+        lower = np.minimum(self.c_rate_before, self.c_rate_after)
+        higher = np.maximum(self.c_rate_before, self.c_rate_after)
+        is_steady = (lower > MIN_CHARGING_C_RATE) & (higher <= _STEADY_CURRENT_RATIO * lower)
+        counted_soc = (lower + higher) / 2 * self.duration_s / HOUR_S
+        tolerance = _UNEXPLAINED_SOC + _UNEXPLAINED_SOC_SHARE * counted_soc
+        soc_agrees = np.abs(self.soc_change - counted_soc) <= tolerance
+        has_gained = np.where(np.isnan(self.soc_change), self.voltage_change >= 0, soc_agrees)
+        return np.asarray(is_steady & has_gained & ~self.moved & (self.duration_s <= MAX_CHARGING_STEP_S))
 
 
 def _change_across_gaps(values: Floats, after_gap: Ints) -> Floats:
