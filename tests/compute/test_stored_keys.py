@@ -60,8 +60,8 @@ def test_a_released_fleet_is_calibrated_and_analysed_once_more_and_keeps_its_old
     with Store(folder) as store:
         new_profile, released_profile = list_versions(store)
         assert released_profile.key == "209a10e0f46209533bed2bef"
-        assert len(load_pack_type_scale(store, new_profile).reference_ah)
-        assert not len(load_pack_type_scale(store, released_profile).reference_ah)
+        assert load_pack_type_scale(store, new_profile).reference
+        assert not load_pack_type_scale(store, released_profile).reference
 
 
 @pytest.mark.slow

@@ -7,8 +7,9 @@ import pytest
 
 from packsight_models.capacity.estimate import ErrorModel, drop_double_counted, estimate_capacity
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
-from packsight_models.capacity.fusion import SharedErrors, fuse_capacity
+from packsight_models.capacity.fusion import fuse_capacity
 from packsight_models.capacity.pack_type_scale import MethodError, PackTypeScale
+from packsight_models.capacity.shared_errors import SharedErrors
 from packsight_models.capacity.unknown import LogFacts, why_unknown
 from packsight_models.protocol.timestamps import DAY_S
 
@@ -121,3 +122,36 @@ def test_a_bms_that_keeps_its_figure_hides_no_fade_and_its_jump_is_no_new_pack(l
     history = estimated(evidence, [0.0, evidence[-1].time_s], ErrorModel(corrects_at_rest)).history
     assert history.value_ah == pytest.approx(truth[[0, -1]], abs=tolerance_ah)
     assert not [step for step in history.steps if step.share > 0]
+
+
+def by_time(*evidence):
+    return sorted((item for items in evidence for item in items), key=lambda item: item.time_s)
+
+
+def test_two_methods_that_contradict_each_other_give_an_interval_that_reaches_both():
+    evidence = by_time(charges([90.0] * 20), charges([80.0] * 20, CapacityMethod.NETWORK))
+    errors = SharedErrors({CapacityMethod.VOLTAGE: 0.01, CapacityMethod.NETWORK: 0.01})
+    history = fuse_capacity(evidence, errors, np.array([evidence[-1].time_s]))
+    assert history.low_ah[0] < 80
+    assert history.high_ah[0] > 90
+
+
+def test_slow_and_fast_charges_together_show_the_offset_of_the_current_sensor():
+    # An offset of 0.003 C adds 6% to a charge of 20 hours, and 0.3% to one of an hour.
+    hours = np.tile([20.0, 20.0, 20.0, 1.0], 10)
+    evidence = [
+        replace(item, hours_per_capacity=each)
+        for item, each in zip(charges(90 * (1 + 0.003 * hours)), hours, strict=True)
+    ]
+    errors = SharedErrors(current_offset_std=0.003)
+    history = fuse_capacity(evidence, errors, np.array([evidence[-1].time_s]))
+    assert history.low_ah[0] < 90 < history.high_ah[0]
+
+
+def test_a_shift_of_the_soc_scale_is_no_fall_in_capacity():
+    evidence = charges([90.0] * 40 + [83.0] * 40, CapacityMethod.BMS_COUNT)
+    errors = SharedErrors({CapacityMethod.BMS_COUNT: 0.03})
+    end_s = np.array([evidence[-1].time_s])
+    assert len(fuse_capacity(evidence, errors, end_s).steps) == 1
+    shifted = replace(errors, soc_scale_shifts_s=[evidence[40].time_s])
+    assert fuse_capacity(evidence, shifted, end_s).steps == []

@@ -11,15 +11,16 @@ from packsight_models.calibration.field.calibration import SocScale
 from packsight_models.capacity.estimate import ErrorModel, estimate_capacity
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
 from packsight_models.capacity.pack_type_scale import PackTypeScale, VehicleSample, fit_pack_type_scale
+from packsight_models.capacity.peer_index import peer_indices
 from packsight_models.capacity.unknown import LogFacts, why_unknown
-from packsight_models.capacity.voltage_bins import BinnedCharge, peer_indices
+from packsight_models.capacity.voltage_bins import BinnedCharge
 from packsight_models.protocol.nameplate import Chemistry
 from packsight_models.protocol.timestamps import DAY_S
 
 RATED_AH = 100.0
 TRUE_AH = (96.0, 91.0, 86.0, 81.0, 76.0, 71.0)
 TIMES_S = DAY_S * np.arange(10.0)
-CURVE_FROM_BMS_COUNT = SimpleNamespace(scale=SocScale.BMS_COUNT, scale_std=0.03)
+CURVE_FROM_BMS_COUNT = SimpleNamespace(scale=SocScale.BMS_COUNT, scale_std=0.03, charges=60)
 
 
 def vehicle(true_ah, bms_ah, tested=False):
@@ -40,7 +41,7 @@ def scale_of(vehicles):
 
 
 def estimate(sample, scale):
-    indices = peer_indices(sample.binned_charges, scale.reference_ah, RATED_AH)
+    indices = peer_indices(sample.binned_charges, scale.reference)
     return estimate_capacity(sample.evidence, indices, ErrorModel(scale), RATED_AH, TIMES_S[-1:])
 
 
@@ -92,5 +93,5 @@ def test_a_stored_scale_gives_the_same_capacity_and_a_later_version_is_refused()
     stored = json.loads(json.dumps(scale.to_dict()))
     restored = PackTypeScale.from_dict(stored)
     assert estimate(vehicles[0], restored).history.high_ah == estimate(vehicles[0], scale).history.high_ah
-    with pytest.raises(ValueError, match="version is 2"):
-        PackTypeScale.from_dict(stored | {"version": 2})
+    with pytest.raises(ValueError, match="version is 3"):
+        PackTypeScale.from_dict(stored | {"version": 3})

@@ -2,25 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from packsight_compute.analysis.blocks import Block
 from packsight_compute.inventory.pack_settings import PackSettings
-from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.capacity.anchors import VoltageLimits
 from packsight_models.capacity.charge_curves import PartialChargeCurve
 from packsight_models.capacity.evidence import (
     CapacityEvidence,
     CapacityMethod,
-    capacity_from_voltage,
 )
-from packsight_models.capacity.extraction import extract_capacity_records
+from packsight_models.capacity.extraction import CapacityRecords, extract_capacity_records
 from packsight_models.capacity.learned.model import CapacityModel
-from packsight_models.capacity.voltage_bins import BinnedCharge
 from packsight_models.cell.profile import CellProfile
-from packsight_models.preprocessing.episodes import Episode
+from packsight_models.preprocessing.episodes import split_episodes
 from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
 from packsight_models.preprocessing.layout import Layout
 
@@ -37,17 +33,6 @@ _MIN_BIAS_STD = 0.005
 """The smallest bias that a model is credited with, as a share of capacity. Chosen by judgement."""
 
 
-@dataclass(frozen=True)
-class BlockEvidence:
-    """What the charges and drives that end in one block say of the capacity."""
-
-    charge_spans: list[tuple[int, int]]
-    """The first and last row of each charge."""
-    counts: list[CapacityEvidence]
-    """The capacities that counting gives, in time order."""
-    binned_charges: list[BinnedCharge]
-
-
 def voltage_limits(layout: Layout, settings: PackSettings) -> VoltageLimits | None:
     """Return the voltages of an empty and a full cell, or None if the pack's cells are not known."""
     if not (layout.chemistry and layout.series):
@@ -55,21 +40,12 @@ def voltage_limits(layout: Layout, settings: PackSettings) -> VoltageLimits | No
     return VoltageLimits.of(layout.chemistry, settings.cell_voltage_limits_v)
 
 
-def read_block_evidence(
-    cell_series: EquivalentCellSeries,
-    episodes: list[Episode],
-    block: Block,
-    calibration: Calibration | None,
-    limits: VoltageLimits | None,
-) -> BlockEvidence:
-    """Extract the block's evidence. With a calibration, each long charge is also placed on its curve."""
-    records = extract_capacity_records(cell_series, episodes, limits, is_wanted=block.contains)
-    by_voltage = [
-        capacity_from_voltage(window, calibration) for window in records.charge_windows if calibration
-    ]
-    counts = [item for item in by_voltage if item] + records.counts
-    counts.sort(key=lambda item: item.time_s)
-    return BlockEvidence(records.charge_spans, counts, records.binned_charges)
+def read_capacity_records(
+    cell_series: EquivalentCellSeries, block: Block, layout: Layout, settings: PackSettings
+) -> CapacityRecords:
+    """Extract the records of the charges and drives that end in the block."""
+    limits = voltage_limits(layout, settings)
+    return extract_capacity_records(cell_series, split_episodes(cell_series), limits, block.contains)
 
 
 def training_profile(model: CapacityModel) -> CellProfile | None:

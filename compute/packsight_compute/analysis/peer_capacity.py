@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from packsight_compute.results.schema import Estimate, VehicleSummary
-from packsight_models.capacity.pack_type_scale import PEER_SLOPE, PEER_SLOPE_STD
+from packsight_models.capacity.pack_type_scale import PEER_SLOPE_STD
 from packsight_models.numerics.statistics import Z_90
 
 _MIN_PACKS = 3
@@ -38,10 +38,9 @@ def compare_with_peers(summaries: Mapping[str, VehicleSummary]) -> dict[str, Est
 
 
 def _ratio_from_index(index: Estimate, median_index: float) -> Estimate:
-    above_median = index.value - median_index
-    log_ratio = PEER_SLOPE * above_median
+    log_ratio = index.value - median_index
     index_half_width = _UNFITTED_LINE_FACTOR * (index.high - index.value)
-    half_width = math.hypot(PEER_SLOPE * index_half_width, Z_90 * PEER_SLOPE_STD * above_median)
+    half_width = math.hypot(index_half_width, Z_90 * PEER_SLOPE_STD * log_ratio)
     return Estimate(
         value=math.exp(log_ratio), low=math.exp(log_ratio - half_width), high=math.exp(log_ratio + half_width)
     )

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from packsight_compute.analysis.blocks import Block, VehicleHistory
-from packsight_compute.analysis.charges import read_block_evidence, voltage_limits
+from packsight_compute.analysis.charges import read_capacity_records
 from packsight_compute.analysis.pack_types import PackTypeMember, SourceBlock
 from packsight_compute.inventory.pack_settings import read_settings
 from packsight_compute.inventory.vehicle_records import workshop_evidence
@@ -18,18 +18,15 @@ from packsight_models.capacity.charge_curves import LabelledCurve
 from packsight_models.capacity.estimate import MIN_TRAINING_VEHICLES, ErrorModel, estimate_capacity
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
 from packsight_models.capacity.learned.model import CapacityModel
+from packsight_models.capacity.levels import MAX_DISTANCE_S
 from packsight_models.capacity.pack_charge_curves import charge_curves
 from packsight_models.capacity.pack_type_scale import PackTypeScale
 from packsight_models.capacity.unknown import LogFacts, why_unknown
 from packsight_models.cell.profile import CellProfile
 from packsight_models.numerics.arrays import evenly_spaced_indices
-from packsight_models.preprocessing.episodes import split_episodes
 from packsight_models.protocol.errors import InputError
-from packsight_models.protocol.timestamps import DAY_S
 
 # The values below were chosen by judgement.
-_WORKSHOP_TEST_REACH_S = 45 * DAY_S
-"""A workshop test helps to label a block if it was made within this time of it."""
 _MAX_WORKSHOP_BLOCKS = 64
 """The most blocks that are added to a training sample for their workshop tests."""
 _MAX_CHARGES_PER_BLOCK = 40
@@ -68,7 +65,7 @@ def _block_nearest_to(time_s: float, blocks: Sequence[Block]) -> Block | None:
     def distance_s(block: Block) -> float:
         return max(block.start_s - time_s, time_s - block.end_s)
 
-    near = [block for block in blocks if distance_s(block) < _WORKSHOP_TEST_REACH_S]
+    near = [block for block in blocks if distance_s(block) < MAX_DISTANCE_S]
     return min(near, key=distance_s, default=None)
 
 
@@ -98,14 +95,13 @@ def label_charges(
     history = VehicleHistory(store, vehicle.id)
     cell_series = history.equivalent_cell(source.block, layout.series, layout.nominal_ah or rated_ah)
     settings = read_settings(store, source.member.pack_type)
-    limits = voltage_limits(layout, settings)
-    counted = read_block_evidence(cell_series, split_episodes(cell_series), source.block, calibration, limits)
-    curves = charge_curves(cell_series, counted.charge_spans, rated_ah, profile)
+    records = read_capacity_records(cell_series, source.block, layout, settings)
+    curves = charge_curves(cell_series, records.charge_spans, rated_ah, profile)
     if not curves:
         return []
     end_times_s = np.array(list(curves))[evenly_spaced_indices(len(curves), _MAX_CHARGES_PER_BLOCK)]
 
-    evidence = _labelling_evidence(source, counted.counts)
+    evidence = _labelling_evidence(source, records.evidence(calibration))
     errors = ErrorModel(scale, settings.current_gain_std)
     estimate = estimate_capacity(evidence, [], errors, vehicle.spec.rated_ah, end_times_s)
     capacity = estimate.history
@@ -121,8 +117,8 @@ def _labelling_evidence(source: SourceBlock, counted: list[CapacityEvidence]) ->
     # The BMS's count alone would teach the models the BMS's own belief.
     if all(item.method is CapacityMethod.BMS_COUNT for item in counted):
         counted = []
-    earliest_s = source.block.start_s - _WORKSHOP_TEST_REACH_S
-    latest_s = source.block.end_s + _WORKSHOP_TEST_REACH_S
+    earliest_s = source.block.start_s - MAX_DISTANCE_S
+    latest_s = source.block.end_s + MAX_DISTANCE_S
     tests = [test for test in workshop_evidence(source.member.vehicle) if earliest_s < test.time_s < latest_s]
     return sorted(counted + tests, key=lambda item: item.time_s)
 

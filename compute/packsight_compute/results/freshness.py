@@ -17,7 +17,7 @@ from typing import Any
 
 from packsight_ingest.store import StoredResult, Vehicle
 
-MODEL_VERSION = 3
+MODEL_VERSION = 4
 """Raise this when a change alters results. Stored ones stand until the next analysis replaces them."""
 
 _KEY_VERSION = 1

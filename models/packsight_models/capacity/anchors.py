@@ -76,8 +76,6 @@ _VISIT_SHARE = 0.01
 """The rows within this share of the nominal capacity of a turning point are one visit to that end."""
 
 _MAX_COUNT_S = 7 * DAY_S
-_CURRENT_OFFSET_C_RATE = 0.001
-"""The standard deviation of the current sensor's offset, which adds up over the hours that are logged."""
 
 _SLEEP_DRAIN_PER_DAY = 0.003
 """The standard deviation of the SoC that a parked vehicle loses in a day, unlogged."""
@@ -263,7 +261,6 @@ def _count_between(series: EquivalentCellSeries, start: _Anchor, end: _Anchor) -
         start.soc_std,
         end.soc_std,
         math.sqrt(sampling_variance_ah2) / capacity_ah,
-        _CURRENT_OFFSET_C_RATE * step_s[~is_asleep].sum() / HOUR_S,
         _SLEEP_DRAIN_PER_DAY * step_s[is_asleep].sum() / DAY_S,
     )
     evidence = CapacityEvidence(
@@ -274,5 +271,6 @@ def _count_between(series: EquivalentCellSeries, start: _Anchor, end: _Anchor) -
         soc_start=start.soc,
         soc_end=end.soc,
         temperature_c=nan_mean(series.temperature_c[rows]),
+        hours_per_capacity=float(step_s[~is_asleep].sum()) / HOUR_S / soc_change,
     )
     return [evidence]

@@ -9,6 +9,7 @@ from packsight_models.capacity.evidence import BMS_SOC_STD, MIN_SOC_SPAN, Capaci
 from packsight_models.numerics.statistics import nan_mean
 from packsight_models.preprocessing.episodes import Activity, Episode
 from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
+from packsight_models.protocol.timestamps import HOUR_S
 
 _WANTED_SOC_SPAN = 0.4
 """Drives are added up until the SoC has fallen this far, so that rounding matters little."""
@@ -23,6 +24,7 @@ _WHOLE_PERCENT_STD = 0.01 / math.sqrt(12)
 @dataclass(frozen=True)
 class _Drive:
     end_s: float
+    hours: float
     charge_ah: float
     charge_variance_ah2: float
     soc_start: float
@@ -59,6 +61,7 @@ def _measure(series: EquivalentCellSeries, episode: Episode) -> _Drive | None:
     first, last = rows[0], rows[-1]
     drive = _Drive(
         end_s=float(series.time_s[last]),
+        hours=float(series.time_s[last] - series.time_s[first]) / HOUR_S,
         charge_ah=float(series.charge_ah[first] - series.charge_ah[last]),
         charge_variance_ah2=float(series.charge_variance_ah2[last] - series.charge_variance_ah2[first]),
         soc_start=float(series.bms_soc[first]),
@@ -85,4 +88,5 @@ def _pooled(drives: list[_Drive]) -> CapacityEvidence:
         std_ah=capacity_ah * math.hypot(reading_std / soc_span, count_std_ah / charge_ah),
         method=CapacityMethod.BMS_COUNT,
         temperature_c=nan_mean(np.array([drive.temperature_c for drive in drives])),
+        hours_per_capacity=-sum(drive.hours for drive in drives) / soc_span,
     )

@@ -13,15 +13,16 @@ from packsight_models.capacity.evidence import (
     CapacityEvidence,
     CapacityMethod,
 )
-from packsight_models.capacity.fusion import CapacityHistory, SharedErrors, fuse_capacity
-from packsight_models.capacity.levels import latest_index_level
+from packsight_models.capacity.fusion import CapacityHistory, fuse_capacity
+from packsight_models.capacity.levels import habit_std, latest_index_level
 from packsight_models.capacity.pack_type_scale import (
     ANCHOR_BIAS_STD,
     STUCK_BMS_STD,
     PackTypeScale,
     gives_nameplate,
 )
-from packsight_models.capacity.voltage_bins import PeerIndex
+from packsight_models.capacity.peer_index import PeerIndex
+from packsight_models.capacity.shared_errors import SharedErrors
 from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.timestamps import DAY_S
 
@@ -35,14 +36,11 @@ MIN_TRAINING_VEHICLES = 6
 DEFAULT_CURRENT_GAIN_STD = 0.005
 """The relative error of a usual pack's current sensor, which every count of charge shares."""
 
+_OFFSET_C_RATE_PER_GAIN = 0.2
+"""A sensor's offset, in C, is taken to be this share of its gain error. That is 0.001 C for a usual one."""
+
 _RECENT_S = 10 * DAY_S
 """A method is still current if its last estimate is no more than this before the peers' last."""
-
-_GOOD_CHARGE_PERCENTILE = 25
-"""The error that a vehicle repeats is taken from its better charges, at this percentile."""
-
-_HABIT_SHARE = 0.5
-"""A vehicle charges in the same way each day, and so repeats this share of a voltage reading's error."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +50,7 @@ class ErrorModel:
     scale: PackTypeScale = field(default_factory=PackTypeScale)
     current_gain_std: float = DEFAULT_CURRENT_GAIN_STD
     learned_bias_std: Mapping[CapacityMethod, float] = field(default_factory=dict)
+    soc_scale_shifts_s: Sequence[float] = ()
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,10 @@ def estimate_capacity(
     history = fuse_capacity(fused, shared_errors, time_s) if _is_enough(fused) else None
     is_stuck = errors.scale.bms_is_stuck or gives_nameplate(evidence, rated_ah)
     has_bms_count = any(item.method is CapacityMethod.BMS_COUNT for item in evidence)
-    has_other_scale = any(item.method in (*ABSOLUTE_METHODS, CapacityMethod.PEERS) for item in fused)
+    independent_methods = {*ABSOLUTE_METHODS, CapacityMethod.PEERS}
+    if errors.scale.curve_is_independent:
+        independent_methods.add(CapacityMethod.VOLTAGE)
+    has_other_scale = any(item.method in independent_methods for item in fused)
     return CapacityEstimate(scaled, fused, history, is_stuck and has_bms_count and not has_other_scale)
 
 
@@ -147,12 +149,11 @@ def _shared_errors(
 ) -> SharedErrors:
     scale = errors.scale
     voltage_stds = [item.relative_std for item in evidence if item.method is CapacityMethod.VOLTAGE]
-    habit_std = _HABIT_SHARE * float(np.percentile(voltage_stds or [0.0], _GOOD_CHARGE_PERCENTILE))
     is_stuck = gives_nameplate(evidence, rated_ah)
 
     own_std = {
         CapacityMethod.BMS_COUNT: max(scale.bms.own_std, STUCK_BMS_STD) if is_stuck else scale.bms.own_std,
-        CapacityMethod.VOLTAGE: max(habit_std, scale.voltage.own_std),
+        CapacityMethod.VOLTAGE: max(habit_std(voltage_stds), scale.voltage.own_std),
         CapacityMethod.ANCHORS: ANCHOR_BIAS_STD,
         CapacityMethod.PEERS: _peer_bias_std(indices, scale),
     }
@@ -164,7 +165,13 @@ def _shared_errors(
         # A model is no surer than the estimates that taught it, which may have been corrected since.
         own_std[method] = math.hypot(bias_std, scale.voltage.own_std, scale.voltage.correction)
         scale_std[method] = scale.voltage.shared_std
-    return SharedErrors(own_std, scale_std, errors.current_gain_std)
+    return SharedErrors(
+        method_std=own_std,
+        scale_std=scale_std,
+        current_gain_std=errors.current_gain_std,
+        current_offset_std=_OFFSET_C_RATE_PER_GAIN * errors.current_gain_std,
+        soc_scale_shifts_s=errors.soc_scale_shifts_s,
+    )
 
 
 def _without_needless_peers(evidence: list[CapacityEvidence], errors: SharedErrors) -> list[CapacityEvidence]:
@@ -189,4 +196,5 @@ def _peer_bias_std(indices: Sequence[PeerIndex], scale: PackTypeScale) -> float:
     if not (scale.peer_line and latest):
         return 0.0
     point = np.array([1.0, latest.value])
-    return math.sqrt(point @ scale.peer_line.covariance @ point + scale.peer_line.scatter_std**2)
+    line_std = math.sqrt(point @ scale.peer_line.covariance @ point)
+    return math.hypot(line_std, scale.peer_line.scatter_std, habit_std([index.std for index in indices]))

@@ -1,4 +1,4 @@
-"""Estimate a pack's capacity from one charge."""
+"""Estimate a pack's capacity from one charge or discharge."""
 
 import math
 from dataclasses import dataclass
@@ -55,6 +55,8 @@ class CapacityEvidence:
     soc_start: float | None = None
     soc_end: float | None = None
     temperature_c: float = math.nan
+    hours_per_capacity: float = 0.0
+    """The hours of counting over the change of SoC, which is how much a current offset in C shifts it."""
 
     @property
     def relative_std(self) -> float:
@@ -84,7 +86,9 @@ def capacity_from_voltage(charge: CoulombCountWindow, calibration: Calibration) 
     if placed is None:
         return None
     soc_span = charge.charge_ah / placed.capacity_ah
-    if soc_span < MIN_SOC_SPAN:
+    # Choosing by the gain alone would keep, of charges that are a little too short, just the misread ones.
+    typical_span = charge.charge_ah / calibration.profile.capacity_ah
+    if min(soc_span, typical_span) < MIN_SOC_SPAN:
         return None
     return _evidence(charge, CapacityMethod.VOLTAGE, placed.start_soc, soc_span, placed.capacity_relative_std)
 
@@ -102,12 +106,15 @@ def _evidence(
         return None
     capacity_ah = charge.charge_ah / soc_span
     temperatures_c = charge.points.temperature_c
+    soc_range = (soc_start, soc_start + soc_span)
+    first_soc, last_soc = soc_range[::-1] if charge.logged_hours < 0 else soc_range
     return CapacityEvidence(
         time_s=charge.time_s,
         capacity_ah=capacity_ah,
         std_ah=relative_std * capacity_ah,
         method=method,
-        soc_start=soc_start,
-        soc_end=soc_start + soc_span,
+        soc_start=first_soc,
+        soc_end=last_soc,
         temperature_c=float(temperatures_c.mean()) if len(temperatures_c) else math.nan,
+        hours_per_capacity=charge.logged_hours / soc_span,
     )

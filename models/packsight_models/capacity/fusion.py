@@ -3,16 +3,17 @@
 Each method has a bias that all of a vehicle's charges share, so that no number of charges averages it away.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from packsight_models.capacity.evidence import LEARNED_METHODS, CapacityEvidence, CapacityMethod
-from packsight_models.capacity.trend import CapacityTrend
-from packsight_models.numerics.arrays import Floats, Ints, Mask
+from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
+from packsight_models.capacity.shared_errors import GROSS_ERROR_STD, SharedErrors
+from packsight_models.capacity.trend import CapacityTrend, GaussianEstimates
+from packsight_models.numerics.arrays import Floats, Mask
 from packsight_models.numerics.statistics import Z_90
 from packsight_models.protocol.timestamps import DAY_S, WEEK_S, YEAR_S
 
@@ -49,11 +50,8 @@ _MAX_BMS_DISAGREEMENT = 0.15
 _STALE_BMS_WEIGHT = 1e-6
 """Such a measurement keeps this fraction of its weight, so that its week still has a mean."""
 
-_BMS_BIAS_YEARS = 3.0
-"""The correlation time of a BMS's error: the pack fades while the BMS keeps its figure, until it relearns."""
-
-_LEARNED_CORRELATION = 0.5
-"""The network and the LS-SVM read the same voltages, so their biases are correlated."""
+_MIN_EXPLANATION_CHANCE = 0.01
+"""A gross error that the measurements leave less likely than this is not worked out."""
 
 _MIN_STEP = 0.04
 _MIN_STEP_STDS = 5.0
@@ -75,18 +73,6 @@ _JUMPY_METHODS = (CapacityMethod.BMS_COUNT, CapacityMethod.PEERS)
 
 _MIN_STEADY_FRACTION = 0.25
 """Their evidence is left out of the search for steps if this fraction of the evidence is other."""
-
-
-@dataclass(frozen=True)
-class SharedErrors:
-    """The errors that a vehicle's measurements share, as standard deviations relative to the capacity."""
-
-    method_std: Mapping[CapacityMethod, float] = field(default_factory=dict)
-    """Shared by the measurements of one method."""
-    scale_std: Mapping[CapacityMethod, float] = field(default_factory=dict)
-    """Shared by all the methods that take their scale from the BMS, each to this degree."""
-    current_gain_std: float = 0.0
-    """Shared by all but workshop tests."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +102,7 @@ def fuse_capacity(
     errors: SharedErrors,
     time_s: Floats,
 ) -> CapacityHistory:
-    """Fuse measurements of capacity into a history (docs/methods/capacity.md, eq. 1 to 3).
+    """Fuse measurements of capacity into a history (docs/methods/capacity.md, eq. 1 to 4).
 
     Args:
         evidence: The measurements, in time order.
@@ -133,7 +119,7 @@ def fuse_capacity(
         return _join_at_step(before, step, after)
 
     means = _PeriodMeans(evidence, errors, daily_from_s=evidence[-1].time_s - _DAILY_MEANS_S)
-    log_capacity = means.best_trend(_FLUCTUATION_STDS).at((time_s - means.first_s) / YEAR_S)
+    log_capacity = means.log_capacity_at(time_s)
     half_interval = Z_90 * log_capacity.std
     return CapacityHistory(
         time_s=time_s,
@@ -184,6 +170,9 @@ class _PeriodMeans:
 
         period_s = np.where(self._time_s >= daily_from_s, DAY_S, WEEK_S)
         period_start_s = self._time_s - self._time_s % period_s
+        for shift_s in np.floor(errors.soc_scale_shifts_s):
+            # No mean mixes the measurements of two SoC scales.
+            period_start_s[(period_start_s < shift_s) & (self._time_s >= shift_s)] = shift_s
         group_keys, group = np.unique(period_start_s * len(_METHODS) + self._method, return_inverse=True)
         group_weight = np.bincount(group, self._weight)
 
@@ -194,8 +183,10 @@ class _PeriodMeans:
         self._period_years = (period_mean(self._time_s) - self.first_s) / YEAR_S
         self._period_log_capacity = period_mean(self._log_capacity)
         self._period_temperature = period_mean(above_reference_c / _TEMPERATURE_EFFECT_SPAN_C)
-        group_method = (group_keys % len(_METHODS)).astype(np.int64)
-        shared_covariance = _shared_covariance(group_method, self._period_years, errors)
+        methods = [_METHODS[int(number)] for number in group_keys % len(_METHODS)]
+        hours_per_capacity = period_mean(np.array([item.hours_per_capacity for item in evidence], float))
+        shared_covariance = errors.covariance(methods, period_mean(self._time_s), hours_per_capacity)
+        self._gross_errors = errors.gross_errors(methods)
         self._noise_covariance = np.diag(1 / group_weight) + shared_covariance
 
     def _downweight_outliers(self) -> None:
@@ -216,6 +207,22 @@ class _PeriodMeans:
             stale = by_bms & (np.abs(self._log_capacity - expected) > _MAX_BMS_DISAGREEMENT)
             self.is_outlier |= stale
             self._weight[stale] *= _STALE_BMS_WEIGHT
+
+    def log_capacity_at(self, time_s: Floats) -> GaussianEstimates:
+        """Estimate the log-capacity. If the methods disagree, average over which of them is wrong (eq. 3)."""
+        trend = self.best_trend(_FLUCTUATION_STDS)
+        trends = [trend]
+        log_odds = [0.0]
+        for is_wrong, chance in self._gross_errors:
+            log_odds.append(np.log(chance) + trend.log_evidence_for(is_wrong.astype(float), GROSS_ERROR_STD))
+        chances = np.exp(np.array(log_odds) - max(log_odds))
+        is_likely = chances >= _MIN_EXPLANATION_CHANCE
+        is_likely[0] = True
+        for (is_wrong, _), likely in zip(self._gross_errors, is_likely[1:], strict=True):
+            if likely:
+                trends.append(trend.with_shared_error(GROSS_ERROR_STD * is_wrong))
+        years = (time_s - self.first_s) / YEAR_S
+        return GaussianEstimates.mixture([each.at(years) for each in trends], chances[is_likely])
 
     def best_trend(self, fluctuation_stds: Sequence[float]) -> CapacityTrend:
         """Return the likeliest trend, over these sizes of fluctuation and the sizes of temperature effect."""
@@ -260,22 +267,6 @@ class _PeriodMeans:
             return float(weight @ (without_step - method_means[method]) ** 2)
 
         return float(min(candidates_s, key=sum_of_squares))
-
-
-def _shared_covariance(method: Ints, years: Floats, errors: SharedErrors) -> Floats:
-    """Return the covariance that the shared errors give to means of these methods and times."""
-    method_std = np.array([errors.method_std.get(_METHODS[number], 0.0) for number in method])
-    scale_std = np.array([errors.scale_std.get(_METHODS[number], 0.0) for number in method])
-    gain_std = np.where(method == _METHODS.index(CapacityMethod.WORKSHOP), 0.0, errors.current_gain_std)
-
-    learned = np.array([_METHODS[number] in LEARNED_METHODS for number in method])
-    by_bms = method == _METHODS.index(CapacityMethod.BMS_COUNT)
-    correlation = np.where(np.outer(learned, learned), _LEARNED_CORRELATION, 0.0)
-    correlation[np.equal.outer(method, method)] = 1.0
-    bms_correlation = np.exp(-np.abs(np.subtract.outer(years, years)) / _BMS_BIAS_YEARS)
-    correlation = np.where(np.outer(by_bms, by_bms), bms_correlation, correlation)
-    method_covariance = np.outer(method_std, method_std) * correlation
-    return np.asarray(method_covariance + np.outer(scale_std, scale_std) + np.outer(gain_std, gain_std))
 
 
 def _robust_weights(log_capacity: Floats, std: Floats) -> tuple[Floats, Mask]:

@@ -1,12 +1,13 @@
 """What one method's estimates say of a pack at one time, so that methods and packs can be compared."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
-from packsight_models.capacity.voltage_bins import PeerIndex
+from packsight_models.capacity.peer_index import PeerIndex
 from packsight_models.numerics.regression import local_line
 from packsight_models.protocol.timestamps import DAY_S
 
@@ -20,12 +21,21 @@ _FADE_STD = 0.03
 MAX_DISTANCE_S = 45 * DAY_S
 """Estimates from further away than this say nothing of the time asked for."""
 
+_GOOD_CHARGE_PERCENTILE = 25
+_HABIT_SHARE = 0.5
+"""A vehicle charges alike each day, and so repeats this share of the error of a charge at that percentile."""
+
 
 class Level(NamedTuple):
     """The logarithm of a capacity in Ah, or a peer index, with its standard deviation."""
 
     value: float
     std: float
+
+
+def habit_std(stds: Sequence[float]) -> float:
+    """Return the error that a vehicle repeats, from the errors of its single charges."""
+    return _HABIT_SHARE * float(np.percentile(stds, _GOOD_CHARGE_PERCENTILE)) if stds else 0.0
 
 
 def capacity_level(
@@ -42,7 +52,11 @@ def capacity_level(
 
 def index_level(indices: Sequence[PeerIndex], time_s: float) -> Level | None:
     """Return the peer index at a time, or None if no charge lies near it."""
-    return _level([(index.time_s, index.value, index.std) for index in indices], time_s)
+    level = _level([(index.time_s, index.value, index.std) for index in indices], time_s)
+    if level is None:
+        return None
+    near_stds = [index.std for index in indices if abs(index.time_s - time_s) <= MAX_DISTANCE_S]
+    return Level(level.value, math.hypot(level.std, habit_std(near_stds)))
 
 
 def latest_index_level(indices: Sequence[PeerIndex]) -> Level | None:

@@ -5,7 +5,7 @@ docs/methods/pack-type-scale.md has the reasoning and the equations.
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,12 @@ from packsight_models.calibration.field.bms_nameplate import matches_nameplate
 from packsight_models.calibration.field.calibration import Calibration, SocScale
 from packsight_models.capacity.evidence import ABSOLUTE_METHODS, CapacityEvidence, CapacityMethod
 from packsight_models.capacity.levels import Level, capacity_level, index_level
-from packsight_models.capacity.voltage_bins import BinnedCharge, fit_reference, peer_indices, stitch
-from packsight_models.numerics.arrays import Floats
+from packsight_models.capacity.peer_index import PeerReference, fit_reference, peer_indices
+from packsight_models.capacity.voltage_bins import BinnedCharge
 from packsight_models.numerics.regression import LinearPosterior, bayesian_regression
 from packsight_models.protocol.nameplate import Chemistry
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Each error below is a standard deviation, as a share of capacity.
 ANCHOR_BIAS_STD = 0.01
@@ -36,14 +36,22 @@ _MIN_BMS_OWN_STD = 0.01
 STUCK_BMS_STD = 0.12
 """The error of a BMS that keeps one capacity for life, while a pack fades by up to a fifth."""
 
-_CURVE_MISFIT_STD = {SocScale.BMS_AT_REST: 0.004, SocScale.BMS_COUNT: 0.007, SocScale.GENERIC_CURVE: 0.01}
+_CURVE_MISFIT_STD = {
+    SocScale.BMS_AT_REST: 0.004,
+    SocScale.BMS_COUNT: 0.007,
+    SocScale.GENERIC_CURVE: 0.01,
+    SocScale.LABORATORY: 0.007,
+}
 """What the calibration's own uncertainty leaves out. Tuned for coverage on simulated seeds below 100."""
 
 _REPEATED_SHARE_OF_VOLTAGE_STD = 0.7
 """With a curve that only the BMS's count has shaped, a pack repeats this share of one charge's error."""
 
-_GENERIC_CURVE_OWN_STD = 0.05
-"""With no BMS, the curve follows ageing poorly. On the development cells a pack was off by 1 to 7%."""
+_LOOSE_CURVE_OWN_STD = 0.05
+"""With no BMS or no charges, the curve is loosely held. On the development cells a pack was 1 to 7% off."""
+
+_LABORATORY_CURVE_OWN_STD = 0.03
+"""A laboratory's curve is that of one cell at one age. On the development cells a pack was 3 to 6% off."""
 
 _PRIOR_VEHICLES = 2
 """`_BMS_OWN_STD` counts as much as this many vehicles on which the BMS was compared with the voltage."""
@@ -61,12 +69,11 @@ _CLEARLY_UNLIKE_INDEX_STD = 0.06
 _BLIND_SHARE = 0.15
 """A method is blind if its figures scatter by less than this share of such indices' scatter."""
 
-PEER_SLOPE = 0.8
-PEER_SLOPE_STD = 0.3
-"""The prior of log capacity against the peer index. On the development cells it was from 0.1 to 1.2."""
+PEER_SLOPE_STD = 0.35
+"""The prior of log capacity against the peer index has a slope of 1, within this."""
 
 _PEER_LEVEL_STD = 0.5
-_PEER_SCATTER_STD = 0.03
+_PEER_SCATTER_STD = 0.035
 _LFP_PEER_SCATTER_STD = 0.06
 """How far a pack lies off that line. On the development cells it was 2 to 4%, and up to 8% for LFP."""
 
@@ -84,6 +91,8 @@ class VehicleSample:
     rated_ah: float | None
     new_at_s: float | None = None
     """A Unix time at which its pack is known to have been new."""
+    new_share_of_rating: float = 1.0
+    """The share of the rating that a new pack makes usable."""
 
 
 @dataclass(frozen=True)
@@ -106,38 +115,51 @@ class PackTypeScale:
     voltage: MethodError = MethodError(0.0, _BMS_SHARED_STD)
     bms_is_stuck: bool = False
     """Whether the BMS counts with one capacity, whatever the pack holds."""
+    curve_is_independent: bool = False
+    """Whether the curve has a scale that owes nothing to the BMS."""
     curve_is_usable: bool = True
-    """False if the calibrated curve only repeats a stuck BMS."""
+    """False if there is no calibrated curve, or it only repeats a stuck BMS."""
     anchored_vehicles: int = 0
-    reference_ah: Floats = field(default_factory=lambda: np.zeros(0))
-    """A typical pack's charge in each voltage bin. Empty if no charge was binned."""
+    reference: PeerReference | None = None
+    """None if too few charges were binned."""
     peer_scatter_std: float = _PEER_SCATTER_STD
     peer_line: LinearPosterior | None = None
     """Log capacity against the peer index, as intercept and slope. None if no pack's capacity is known."""
 
     def to_dict(self) -> dict[str, Any]:
-        line = self.peer_line and {name: np.asarray(v).tolist() for name, v in vars(self.peer_line).items()}
-        arrays = {"reference_ah": self.reference_ah.tolist(), "peer_line": line}
+        arrays = {
+            "reference": _as_lists(self.reference),
+            "peer_line": _as_lists(self.peer_line),
+        }
         return {"version": FORMAT_VERSION} | asdict(self) | arrays
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "PackTypeScale":
+        if stored["version"] == 1:
+            # Its peer index had another meaning. The next analysis fits the scale again.
+            return cls()
         if stored["version"] != FORMAT_VERSION:
             raise ValueError(f"its version is {stored['version']}, and this release reads {FORMAT_VERSION}")
+        reference = stored["reference"]
         line = stored["peer_line"]
         return cls(
             bms=MethodError(**stored["bms"]),
             voltage=MethodError(**stored["voltage"]),
             bms_is_stuck=stored["bms_is_stuck"],
+            curve_is_independent=stored["curve_is_independent"],
             curve_is_usable=stored["curve_is_usable"],
             anchored_vehicles=stored["anchored_vehicles"],
-            reference_ah=np.array(stored["reference_ah"]),
+            reference=reference and PeerReference(**{name: np.array(v) for name, v in reference.items()}),
             peer_scatter_std=stored["peer_scatter_std"],
             peer_line=line
             and LinearPosterior(
                 np.array(line["coefficients"]), np.array(line["covariance"]), line["scatter_std"]
             ),
         )
+
+
+def _as_lists(record: object) -> dict[str, Any] | None:
+    return {name: np.asarray(value).tolist() for name, value in vars(record).items()} if record else None
 
 
 @dataclass(frozen=True)
@@ -152,12 +174,14 @@ class _Comparison:
 
 
 def fit_pack_type_scale(
-    vehicles: Sequence[VehicleSample], calibration: Calibration, chemistry: Chemistry, nominal_ah: float
+    vehicles: Sequence[VehicleSample],
+    calibration: Calibration | None,
+    chemistry: Chemistry,
+    nominal_ah: float,
 ) -> PackTypeScale:
     """Compare the methods with each other across a type's vehicles, and with any absolute capacities."""
-    curves = [stitch(vehicle.binned_charges) for vehicle in vehicles if vehicle.binned_charges]
-    reference_ah = fit_reference(curves) if curves else np.zeros(0)
-    comparisons = [_compare(vehicle, reference_ah, nominal_ah) for vehicle in vehicles]
+    reference = fit_reference([vehicle.binned_charges for vehicle in vehicles], nominal_ah)
+    comparisons = [_compare(vehicle, reference) for vehicle in vehicles]
 
     # On a flat curve the index scatters by itself, so its scatter shows nothing about the packs.
     index_is_informative = chemistry is not Chemistry.LFP
@@ -179,15 +203,19 @@ def fit_pack_type_scale(
     curve_is_usable = _is_curve_usable(calibration, bms_is_stuck, voltage_is_blind)
     peer_points = [(truth, each.index) for truth, each in anchored if each.index]
     if not peer_points and bms_is_stuck and not curve_is_usable:
-        peer_points = _new_pack_points(vehicles, reference_ah, nominal_ah)
+        peer_points = _new_pack_points(vehicles, reference)
+    if not index_is_informative and len(peer_points) < _MIN_VEHICLES_TO_COMPARE:
+        # So few packs could not show that the index says nothing.
+        peer_points = []
     peer_scatter_std = _PEER_SCATTER_STD if index_is_informative else _LFP_PEER_SCATTER_STD
     return PackTypeScale(
         bms=bms_error,
         voltage=voltage_error,
         bms_is_stuck=bms_is_stuck,
+        curve_is_independent=bool(calibration and calibration.scale is SocScale.LABORATORY),
         curve_is_usable=curve_is_usable,
         anchored_vehicles=len(anchored),
-        reference_ah=reference_ah,
+        reference=reference,
         peer_scatter_std=peer_scatter_std,
         peer_line=_fit_peer_line(peer_points, nominal_ah, peer_scatter_std) if peer_points else None,
     )
@@ -199,9 +227,9 @@ def gives_nameplate(evidence: Sequence[CapacityEvidence], rated_ah: float | None
     return bool(counts_ah and rated_ah and matches_nameplate(np.median(counts_ah, keepdims=True), rated_ah))
 
 
-def _compare(vehicle: VehicleSample, reference_ah: Floats, nominal_ah: float) -> _Comparison:
+def _compare(vehicle: VehicleSample, reference: PeerReference | None) -> _Comparison:
     """Take each method's level at the vehicle's last absolute estimate, or else at its last of any kind."""
-    indices = peer_indices(vehicle.binned_charges, reference_ah, nominal_ah)
+    indices = peer_indices(vehicle.binned_charges, reference)
     absolute_times_s = [item.time_s for item in vehicle.evidence if item.method in ABSOLUTE_METHODS]
     all_times_s = [item.time_s for item in vehicle.evidence] + [index.time_s for index in indices]
     time_s = max(absolute_times_s or all_times_s, default=0.0)
@@ -239,8 +267,10 @@ def _is_blind(pairs: Sequence[tuple[Level | None, Level | None]]) -> bool:
     return bool(index_std > _CLEARLY_UNLIKE_INDEX_STD and method_std < _BLIND_SHARE * index_std)
 
 
-def _is_curve_usable(calibration: Calibration, bms_is_stuck: bool, voltage_is_blind: bool) -> bool:
-    if not bms_is_stuck or calibration.scale is SocScale.GENERIC_CURVE:
+def _is_curve_usable(calibration: Calibration | None, bms_is_stuck: bool, voltage_is_blind: bool) -> bool:
+    if calibration is None:
+        return False
+    if not bms_is_stuck or calibration.scale in (SocScale.GENERIC_CURVE, SocScale.LABORATORY):
         return True
     # A stuck BMS still gives a true scale if it reads its SoC off the voltage after a rest.
     return calibration.scale is SocScale.BMS_AT_REST and not voltage_is_blind
@@ -249,11 +279,13 @@ def _is_curve_usable(calibration: Calibration, bms_is_stuck: bool, voltage_is_bl
 def _errors_without_anchors(
     vehicles: Sequence[VehicleSample],
     comparisons: Sequence[_Comparison],
-    calibration: Calibration,
+    calibration: Calibration | None,
     bms_is_stuck: bool,
 ) -> tuple[MethodError, MethodError]:
     """Return the errors of the BMS's count and of the voltage's reading, as far as they check each other."""
     unchecked_bms = MethodError(STUCK_BMS_STD if bms_is_stuck else _BMS_OWN_STD, _BMS_SHARED_STD)
+    if calibration is None:
+        return unchecked_bms, PackTypeScale().voltage
     voltage_stds = [
         item.relative_std
         for each in vehicles
@@ -263,13 +295,19 @@ def _errors_without_anchors(
     shared_std = math.hypot(calibration.scale_std, _CURVE_MISFIT_STD[calibration.scale])
     if not voltage_stds:
         return unchecked_bms, MethodError(0.0, shared_std)
+    if calibration.scale is SocScale.LABORATORY:
+        # The curve owes nothing to the BMS, so its error is not shared with the BMS's.
+        return unchecked_bms, MethodError(math.hypot(_LABORATORY_CURVE_OWN_STD, shared_std), 0.0)
+    if not calibration.charges:
+        # No charge has tied the curve to the BMS's count, so the two err independently.
+        return unchecked_bms, MethodError(math.hypot(_LOOSE_CURVE_OWN_STD, shared_std), 0.0)
     if calibration.scale is SocScale.BMS_AT_REST:
         bms_std = STUCK_BMS_STD if bms_is_stuck else _CORRECTING_BMS_STD
         return MethodError(bms_std, shared_std), MethodError(0.0, shared_std)
 
     voltage_std = _REPEATED_SHARE_OF_VOLTAGE_STD * float(np.median(voltage_stds))
     if calibration.scale is SocScale.GENERIC_CURVE:
-        return unchecked_bms, MethodError(max(voltage_std, _GENERIC_CURVE_OWN_STD), shared_std)
+        return unchecked_bms, MethodError(max(voltage_std, _LOOSE_CURVE_OWN_STD), shared_std)
 
     # The curve's scale is the BMS's own, so the voltage can check single vehicles but not their mean (eq. 1).
     differences = [
@@ -307,16 +345,17 @@ def _checked_against_anchors(prior: MethodError, pairs: Sequence[tuple[Level, Le
 
 
 def _new_pack_points(
-    vehicles: Sequence[VehicleSample], reference_ah: Floats, nominal_ah: float
+    vehicles: Sequence[VehicleSample], reference: PeerReference | None
 ) -> list[tuple[Level, Level]]:
     """Pair the rating of each pack that is known to have been new with its peer index at that time."""
     points = []
     for vehicle in vehicles:
         if vehicle.new_at_s is None or vehicle.rated_ah is None:
             continue
-        index = index_level(peer_indices(vehicle.binned_charges, reference_ah, nominal_ah), vehicle.new_at_s)
+        index = index_level(peer_indices(vehicle.binned_charges, reference), vehicle.new_at_s)
+        new_ah = _NEW_PACK_SOH * vehicle.new_share_of_rating * vehicle.rated_ah
         if index:
-            points.append((Level(math.log(_NEW_PACK_SOH * vehicle.rated_ah), _NEW_PACK_STD), index))
+            points.append((Level(math.log(new_ah), _NEW_PACK_STD), index))
     return points
 
 
@@ -327,8 +366,8 @@ def _fit_peer_line(
     return bayesian_regression(
         design=np.array([[1.0, index.value] for _, index in points]),
         values=np.array([truth.value for truth, _ in points]),
-        value_stds=np.array([math.hypot(truth.std, PEER_SLOPE * index.std) for truth, index in points]),
-        prior_mean=np.array([math.log(nominal_ah), PEER_SLOPE]),
+        value_stds=np.array([math.hypot(truth.std, index.std) for truth, index in points]),
+        prior_mean=np.array([math.log(nominal_ah), 1.0]),
         prior_std=np.array([_PEER_LEVEL_STD, PEER_SLOPE_STD]),
         prior_scatter_std=scatter_std,
     )

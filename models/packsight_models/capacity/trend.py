@@ -1,5 +1,6 @@
 """Follow the logarithm of capacity over time as a Gaussian process (docs/methods/capacity.md, eq. 1 to 2)."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -40,6 +41,13 @@ class GaussianEstimates(NamedTuple):
     mean: Floats
     std: Floats
 
+    @classmethod
+    def mixture(cls, parts: Sequence["GaussianEstimates"], weights: Floats) -> "GaussianEstimates":
+        """Return the mean and the standard deviation of a weighted mixture."""
+        mean = np.average([part.mean for part in parts], axis=0, weights=weights)
+        variances = [part.std**2 + (part.mean - mean) ** 2 for part in parts]
+        return cls(mean, np.sqrt(np.average(variances, axis=0, weights=weights)))
+
 
 class CapacityTrend:
     """A Gaussian process on log-capacity: a trend of fade that may bend, and fluctuations lasting weeks."""
@@ -60,6 +68,8 @@ class CapacityTrend:
 
         self._solve_triangular = linalg.solve_triangular
         self._years = years
+        self._log_capacity = log_capacity
+        self._noise_covariance = noise_covariance
         self._fluctuation_std = fluctuation_std
         self._first_log_capacity = float(log_capacity[0])
         covariance = _prior_covariance(years, years, fluctuation_std) + noise_covariance
@@ -90,6 +100,17 @@ class CapacityTrend:
         whitened = self._whiten(regressors)
         information = (whitened**2).sum(axis=0) + _MIN_INFORMATION
         return GaussianEstimates(self._whitened_residuals @ whitened / information, information**-0.5)
+
+    def log_evidence_for(self, regressor: Floats, prior_std: float) -> float:
+        """Return how much likelier the measurements are, as a logarithm, if they hold some of a regressor."""
+        sizes, stds = self.effect_sizes(regressor[:, None])
+        ratio = (prior_std / stds[0]) ** 2
+        return float((sizes[0] / stds[0]) ** 2 * ratio / (1 + ratio) - np.log1p(ratio)) / 2
+
+    def with_shared_error(self, std: Floats) -> "CapacityTrend":
+        """Return the trend if the measurements also shared one error, each with this standard deviation."""
+        noise_covariance = self._noise_covariance + np.outer(std, std)
+        return CapacityTrend(self._years, self._log_capacity, noise_covariance, self._fluctuation_std)
 
     def _prior_mean(self, years: Floats) -> Floats:
         return self._first_log_capacity - _FADE_PER_YEAR * years

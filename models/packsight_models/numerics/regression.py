@@ -85,3 +85,30 @@ def local_line(offsets: Floats, values: Floats, stds: Floats, slope_std: float) 
         scatter = max(MAD_TO_STD * float(np.median(surprise)), 1.0)
         weights = nearness / (scatter * stds) ** 2 / (1 + (surprise / scatter / _OUTLIER_STDS) ** 4)
     return float(line[0]), float(np.sqrt(covariance[0, 0]))
+
+
+def fit_gaussian_with_gaps(
+    rows: Floats, mean: Floats, prior_covariance: Floats, prior_rows: float, iterations: int
+) -> tuple[Floats, Floats]:
+    """Return the mean and the covariance of rows in which NaN is missing, by expectation maximisation.
+
+    Args:
+        rows: Shaped (rows, variables).
+        mean: A first guess of the mean.
+        prior_covariance: The covariance that is expected.
+        prior_rows: How many rows that expectation counts as.
+        iterations: How often the gaps are filled and the estimates renewed.
+    """
+    covariance = prior_covariance
+    for _ in range(iterations):
+        filled = np.empty_like(rows)
+        unseen_covariance = np.zeros_like(covariance)
+        for number, row in enumerate(rows):
+            is_seen = np.isfinite(row)
+            gain = np.linalg.solve(covariance[np.ix_(is_seen, is_seen)], covariance[is_seen]).T
+            filled[number] = mean + gain @ (row - mean)[is_seen]
+            unseen_covariance += covariance - gain @ covariance[is_seen]
+        mean = filled.mean(axis=0)
+        scatter = (filled - mean).T @ (filled - mean) + unseen_covariance
+        covariance = (scatter + prior_rows * prior_covariance) / (len(rows) + prior_rows)
+    return mean, covariance

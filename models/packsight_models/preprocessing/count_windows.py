@@ -1,7 +1,8 @@
 """Cut an equivalent-cell series into short windows over which the coulomb count holds.
 
-There are two kinds: a charge with a margin on either side, and a quarter of an hour of ordinary operation.
-The field calibration is fitted to both, and each charge gives evidence of the capacity.
+There are three kinds: a charge with a margin on either side, the rests of a discharge, and a quarter of an
+hour of ordinary operation. The field calibration is fitted to the first and the last. The first two give
+evidence of the capacity.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +21,7 @@ from packsight_models.preprocessing.charge_detection import find_runs
 from packsight_models.preprocessing.episodes import Activity, Episode
 from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
 from packsight_models.preprocessing.gaps import Continuity
-from packsight_models.protocol.timestamps import HOUR_S
+from packsight_models.protocol.timestamps import DAY_S, HOUR_S
 
 # These constants were chosen by judgement.
 MIN_CHARGE_SHARE = 0.15
@@ -38,6 +39,12 @@ _BIN_CHARGE_SHARE = 0.015
 
 _MARGIN_BIN_S = 240.0
 """The rows of its margins are averaged in bins of this much logged time."""
+
+_MIN_DISCHARGE_SHARE = 0.25
+"""The rests of a discharge are few points, so they must lie this share of the capacity apart."""
+
+_MAX_DISCHARGE_S = 4 * DAY_S
+"""Over a longer time, a parked vehicle loses too much charge unlogged."""
 
 _EDGE_ROWS = 3
 """The BMS's SoC counts for a window's start or end only if it was read within this many rows of it."""
@@ -84,7 +91,7 @@ class WindowPoints:
 
 @dataclass(frozen=True)
 class CoulombCountWindow:
-    """A charge with its margins, or an operating window."""
+    """A charge with its margins, or an operating window. A discharge is held as the charge that undoes it."""
 
     time_s: float
     """When the charge ended, or when the operating window began."""
@@ -97,6 +104,8 @@ class CoulombCountWindow:
     points: WindowPoints
     wake_soc_correction: float = np.nan
     """How far the BMS moved its SoC on waking, if the window follows a long rest."""
+    logged_hours: float = 0.0
+    """How long the current was counted. It is negative for a discharge."""
 
     @property
     def end_soc_std(self) -> float:
@@ -156,9 +165,47 @@ def charge_windows(
             bms_soc_start=float(next_soc[first]) if ends_have_soc else np.nan,
             bms_soc_end=float(previous_soc[last]) if ends_have_soc else np.nan,
             points=_binned_charge_points(cell_series, rows, first, last, logged_time_s),
+            logged_hours=float(logged_time_s[last] - logged_time_s[first]) / HOUR_S,
         )
         windows.append(window)
     return windows
+
+
+def discharge_windows(cell_series: EquivalentCellSeries, episodes: list[Episode]) -> list[CoulombCountWindow]:
+    """Make a window of the rows at low current between each two charges or breaks, through any sleeps."""
+    is_charging = np.zeros(len(cell_series), bool)
+    for episode in episodes:
+        is_charging[episode.start : episode.stop] = episode.activity is Activity.CHARGE
+    is_usable = cell_series.at_low_current & np.isfinite(cell_series.cell_v) & ~is_charging
+    logged_time_s = _logged_time_s(cell_series)
+
+    windows = []
+    for start, stop in zip(*find_runs(is_charging, cell_series.continuity == Continuity.BROKEN), strict=True):
+        is_in_time = cell_series.time_s[start:stop] - cell_series.time_s[start] <= _MAX_DISCHARGE_S
+        rows = start + np.flatnonzero(is_usable[start:stop] & is_in_time)
+        drawn_ah = cell_series.charge_ah[rows[0]] - cell_series.charge_ah[rows[-1]] if len(rows) else 0.0
+        if drawn_ah >= _MIN_DISCHARGE_SHARE * cell_series.nominal_ah:
+            windows.append(_discharge_window(cell_series, rows, logged_time_s))
+    return windows
+
+
+def _discharge_window(
+    cell_series: EquivalentCellSeries, rows: Ints, logged_time_s: Floats
+) -> CoulombCountWindow:
+    """Count from the last row, which is the emptiest, as a charge would."""
+    fullest = rows[0]
+    emptiest = rows[-1]
+    points = _points(cell_series, rows, emptiest, np.zeros(len(rows)))
+    variance_ah2 = cell_series.charge_variance_ah2
+    return CoulombCountWindow(
+        time_s=float(cell_series.time_s[emptiest]),
+        charge_ah=float(points.charge_ah[0]),
+        charge_variance_ah2=float(variance_ah2[emptiest] - variance_ah2[fullest]),
+        bms_soc_start=float(cell_series.bms_soc[emptiest]),
+        bms_soc_end=float(cell_series.bms_soc[fullest]),
+        points=_bin_means(points, (cell_series.time_s[rows] // _MARGIN_BIN_S).astype(np.int64)),
+        logged_hours=-float(logged_time_s[emptiest] - logged_time_s[fullest]) / HOUR_S,
+    )
 
 
 def operating_windows(

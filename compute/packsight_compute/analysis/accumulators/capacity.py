@@ -7,10 +7,8 @@ import numpy as np
 
 from packsight_compute.analysis.blocks import Block
 from packsight_compute.analysis.charges import (
-    BlockEvidence,
     learned_bias_std,
     learned_evidence,
-    read_block_evidence,
     training_profile,
     voltage_limits,
 )
@@ -18,7 +16,14 @@ from packsight_compute.analysis.pack_type_models import PackTypeModels
 from packsight_compute.analysis.pack_types import PackTypeMember
 from packsight_compute.inventory.pack_settings import PackSettings
 from packsight_compute.inventory.vehicle_records import workshop_evidence
-from packsight_compute.results.schema import CapacityPoint, CapacityStep, ChargeRecord, Energy, Estimate
+from packsight_compute.results.schema import (
+    CapacityPoint,
+    CapacityStep,
+    ChargeRecord,
+    Energy,
+    Estimate,
+    SocScaleChange,
+)
 from packsight_models.capacity.estimate import (
     CapacityEstimate,
     ErrorModel,
@@ -26,12 +31,13 @@ from packsight_models.capacity.estimate import (
     estimate_capacity,
 )
 from packsight_models.capacity.evidence import COULOMB_COUNT_METHODS, CapacityEvidence, CapacityMethod
+from packsight_models.capacity.extraction import extract_capacity_records
 from packsight_models.capacity.fusion import CapacityHistory
 from packsight_models.capacity.levels import capacity_level, latest_index_level
 from packsight_models.capacity.pack_charge_curves import charge_curves
-from packsight_models.capacity.pack_type_scale import PEER_SLOPE
+from packsight_models.capacity.peer_index import PeerIndex, peer_indices
+from packsight_models.capacity.soc_scale_shift import RestedReading, SocScaleShift, find_soc_scale_shifts
 from packsight_models.capacity.unknown import LogFacts, why_unknown
-from packsight_models.capacity.voltage_bins import PeerIndex, peer_indices
 from packsight_models.preprocessing.episodes import Episode
 from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
 from packsight_models.preprocessing.log_density import ChargingRows, count_charging_rows, last_logged_s
@@ -64,6 +70,7 @@ class CapacityState:
     charges_seen: int = 0
     """The number of charges, including those that were too short to give evidence."""
     peer_indices: list[PeerIndex] = field(default_factory=list)
+    rested_readings: list[RestedReading] = field(default_factory=list)
     charging_rows: ChargingRows = field(default_factory=ChargingRows)
     last_logged_s: float | None = None
     """The time of the last row that closely follows another."""
@@ -81,6 +88,7 @@ class CapacityResult:
     energy: Energy | None = None
     bms_capacity_ah: Estimate | None = None
     peer_index: Estimate | None = None
+    soc_scale_changes: list[SocScaleChange] = field(default_factory=list)
 
     @property
     def latest(self) -> Estimate | None:
@@ -137,16 +145,16 @@ class CapacityAccumulator:
     def add(self, cell_series: EquivalentCellSeries, episodes: list[Episode], block: Block) -> None:
         """Take in the charges and counts that end in the block."""
         limits = voltage_limits(self._member.layout, self._settings)
-        counted = read_block_evidence(cell_series, episodes, block, self._calibration, limits)
-        evidence = counted.counts + self._read_with_models(cell_series, counted)
+        records = extract_capacity_records(cell_series, episodes, limits, block.contains)
+        counts = records.evidence(self._calibration)
+        evidence = counts + self._read_with_models(cell_series, records.charge_spans, counts)
         evidence.sort(key=lambda item: item.time_s)
 
         state = self.state
         state.evidence += [_with_python_floats(item) for item in evidence]
-        state.peer_indices += peer_indices(
-            counted.binned_charges, self._scale.reference_ah, cell_series.nominal_ah
-        )
-        state.charges_seen += len(counted.charge_spans)
+        state.peer_indices += peer_indices(records.binned_charges, self._scale.reference)
+        state.rested_readings += records.rested_readings
+        state.charges_seen += len(records.charge_spans)
         is_in_block = (cell_series.time_s >= block.start_s) & (cell_series.time_s < block.end_s)
         state.charging_rows += count_charging_rows(cell_series, is_in_block)
         state.last_logged_s = last_logged_s(cell_series, is_in_block) or state.last_logged_s
@@ -165,10 +173,17 @@ class CapacityAccumulator:
         """Fuse the evidence so far, and the vehicle's workshop tests, into a capacity history."""
         vehicle = self._member.vehicle
         evidence = sorted(self.state.evidence + workshop_evidence(vehicle), key=lambda item: item.time_s)
-        estimate = self._estimate(evidence)
+        shifts = find_soc_scale_shifts(self.state.rested_readings)
+        estimate = self._estimate(evidence, shifts)
         charges = _charge_records(estimate)
         comparisons = CapacityResult(
-            [], bms_capacity_ah=_bms_capacity_ah(evidence), peer_index=self._peer_index()
+            charges=[],
+            bms_capacity_ah=_bms_capacity_ah(evidence),
+            peer_index=self._peer_index(),
+            soc_scale_changes=[
+                SocScaleChange(time=datetime_from_unix(shift.time_s), soc_change=round(shift.soc_change, 3))
+                for shift in shifts
+            ],
         )
 
         reason = why_unknown(estimate, self._log_facts())
@@ -185,25 +200,26 @@ class CapacityAccumulator:
         )
 
     def _read_with_models(
-        self, cell_series: EquivalentCellSeries, counted: BlockEvidence
+        self,
+        cell_series: EquivalentCellSeries,
+        charge_spans: list[tuple[int, int]],
+        counts: list[CapacityEvidence],
     ) -> list[CapacityEvidence]:
         """Read the charges that could not be counted, and the last few that could."""
         if not self._models:
             return []
-        charge_ends_s = {cell_series.time_s[last] for _, last in counted.charge_spans}
-        counted_ends_s = {item.time_s for item in counted.counts if item.method in COULOMB_COUNT_METHODS}
+        charge_ends_s = {cell_series.time_s[last] for _, last in charge_spans}
+        counted_ends_s = {item.time_s for item in counts if item.method in COULOMB_COUNT_METHODS}
         skipped_times_s = sorted(charge_ends_s & counted_ends_s)[:-_DRIFT_CHECKS_PER_BLOCK]
         spans = [
-            (first, last)
-            for first, last in counted.charge_spans
-            if cell_series.time_s[last] not in skipped_times_s
+            (first, last) for first, last in charge_spans if cell_series.time_s[last] not in skipped_times_s
         ]
         # All models read the same curves, which are prepared as the first one's training data was.
         first_model = next(iter(self._models.values()))
         curves = charge_curves(cell_series, spans, first_model.rated_ah, training_profile(first_model))
         return learned_evidence(curves, self._models)
 
-    def _estimate(self, evidence: list[CapacityEvidence]) -> CapacityEstimate:
+    def _estimate(self, evidence: list[CapacityEvidence], shifts: list[SocScaleShift]) -> CapacityEstimate:
         """Estimate the capacity at each week since the first evidence, and at the end of the log."""
         vehicle = self._member.vehicle
         indices = self.state.peer_indices
@@ -213,7 +229,10 @@ class CapacityAccumulator:
             first_times_s += [index.time_s for index in indices[:1]]
         times_s = np.append(np.arange(min(first_times_s, default=last_s), last_s, WEEK_S), last_s)
         errors = ErrorModel(
-            self._scale, self._settings.current_gain_std, learned_bias_std(self._models, vehicle.id)
+            scale=self._scale,
+            current_gain_std=self._settings.current_gain_std,
+            learned_bias_std=learned_bias_std(self._models, vehicle.id),
+            soc_scale_shifts_s=[shift.time_s for shift in shifts],
         )
         return estimate_capacity(evidence, indices, errors, vehicle.spec.rated_ah, times_s)
 
@@ -235,7 +254,7 @@ class CapacityAccumulator:
         level = latest_index_level(self.state.peer_indices)
         if level is None:
             return None
-        return Estimate.around(level.value, math.hypot(level.std, self._scale.peer_scatter_std / PEER_SLOPE))
+        return Estimate.around(level.value, math.hypot(level.std, self._scale.peer_scatter_std))
 
     def _energy(self, capacity: CapacityPoint) -> Energy | None:
         calibration = self._calibration
@@ -251,7 +270,10 @@ class CapacityAccumulator:
             value=energy_kwh(capacity.value), low=energy_kwh(capacity.low), high=energy_kwh(capacity.high)
         )
         rated_ah = self._member.vehicle.spec.rated_ah
-        return Energy(usable_kwh=usable, rated_kwh=energy_kwh(rated_ah) if rated_ah else None)
+        rating = self._settings.stated_rating(calibration.scale)
+        baseline_share = rating.baseline_share if rating else 1.0
+        rated_kwh = energy_kwh(rated_ah * baseline_share) if rated_ah and baseline_share else None
+        return Energy(usable_kwh=usable, rated_kwh=rated_kwh)
 
 
 def _with_python_floats(item: CapacityEvidence) -> CapacityEvidence:
@@ -264,6 +286,7 @@ def _with_python_floats(item: CapacityEvidence) -> CapacityEvidence:
         soc_start=None if item.soc_start is None else float(item.soc_start),
         soc_end=None if item.soc_end is None else float(item.soc_end),
         temperature_c=float(item.temperature_c),
+        hours_per_capacity=float(item.hours_per_capacity),
     )
 
 
