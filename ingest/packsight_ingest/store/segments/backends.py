@@ -122,6 +122,16 @@ class BucketBackend:
                 times_s[group] = max(times_s.get(group, 0.0), item["last_modified"].timestamp())
         return times_s
 
+    def list_files(self) -> dict[str, str]:
+        """Return every object's key, with a text that changes whenever the object does."""
+        with _as_os_error():
+            return {item["path"]: f"{item['size']}:{item['e_tag']}" for item in self._list_objects("")}
+
+    def download(self, key: str, path: Path) -> None:
+        """Copy an object of any size into a file."""
+        with _as_os_error(), path.open("wb") as file:
+            file.writelines(_client(self.url).get(key).stream())
+
     def _list_objects(self, prefix: str) -> Iterator[Any]:
         for page in _client(self.url).list(prefix):
             yield from page
