@@ -1,12 +1,14 @@
 """`packsight pack-type`: show and change pack types' settings."""
 
 import json
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from packsight.cli.options import DEFAULT_FLEET, FleetOption, ModelOption
 from packsight_models.protocol.errors import InputError
+
+RatingChoice = Literal["usable", "gross", "unknown"]
 
 
 def run(
@@ -49,13 +51,29 @@ def run(
         float | None,
         typer.Option(metavar="X", help="The current sensors' gain error, as a fraction such as 0.01."),
     ] = None,
+    profile: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="A laboratory profile from `packsight profile fit`, or `none`."),
+    ] = None,
+    rating: Annotated[
+        RatingChoice | None, typer.Option(help="Whether the rated capacity is the usable or the gross one.")
+    ] = None,
+    usable_share: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X", help="The fraction of a gross rating that a new pack makes usable; 0 clears it."
+        ),
+    ] = None,
     fleet: FleetOption = DEFAULT_FLEET,
 ) -> None:
     """Show the pack types' settings, or change one's."""
     from packsight import open_fleet
 
-    has_text_option = any((soc_method, model, warranty, limit, balancer, cell_voltage_limits))
-    has_number_option = any(value is not None for value in (end_of_life_soh, leader_cell, current_gain_std))
+    has_text_option = any(
+        (soc_method, model, warranty, limit, balancer, cell_voltage_limits, profile, rating)
+    )
+    numbers = (end_of_life_soh, leader_cell, current_gain_std, usable_share)
+    has_number_option = any(number is not None for number in numbers)
     has_changes = has_text_option or has_number_option
     terms = [_parse_warranty_term(text) for text in warranty if text != "none"] if warranty else None
     with open_fleet(fleet) as opened:
@@ -73,6 +91,10 @@ def run(
                 if cell_voltage_limits
                 else None,
                 current_gain_std=current_gain_std,
+                profile=None if profile == "none" else profile,
+                remove_profile=profile == "none",
+                rating=rating,
+                usable_share=usable_share,
             )
         elif has_changes:
             raise InputError("Name the pack type to change. `packsight pack-type` lists them.")
