@@ -138,7 +138,7 @@ def update_pack_type_models(
 def sources_key(store: Store, sources: Sequence[SourceBlock]) -> str:
     """Digest the data in these blocks. Each version in the registry is stored under such a key."""
     vehicle_ids = {source.member.vehicle.id for source in sources}
-    segments = {vehicle_id: store.segments(vehicle_id) for vehicle_id in vehicle_ids}
+    segments = {vehicle_id: store.packs.segments(vehicle_id) for vehicle_id in vehicle_ids}
     contents = []
     for source in sources:
         overlapping = source.block.overlapping_segments(segments[source.member.vehicle.id])

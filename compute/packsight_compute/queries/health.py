@@ -8,7 +8,7 @@ import numpy as np
 
 from packsight_compute.alerts.alert import Alert, AlertState
 from packsight_compute.alerts.lifecycle import list_alerts
-from packsight_compute.results.freshness import is_current, is_still_valid
+from packsight_compute.results.freshness import is_current
 from packsight_compute.results.schema import (
     CapacityStep,
     Estimate,
@@ -19,6 +19,7 @@ from packsight_compute.results.schema import (
     VehicleDetail,
     VehicleSummary,
 )
+from packsight_compute.results.staleness import life_notes, why_stale, why_withheld
 from packsight_ingest.store import Store, StoredResult, Vehicle
 from packsight_models.calibration.field.bms_nameplate import matches_nameplate
 from packsight_models.calibration.field.calibration import SocScale
@@ -35,8 +36,6 @@ NO_USABLE_SHARE = (
     "Its rating is a gross one, which even a new pack does not deliver, so it is no baseline for SoH. Give "
     "the share of it that a new pack makes usable: `packsight pack-type NAME --usable-share 0.94`."
 )
-_NOT_ANALYSED = "Not analysed yet: run `packsight analyze`."
-_INVALIDATED = "Its data or its nameplate changed since it was analysed: run `packsight analyze`."
 _BEHIND = "Data or a new release has come since it was analysed; the next analysis will take it in."
 _REPEATS_RATING = (
     "Its BMS gives back the rated capacity, and nothing has checked that. If the pack is not nearly new, it "
@@ -79,6 +78,8 @@ class VehicleHealth:
     alerts: list[Alert] = field(default_factory=list)
     behind: bool = False
     """Whether the result is still valid but does not cover the newest data."""
+    why_stale: str | None = None
+    """Why the result could not be renewed, if an analysis has failed since."""
 
     @property
     def standing_alerts(self) -> list[Alert]:
@@ -149,9 +150,11 @@ class VehicleHealth:
     def notes(self) -> list[str]:
         """What is unknown or doubtful, and what would settle it."""
         notes = []
+        if self.why_stale:
+            notes.append(self.why_stale)
         if self.why_unknown:
             notes.append(self.why_unknown)
-        if self.behind:
+        if self.behind and not self.why_stale:
             notes.append(_BEHIND)
         if self.capacity_ah and not self.soh:
             notes.append(NO_USABLE_SHARE if self.vehicle.spec.rated_ah else NO_RATED_CAPACITY)
@@ -167,7 +170,7 @@ class VehicleHealth:
             notes.append(_describe_step(self.summary.steps[-1]))
         if self.summary and self.summary.soc_scale_changes:
             notes.append(_describe_soc_scale_change(self.summary.soc_scale_changes[-1]))
-        return notes
+        return notes + life_notes(self.vehicle)
 
     def to_json(self) -> dict[str, Any]:
         """Return the vehicle's entry in `report --json`. See docs/reference/report-fields.md."""
@@ -187,6 +190,9 @@ class VehicleHealth:
             "bms_capacity_ah": _rounded(summary.bms_capacity_ah, 3) if summary else None,
             "soh_vs_peers": _rounded(self.forecast.soh_vs_peers, 4),
             "why_unknown": self.why_unknown,
+            "why_stale": self.why_stale,
+            "retired": None if vehicle.retired is None else iso_time(vehicle.retired),
+            "pack_changed": None if vehicle.pack_changed is None else iso_time(vehicle.pack_changed),
             "weakest_cells": summary.weakest_cells if summary else [],
             "alerts": [alert.to_json() for alert in self.alerts],
             "pack_health": _as_json(summary.pack) if summary else None,
@@ -246,20 +252,6 @@ def vehicle_detail(store: Store, vehicle_id: str) -> VehicleDetail:
     return VehicleDetail.model_validate(store.results.detail(vehicle_id) or {})
 
 
-def why_withheld(vehicle: Vehicle, result: StoredResult | None) -> str | None:
-    """Say why the stored result must not be shown, or return None if it may be.
-
-    A result is withheld if it may rest on rows that were removed or overwritten, or on another nameplate.
-    """
-    if result is None:
-        return _NOT_ANALYSED
-    if result.error:
-        return f"The analysis failed. {result.error}"
-    if not is_still_valid(vehicle, result):
-        return _INVALIDATED
-    return None
-
-
 def with_profile_note(why_unknown: str | None, profile_note: str | None) -> str | None:
     """Put a fault of the type's profile first among the reasons for an unknown capacity."""
     return f"{profile_note} {why_unknown}" if why_unknown and profile_note else why_unknown
@@ -277,6 +269,7 @@ def _build_health(vehicle: Vehicle, result: StoredResult | None, alerts: list[Al
         forecast=LifeForecast.model_validate(result.outlook or {}),
         alerts=alerts,
         behind=not is_current(vehicle, result),
+        why_stale=why_stale(vehicle, result),
     )
 
 

@@ -12,9 +12,9 @@ from packsight_compute.inventory.devices import vehicle_groups
 from packsight_compute.queries.health import (
     NO_RATED_CAPACITY,
     NO_USABLE_SHARE,
-    why_withheld,
     with_profile_note,
 )
+from packsight_compute.results.staleness import why_stale, why_withheld
 from packsight_ingest.store import Store, StoredResult, Vehicle
 from packsight_models.protocol.timestamps import DAY_S, YEAR_S, as_datetime
 
@@ -35,6 +35,9 @@ class VehicleOverview:
     """The time from its in-service date to its last row."""
     why_unknown: str | None
     """Why the SoH is unknown, if it is."""
+    retired: bool = False
+    why_stale: str | None = None
+    """Why the figures could not be renewed, if an analysis has failed since."""
     pack_type: str | None = None
     capacity_ah: tuple[float, ...] | None = None
     """The estimate, then the low and the high end of its 90% interval."""
@@ -68,6 +71,8 @@ def _overview(vehicle: Vehicle, result: StoredResult | None, group: str | None) 
         data_to=data_to,
         age_years=_age_years(vehicle, data_to),
         why_unknown=why_withheld(vehicle, result),
+        retired=vehicle.is_retired,
+        why_stale=why_stale(vehicle, result),
     )
     if result and not overview.why_unknown:
         _fill_from_summary(overview, result.summary or {})

@@ -191,6 +191,10 @@ def undo(store: Store, version_id: int) -> ModelVersion:
         version = find_version(store, version_id)
         if version.state != ModelState.PROMOTED:
             raise Conflict(f"Model {version_id} is not in use, so there is nothing to undo.")
+        if version.replaced_id and store.model_versions.find(version.replaced_id) is None:
+            raise Conflict(
+                f"The model that {version_id} replaced is no longer kept. Promote another instead."
+            )
         update_version(store, version_id, state=ModelState.UNDONE.value)
         if version.replaced_id:
             update_version(store, version.replaced_id, state=ModelState.PROMOTED.value)
@@ -203,6 +207,9 @@ def update_version(store: Store, version_id: int, **changes: Unpack[ModelVersion
 
 def _prune_profiles(store: Store, profiles: list[ModelVersion]) -> None:
     """Delete the oldest unused profiles, of which a young fleet makes one at every analysis."""
-    unused_ids = [profile.id for profile in profiles if profile.state != ModelState.PROMOTED]
+    in_use = [profile for profile in profiles if profile.state == ModelState.PROMOTED]
+    # The profile that an undo would go back to is kept too.
+    kept_ids = {profile.id for profile in in_use} | {profile.replaced_id for profile in in_use}
+    unused_ids = [profile.id for profile in profiles if profile.id not in kept_ids]
     if len(unused_ids) > _MAX_UNUSED_PROFILES:
         store.model_versions.delete(unused_ids[_MAX_UNUSED_PROFILES:])

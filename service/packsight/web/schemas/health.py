@@ -216,6 +216,12 @@ class VehicleHealth(ResponseBody):
     """Its capacity over the median of its pack type, which may be known even if the capacity is not."""
     why_unknown: str | None
     """Why the capacity is unknown, and what would settle it."""
+    why_stale: str | None
+    """Why the figures could not be renewed, if an analysis has failed since they were worked out."""
+    retired: datetime | None
+    """When the vehicle left service, or will."""
+    pack_changed: datetime | None
+    """When the pack that the figures describe was fitted, if a change of pack was recorded."""
     weakest_cells: list[int]
     """The most worrying cells, the worst first. A healthy pack has some too."""
     alerts: list[Alert]
