@@ -206,7 +206,8 @@ def _start_calibration(
     """Submit the fit of a new profile and its scale, unless the newest one was fitted in the same way."""
     settings = read_settings(store, pack_type)
     new_pack_times_s = [new_pack_time_s(source) for source in scale_sources]
-    key = digest(data_key, new_pack_times_s, settings.cell_voltage_limits_v, freshness.MODEL_VERSION)
+    scale_settings = (settings.cell_voltage_limits_v, settings.rating, settings.usable_share)
+    key = digest(data_key, new_pack_times_s, scale_settings, freshness.MODEL_VERSION)
     profiles = list_versions(store, pack_type, ModelKind.PROFILE)
     if profiles and profiles[0].key.startswith(key) and not full:
         return None
@@ -239,8 +240,7 @@ def _register_profile(
     calibration = fit.calibration
     if not (calibration or fit.note):
         return
-    scale = fit_scale(sources, samples, calibration) if calibration else PackTypeScale()
-    content = encode_profile(calibration, scale)
+    content = encode_profile(calibration, fit_scale(sources, samples, calibration, settings))
     # The key ends with the fit's outcome, so that a second fit of the same data is kept only if it differs.
     key = f"{input_key}:{digest(content)}"
     data = describe_training_data(store, pack_type, sources)
