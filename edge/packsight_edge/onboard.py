@@ -95,7 +95,7 @@ class OnboardEstimators:
         self.state = OnboardState()
         self._series = pack.series
         self._rated_ah = pack.rated_ah
-        self._safety = self._new_safety_monitor()
+        self._safety = SafetyMonitor(bundle.limits, pack.series, pack.rated_ah)
         self._soc_state: SocState | None = None
         if saved:
             self._resume(saved)
@@ -134,14 +134,7 @@ class OnboardEstimators:
             self._hand_over(soc, step_s, step_ah / self._soc_state.capacity_ah)
         self._update_bcr(rows, step_s, step_ah)
         self.state.time_s = float(samples.time_s[-1])
-
-        clock_was_put_back = self._safety.seen_to_s > self.state.time_s + MAX_STEP_S
-        if clock_was_put_back:
-            self._safety = self._new_safety_monitor()
         return soc, self._safety.check(rows)
-
-    def _new_safety_monitor(self) -> SafetyMonitor:
-        return SafetyMonitor(self.bundle.limits, self._series, self._rated_ah)
 
     def _resume(self, saved: dict[str, Any]) -> None:
         self.state = OnboardState(**saved["memory"])

@@ -18,7 +18,7 @@ class Advice(NamedTuple):
 ADVICE = {
     AlertKind.THERMAL_EVENT: Advice(
         "Thermal event",
-        "Part of the pack heated suddenly, and another reading bears it out. This may be thermal runaway.",
+        "Part of the pack heated suddenly, or is far too hot. This may be thermal runaway.",
         "Get people clear and call the fire service. Do not charge it or park it near a building.",
     ),
     AlertKind.OVER_TEMPERATURE: Advice(
@@ -53,7 +53,7 @@ ADVICE = {
     ),
     AlertKind.SENSOR_FAULT: Advice(
         "Sensor fault",
-        "One reading jumped or froze, and no other bears it out. Meanwhile a real fault may go unseen.",
+        "A sensor is stuck, silent or contradicted by the others. Meanwhile a real fault may go unseen.",
         "Look the pack over once to rule out a real fault, then check that sensor and its wiring.",
     ),
     AlertKind.CELL_DRIFT: Advice(
@@ -104,7 +104,7 @@ ADVICE = {
     ),
     AlertKind.CLOCK_FAULT: Advice(
         "Clock is wrong",
-        "It sent rows whose time cannot be right. They are kept aside and are not analysed.",
+        "It sent rows whose time cannot be right. They are kept aside, and only the safety rules read them.",
         "Set the clock of its telematics unit.",
     ),
     AlertKind.INVALID_DATA: Advice(
@@ -119,3 +119,22 @@ ADVICE = {
         "Reverse the sign at the sender, and remove or import again the rows that it has sent.",
     ),
 }
+
+_UNCONFIRMED_EXPLANATION = (
+    "One sensor shows this, and nothing confirms it yet. It is dangerous if it is true."
+)
+_UNCONFIRMED_ACTIONS = {
+    AlertKind.THERMAL_EVENT: (
+        "Get people out, and look for smoke or heat from a distance. If there is any, call the fire service."
+    ),
+}
+_UNCONFIRMED_ACTION = "Do not charge it until that reading has been checked, and then its sensor and wiring."
+
+
+def advice_for(kind: AlertKind, unconfirmed: bool) -> Advice:
+    """Return the words for an alert. An `unconfirmed` one says that it may be the sensor."""
+    advice = ADVICE[kind]
+    if not unconfirmed:
+        return advice
+    action = _UNCONFIRMED_ACTIONS.get(kind, _UNCONFIRMED_ACTION)
+    return Advice(f"{advice.title}, or a faulty sensor", _UNCONFIRMED_EXPLANATION, action)

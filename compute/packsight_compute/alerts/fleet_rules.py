@@ -26,11 +26,11 @@ def forecast_findings(
     vehicle: Vehicle, summary: VehicleSummary, forecast: LifeForecast, limits: TrendLimits
 ) -> list[Finding]:
     """Run the fast fade and warranty rules. Both need a SoH history, which is their evidence."""
-    rated_ah = vehicle.spec.rated_ah
-    if not (summary.trend and rated_ah):
+    baseline_ah = summary.baseline_ah(vehicle.spec.rated_ah)
+    if not (summary.trend and baseline_ah):
         return []
     time_s = np.array([point.time.timestamp() for point in summary.trend])
-    soh_percent = np.array([100 * point.value / rated_ah for point in summary.trend])
+    soh_percent = np.array([100 * point.value / baseline_ah for point in summary.trend])
 
     def finding(kind: AlertKind, severity: Severity, message: str, limit: float | None = None) -> Finding:
         return Finding(

@@ -16,8 +16,6 @@ from packsight_compute.analysis.blocks import VehicleHistory
 from packsight_compute.analysis.pack_type_models import PackTypeModels
 from packsight_compute.inventory.pack_settings import PackSettings
 from packsight_compute.results.freshness import MODEL_VERSION, digest
-from packsight_models.alert_rules.findings import Finding
-from packsight_models.alert_rules.safety.monitor import SafetyMonitorState
 from packsight_models.pack.tracking import CellTrackerState
 from packsight_models.preprocessing.layout import Layout
 
@@ -32,8 +30,6 @@ Checkpoints of other versions are then passed over.
 class PipelineState:
     """Everything that a vehicle's analysis carries from one block to the next."""
 
-    safety: SafetyMonitorState
-    safety_findings: list[Finding]
     episodes: EpisodeState
     capacity: CapacityState
     bms_soc_errors: SocErrorState

@@ -7,9 +7,7 @@ import numpy as np
 
 from packsight_compute.alerts.fleet_rules import last_seen_s
 from packsight_compute.analysis.blocks import BLOCK_S, Block, VehicleHistory
-from packsight_ingest.store import Store, Vehicle
-from packsight_models.calibration.field.calibration import Calibration
-from packsight_models.calibration.field.fit import calibrate
+from packsight_ingest.store import Registration, Store, Vehicle
 from packsight_models.numerics.arrays import evenly_spaced_indices
 from packsight_models.preprocessing.count_windows import (
     CoulombCountWindow,
@@ -43,16 +41,7 @@ class PackTypeMember:
 
     @property
     def pack_type(self) -> str:
-        """The name that the operator gave, or else the nameplate. With neither, it is a type of its own."""
-        spec = self.vehicle.spec
-        layout = self.layout
-        if spec.pack_type:
-            name = spec.pack_type
-        elif spec.rated_ah and layout.chemistry and layout.series:
-            name = f"{layout.chemistry.upper()} {layout.series}s {spec.rated_ah:g} Ah"
-        else:
-            name = f"Pack of {self.vehicle.id}"
-        return f"{name} (simulated)" if self.vehicle.simulated else name
+        return pack_type_name(self.vehicle, self.layout)
 
     @property
     def can_be_modelled(self) -> bool:
@@ -66,6 +55,18 @@ class SourceBlock:
 
     member: PackTypeMember
     block: Block
+
+
+def pack_type_name(vehicle: Registration, layout: Layout) -> str:
+    """Return the name that the operator gave, or else the nameplate. Failing both, it is its own type."""
+    spec = vehicle.spec
+    if spec.pack_type:
+        name = spec.pack_type
+    elif spec.rated_ah and layout.chemistry and layout.series:
+        name = f"{layout.chemistry.upper()} {layout.series}s {spec.rated_ah:g} Ah"
+    else:
+        name = f"Pack of {vehicle.id}"
+    return f"{name} (simulated)" if vehicle.simulated else name
 
 
 def find_layout(store: Store, vehicle: Vehicle) -> Layout:
@@ -158,10 +159,3 @@ def sample_windows(store: Store, source: SourceBlock, source_count: int) -> list
     windows = [charges[index] for index in chosen]
     windows += operating_windows(cell_series, _MAX_SAMPLE_OPERATING_WINDOWS // source_count)
     return [window for window in windows if source.block.contains(window.time_s)]
-
-
-def calibrate_type(samples: list[list[CoulombCountWindow]], layout: Layout) -> Calibration | None:
-    """Fit a cell profile to the windows of each source block. Return None if they are too few."""
-    assert layout.chemistry
-    assert layout.nominal_ah
-    return calibrate(samples, layout.chemistry, layout.nominal_ah)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from packsight_compute.alerts.fleet_rules import last_seen_s
-from packsight_compute.alerts.lifecycle import merge_findings
 from packsight_compute.analysis.accumulators.balancing import BalancingAccumulator
 from packsight_compute.analysis.accumulators.capacity import CapacityAccumulator, CapacityResult
 from packsight_compute.analysis.accumulators.cell_sample import CELL_SIGNALS, CellSample
@@ -25,19 +24,16 @@ from packsight_compute.analysis.checkpoint import PipelineState, checkpoint_key
 from packsight_compute.analysis.pack_health import PackAssessment, assess_pack
 from packsight_compute.analysis.pack_type_models import PackTypeModels
 from packsight_compute.analysis.pack_types import PackTypeMember
+from packsight_compute.analysis.safety_pass import check_safety
 from packsight_compute.analysis.state_codec import decode_state, encode_state
 from packsight_compute.inventory.pack_settings import PackSettings
 from packsight_compute.results.freshness import MODEL_VERSION
 from packsight_compute.results.schema import VehicleDetail, VehicleSummary
 from packsight_ingest.store import Checkpoint, Segment, Store
 from packsight_models.alert_rules.findings import Finding
-from packsight_models.alert_rules.safety.monitor import SafetyMonitor
-from packsight_models.alert_rules.safety.readings import SAFETY_SIGNALS
 from packsight_models.capacity.evidence import CapacityMethod
 from packsight_models.preprocessing.episodes import split_episodes
 from packsight_models.protocol.timestamps import datetime_from_unix
-
-_SCANNED_SIGNALS = tuple(dict.fromkeys(SAFETY_SIGNALS + CELL_SIGNALS))
 
 
 @dataclass(frozen=True)
@@ -79,6 +75,7 @@ def analyse_vehicle(
             same either way.
     """
     vehicle_id = member.vehicle.id
+    check_safety(store, vehicle_id, resume)
     trace_writer = SocTraceWriter(store, vehicle_id)
     pipeline = VehiclePipeline(member, history, models, settings, trace_writer)
     key = checkpoint_key(member.layout, history, models, settings)
@@ -115,7 +112,7 @@ def _split_blocks(blocks: list[Block], time: np.datetime64) -> tuple[list[Block]
 
 
 class VehiclePipeline:
-    """Feeds a vehicle's blocks, in time order, to the safety rules and to each accumulator."""
+    """Feeds a vehicle's blocks, in time order, to each accumulator."""
 
     def __init__(
         self,
@@ -128,13 +125,10 @@ class VehiclePipeline:
         self._member = member
         self._history = history
         self._calibration = models.calibration
+        self._profile_note = models.profile_note
         self._settings = settings
         self._trace_writer = trace_writer
 
-        layout = member.layout
-        safety_limits = settings.safety_limits(layout.chemistry)
-        self._safety = SafetyMonitor(safety_limits, layout.series, layout.nominal_ah)
-        self._safety_findings: list[Finding] = []
         self._episodes = EpisodeAccumulator()
         self._capacity = CapacityAccumulator(member, models, settings)
         self._bms_soc_errors = SocErrorAccumulator()
@@ -154,10 +148,10 @@ class VehiclePipeline:
         """Take in one block, which must be later than all before it."""
         series = self._read_series(block)
         if series is None:
-            self._scan_raw_rows(block, cell_sample=None)
             return
         cell_sample = CellSample(series, self._cells.cell_count)
-        self._scan_raw_rows(block, cell_sample)
+        for rows in self._history.scan(block, CELL_SIGNALS):
+            cell_sample.fill_from(rows)
         self._episodes.add(series)
         self._capacity.add(series.cell_series, series.episodes, block)
 
@@ -181,13 +175,6 @@ class VehiclePipeline:
             return None
         return BlockSeries(block, cell_series, slice(start, stop), split_episodes(cell_series))
 
-    def _scan_raw_rows(self, block: Block, cell_sample: CellSample | None) -> None:
-        """Run the safety rules, and fill the sample, in one pass: cell voltages are costly to read."""
-        for rows in self._history.scan(block, _SCANNED_SIGNALS):
-            self._safety_findings = merge_findings(self._safety_findings + self._safety.check(rows))
-            if cell_sample:
-                cell_sample.fill_from(rows)
-
     def _estimate_soc(self, series: BlockSeries) -> BlockSoc | None:
         """Estimate the SoC at the pack's recent capacity; None if its type has no cell profile."""
         if not self._calibration:
@@ -205,8 +192,6 @@ class VehiclePipeline:
     def snapshot(self) -> PipelineState:
         """Return the state so far. It is not a copy, so encode it before adding another block."""
         return PipelineState(
-            safety=self._safety.snapshot(),
-            safety_findings=self._safety_findings,
             episodes=self._episodes.state,
             capacity=self._capacity.state,
             bms_soc_errors=self._bms_soc_errors.state,
@@ -220,8 +205,6 @@ class VehiclePipeline:
 
     def restore(self, state: PipelineState) -> None:
         """Continue from a state that `snapshot` returned."""
-        self._safety.restore(state.safety)
-        self._safety_findings = state.safety_findings
         self._episodes.state = state.episodes
         self._capacity.state = state.capacity
         self._bms_soc_errors.state = state.bms_soc_errors
@@ -243,7 +226,7 @@ class VehiclePipeline:
         return VehicleResult(
             summary=self._summarise(capacity, pack),
             detail=detail.model_dump(mode="json") | {"episodes": self._episodes.to_json()},
-            findings=self._safety_findings + pack.findings + self._bms_soc_errors.findings(limits),
+            findings=pack.findings + self._bms_soc_errors.findings(limits),
         )
 
     def _summarise(self, capacity: CapacityResult, pack: PackAssessment) -> VehicleSummary:
@@ -251,15 +234,19 @@ class VehiclePipeline:
         rated_ah = vehicle.spec.rated_ah
         fused_charges = capacity.fused_charges
         pack_swap_s = capacity.last_pack_swap_s
+        scale = self._calibration.scale if self._calibration else None
         return VehicleSummary(
             model_version=MODEL_VERSION,
             layout=self._member.layout,
             pack_type=self._member.pack_type,
             last_time=datetime_from_unix(last_seen_s(vehicle)),
-            scale=self._calibration.scale if self._calibration else None,
+            scale=scale,
+            profile_note=self._profile_note,
+            rating=self._settings.stated_rating(scale),
             capacity_ah=capacity.latest,
             why_unknown=capacity.why_unknown,
             bms_capacity_ah=capacity.bms_capacity_ah,
+            soc_scale_changes=capacity.soc_scale_changes,
             peer_index=capacity.peer_index,
             methods=sorted({charge.method for charge in fused_charges}),
             charges_used=len({charge.time for charge in fused_charges if not charge.is_from_drives}),

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from packsight_compute.inventory.devices import find_device
 from packsight_compute.live.clock_check import has_plausible_time
 from packsight_ingest.store import Store
 from packsight_models.protocol.batches import from_binary, gunzip, to_json
@@ -62,17 +61,13 @@ def _compact_oldest(store: Store, vehicle_id: str, received_by_us: int) -> int:
     batches = store.inbox.waiting(vehicle_id, received_by_us, _MAX_BATCHES_PER_TRANSACTION)
     if not batches:
         return 0
-    # The registered nameplate is used only at first, since an import may correct the stored one.
-    device = None if store.find_vehicle(vehicle_id) else find_device(store, vehicle_id)
-    spec = device.spec if device else None
-    simulated = device is not None and device.simulated
     stored_ids = []
     set_aside_ids = []
-    with store.transaction() as transaction:
+    with store.transaction(creates_vehicles=False) as transaction:
         for batch in batches:
             rows = from_binary(gunzip(batch.body))
             plausible = has_plausible_time(rows, batch.received_us, batch.sent_us)
-            transaction.add(vehicle_id, mask_invalid(rows.rows(plausible)), spec, simulated)
+            transaction.add(vehicle_id, mask_invalid(rows.rows(plausible)))
             if plausible.all():
                 stored_ids.append(batch.batch_id)
             else:

@@ -5,7 +5,6 @@ from typing import Any
 
 from dash import html
 
-from packsight_compute.alerts.advice import ADVICE
 from packsight_compute.alerts.alert import Alert, AlertState
 from packsight_compute.alerts.lifecycle import change_alert_state, find_alert, list_alerts
 from packsight_compute.auth.callers import CALLER, Role
@@ -115,7 +114,7 @@ def _related_links(alert: Alert) -> Component:
 
 
 def _advice_panel(alert: Alert) -> Component:
-    advice = ADVICE[alert.kind]
+    advice = alert.advice
     return panel("What to do", html.P(html.B(advice.action)), muted(advice.explanation))
 
 

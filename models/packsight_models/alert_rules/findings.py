@@ -52,6 +52,19 @@ class Severity(StrEnum):
 _RANKS = {severity: rank for rank, severity in enumerate(Severity)}
 
 
+class Sensor(StrEnum):
+    """The reading that a safety rule's finding rests on. The values are stored."""
+
+    PROBE = "probe"
+    CELL_VOLTAGE = "cell_voltage"
+    PACK_VOLTAGE = "pack_voltage"
+    CURRENT = "current"
+    INSULATION = "insulation"
+    PROBE_SPREAD = "probe_spread"
+    SILENT_PROBE = "silent_probe"
+    SILENT_CELL = "silent_cell"
+
+
 @dataclass(frozen=True)
 class AlertEvidence:
     """A series to plot, with the limit that it was held to."""
@@ -91,3 +104,9 @@ class Finding:
     """Whether later data has shown that the condition is over."""
     critical_s: float | None = None
     """When the condition first became critical, if it did."""
+    sensor: Sensor | None = None
+    """The reading that it rests on. Only the safety rules name one."""
+    unconfirmed: bool = False
+    """Whether the reading is dangerous if true, but may be the sensor's own fault."""
+    peak: float = 0.0
+    """How far the reading went, where more is worse. Of two findings, the worse one's message is shown."""

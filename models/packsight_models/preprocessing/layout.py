@@ -24,6 +24,9 @@ _MIN_CAPACITY_RATIO = 0.4
 _MAX_CAPACITY_RATIO = 1.25
 """The rating is not believed if the capacity that the BMS counts with, over it, lies outside this range."""
 
+_MAX_LFP_CHARGE_V = 3.65
+"""An LFP cell is charged to this voltage, so a log from the end of a charge can be mostly near it."""
+
 _MIN_VALID_CELL_V = 1.0
 """A lower cell voltage is a missing reading."""
 
@@ -106,6 +109,8 @@ def _check_series(telemetry: Telemetry, spec: PackSpec, typical_pack_v: float) -
 
 def _check_chemistry(stated: Chemistry | None, typical_cell_v: float) -> _Checked[Chemistry]:
     """Check the stated chemistry against the voltage, which can only tell LFP from the others."""
+    if stated is Chemistry.LFP and typical_cell_v <= _MAX_LFP_CHARGE_V:
+        return _Checked(stated)
     by_voltage = chemistry_from_voltage(typical_cell_v)
     if stated and (stated is Chemistry.LFP) != (by_voltage is Chemistry.LFP):
         note = f"Cells at {typical_cell_v:.2f} V are not {stated.upper()}: check --chemistry."

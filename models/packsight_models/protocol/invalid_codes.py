@@ -23,8 +23,8 @@ class _ValidRange:
 
 
 _CELL = _ValidRange(0.0, 5.5)
-# -40 is a byte of zero under GB/T 32960's offset; 214 and 215 are its FE and FF.
-_TEMPERATURE = _ValidRange(-40.0, 200.0)
+# GB/T 32960's scale ends at 210. Under its offset, -40 is a byte of zero, and 214 and 215 are FE and FF.
+_TEMPERATURE = _ValidRange(-40.0, 210.5)
 _VALID_RANGES = {
     "current_a": _ValidRange(-3000.0, 3000.0),
     "voltage_v": _ValidRange(0.0, 1600.0, (1310.7, 1310.68)),  # FFFF and FFFE at 0.02 V a bit

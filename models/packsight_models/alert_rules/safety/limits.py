@@ -53,6 +53,14 @@ class SafetyLimits(NamedTuple):
             )
 
 
+class MonitoredPack(NamedTuple):
+    """All that the safety rules know of a pack. A figure that is unknown is NaN."""
+
+    limits: SafetyLimits
+    series: float
+    nominal_ah: float
+
+
 def default_limits(chemistry: Chemistry | None) -> SafetyLimits:
     """Return a chemistry's default limits. An unknown chemistry gets the widest range of voltage."""
     if chemistry is Chemistry.LFP:
