@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from packsight_compute.analysis.accumulators.balancing import BalancingState
 from packsight_compute.analysis.accumulators.capacity import CapacityState
 from packsight_compute.analysis.accumulators.cells import CellVoltageState
+from packsight_compute.analysis.accumulators.degradation import DegradationState
 from packsight_compute.analysis.accumulators.episodes import EpisodeState
 from packsight_compute.analysis.accumulators.habits import HabitState
 from packsight_compute.analysis.accumulators.soc_errors import SocErrorState
@@ -32,6 +33,7 @@ class PipelineState:
 
     episodes: EpisodeState
     capacity: CapacityState
+    degradation: DegradationState
     bms_soc_errors: SocErrorState
     onboard_soc_errors: SocErrorState
     balancing: BalancingState

@@ -14,6 +14,7 @@ from packsight_compute.analysis.accumulators.balancing import BalancingAccumulat
 from packsight_compute.analysis.accumulators.capacity import CapacityAccumulator, CapacityResult
 from packsight_compute.analysis.accumulators.cell_sample import CELL_SIGNALS, CellSample
 from packsight_compute.analysis.accumulators.cells import CellAccumulator
+from packsight_compute.analysis.accumulators.degradation import DegradationAccumulator, DegradationResult
 from packsight_compute.analysis.accumulators.episodes import EpisodeAccumulator
 from packsight_compute.analysis.accumulators.habits import HabitAccumulator
 from packsight_compute.analysis.accumulators.soc_errors import SocErrorAccumulator
@@ -131,6 +132,7 @@ class VehiclePipeline:
 
         self._episodes = EpisodeAccumulator()
         self._capacity = CapacityAccumulator(member, models, settings)
+        self._degradation = DegradationAccumulator(member.layout)
         self._bms_soc_errors = SocErrorAccumulator()
         self._onboard_soc_errors = SocErrorAccumulator()
         self._balancing = BalancingAccumulator(history, settings)
@@ -154,6 +156,7 @@ class VehiclePipeline:
             cell_sample.fill_from(rows)
         self._episodes.add(series)
         self._capacity.add(series.cell_series, series.episodes, block)
+        self._degradation.add(series)
 
         soc = self._estimate_soc(series)
         if soc:
@@ -194,6 +197,7 @@ class VehiclePipeline:
         return PipelineState(
             episodes=self._episodes.state,
             capacity=self._capacity.state,
+            degradation=self._degradation.state,
             bms_soc_errors=self._bms_soc_errors.state,
             onboard_soc_errors=self._onboard_soc_errors.state,
             balancing=self._balancing.state,
@@ -207,6 +211,7 @@ class VehiclePipeline:
         """Continue from a state that `snapshot` returned."""
         self._episodes.state = state.episodes
         self._capacity.state = state.capacity
+        self._degradation.state = state.degradation
         self._bms_soc_errors.state = state.bms_soc_errors
         self._onboard_soc_errors.state = state.onboard_soc_errors
         self._balancing.state = state.balancing
@@ -219,17 +224,24 @@ class VehiclePipeline:
         """Fuse the capacity evidence, assess the cells, and run the trend rules."""
         limits = self._settings.trend_limits
         capacity = self._capacity.result()
+        degradation = self._degradation.result(capacity.last_pack_swap_s)
         pack = assess_pack(self._cells, self._balancing, limits, self._member.vehicle.spec.rated_ah)
         detail = VehicleDetail(
-            charges=capacity.charges, history=capacity.history, cells=pack.cells, cell_weeks=pack.weeks
+            charges=capacity.charges,
+            history=capacity.history,
+            cells=pack.cells,
+            cell_weeks=pack.weeks,
+            voltage_curves=degradation.curves,
         )
         return VehicleResult(
-            summary=self._summarise(capacity, pack),
+            summary=self._summarise(capacity, degradation, pack),
             detail=detail.model_dump(mode="json") | {"episodes": self._episodes.to_json()},
             findings=pack.findings + self._bms_soc_errors.findings(limits),
         )
 
-    def _summarise(self, capacity: CapacityResult, pack: PackAssessment) -> VehicleSummary:
+    def _summarise(
+        self, capacity: CapacityResult, degradation: DegradationResult, pack: PackAssessment
+    ) -> VehicleSummary:
         vehicle = self._member.vehicle
         rated_ah = vehicle.spec.rated_ah
         fused_charges = capacity.fused_charges
@@ -258,6 +270,7 @@ class VehiclePipeline:
             energy=capacity.energy,
             resistance=self._wear.resistance(pack_swap_s),
             cycles=self._wear.cycles(rated_ah, pack_swap_s) if rated_ah else None,
+            degradation=degradation.modes,
             steps=capacity.steps,
             trend=capacity.monthly_trend,
             bms_soc_error=self._bms_soc_errors.result(),
