@@ -1,5 +1,6 @@
 """The estimators that run on the vehicle, and their saved state (docs/methods/onboard.md)."""
 
+import logging
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from packsight_models.protocol.nameplate import PackSpec
 from packsight_models.protocol.signals import Telemetry
 from packsight_models.protocol.timestamps import HOUR_S, unix_seconds
 from packsight_models.soc.interface import SocState
+
+log = logging.getLogger("packsight.edge")
 
 # The figures below were chosen by judgement, and not fitted to data.
 HANDOVER_S = 900.0
@@ -117,8 +120,21 @@ class OnboardEstimators:
             The SoC at each row, which is NaN until there has been a voltage, and the safety rules' findings.
 
         Raises:
-            InputError: The bundle's estimator gave no number.
+            InputError: The bundle's estimator gave no number. The rows can be given to another bundle.
         """
+        try:
+            soc = self._estimate(rows)
+        except Exception:
+            if self.bundle.id:
+                raise
+            # The generic bundle is the last resort, and no failure of an estimator may stop the safety rules.
+            log.exception("The SoC estimator failed, and starts again.")
+            self._soc_state = None
+            self.state = OnboardState(time_s=float(unix_seconds(rows.time)[-1]))
+            soc = np.full(len(rows), np.nan)
+        return soc, self._safety.check(rows)
+
+    def _estimate(self, rows: Telemetry) -> Floats:
         samples = _CellSamples(
             time_s=unix_seconds(rows.time),
             current_a=rows.column("current_a"),
@@ -134,7 +150,7 @@ class OnboardEstimators:
             self._hand_over(soc, step_s, step_ah / self._soc_state.capacity_ah)
         self._update_bcr(rows, step_s, step_ah)
         self.state.time_s = float(samples.time_s[-1])
-        return soc, self._safety.check(rows)
+        return soc
 
     def _resume(self, saved: dict[str, Any]) -> None:
         self.state = OnboardState(**saved["memory"])

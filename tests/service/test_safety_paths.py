@@ -202,6 +202,14 @@ def test_the_rules_run_even_if_the_layout_cannot_be_inferred(store, monkeypatch)
     assert raised(store) == [("thermal_event", "critical")]
 
 
+def test_the_rules_run_on_board_even_if_the_last_estimator_fails(monkeypatch):
+    estimators = OnboardEstimators(Bundle.generic(NMC), NMC, None, None)
+    monkeypatch.setattr(estimators.soc_estimator, "run", lambda *arguments: 1 / 0)
+    soc, findings = estimators.update(log(T, **FIRE))
+    assert np.isnan(soc).all()
+    assert [finding.kind for finding in findings] == ["thermal_event"]
+
+
 @pytest.fixture
 def small_segments(monkeypatch):
     monkeypatch.setattr(segment_update, "_MAX_SEGMENT_ROWS", 40)
