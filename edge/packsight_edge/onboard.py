@@ -224,7 +224,9 @@ class OnboardEstimators:
                     finished.append(_FinishedCharge(row, _CellSamples(*np.array(charge).T)))
                 self.state.charge = []
             is_sample_due = not self.state.charge or since_last_s >= _CHARGE_SAMPLE_INTERVAL_S
-            if is_charging(current_a, self._rated_ah) and is_sample_due:
+            # The first row of a pause is kept too, or the pause would be counted as charge.
+            follows_charging = any(is_charging(kept[1], self._rated_ah) for kept in self.state.charge[-1:])
+            if is_sample_due and (is_charging(current_a, self._rated_ah) or follows_charging):
                 self.state.charge.append(sample)
         return finished
 
