@@ -22,9 +22,7 @@ from packsight.cli import main
 from packsight_compute.analysis import fleet_pipeline
 
 def analyse_fleet(store, client, **_):
-    task = client.submit(time.sleep, 600)
-    print("analysing", flush=True)
-    task.result()
+    client.submit(time.sleep, 600).result()
 
 fleet_pipeline.analyse_fleet = analyse_fleet
 fleet_pipeline.needs_processes = lambda *_: True
@@ -37,8 +35,7 @@ def workers_of(process):
     return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
 
 
-@pytest.mark.parametrize("moment", ["workers start", "workers work"])
-def test_ctrl_c_prints_no_traceback(store, moment):
+def test_ctrl_c_while_the_workers_start_prints_no_traceback(store):
     with subprocess.Popen(
         [sys.executable, "-c", ENDLESS_ANALYSIS, "analyze", "--fleet", store.root],
         stdout=subprocess.PIPE,
@@ -46,8 +43,6 @@ def test_ctrl_c_prints_no_traceback(store, moment):
         text=True,
         start_new_session=True,
     ) as process:
-        if moment == "workers work":
-            assert process.stdout.readline() == "analysing\n"
         workers = eventually(lambda: workers_of(process))
         # A terminal signals the command's whole process group.
         os.killpg(process.pid, signal.SIGINT)

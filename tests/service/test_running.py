@@ -82,6 +82,12 @@ def test_the_printed_link_lets_the_first_admin_in_and_the_broker_is_private(serv
     assert listening_addresses == {"127.0.0.1"}
 
 
+def test_a_new_users_link_leads_to_the_port_that_the_service_is_on(service, packsight):
+    link = packsight("user", "night-shift", "--role", "viewer", "--fleet", service.folder).stdout.split()[-1]
+    assert link.startswith(f"{service.url}/")
+    assert "Choose a password for night-shift" in service.api.get(link).text
+
+
 @pytest.fixture
 def webhook():
     """A server on loopback that fails its first post. It has a `url` and a queue of `posts`."""

@@ -8,7 +8,7 @@ import pytest
 from starlette.testclient import TestClient
 from typer.testing import CliRunner
 
-from benchmarks.running import running, token_for
+from benchmarks.running import token_for
 from packsight import cli
 from packsight.runtime import demo
 from packsight.web.app import create_app
@@ -149,11 +149,3 @@ def test_the_demo_gives_its_agents_their_codes_in_a_private_folder(store, tmp_pa
     assert code not in " ".join(command)
     assert stat.S_IMODE(code_file.parent.stat().st_mode) == 0o700
     shutil.rmtree(code_file.parent)
-
-
-@pytest.mark.slow
-def test_a_new_users_link_leads_to_the_port_that_the_service_is_on(tmp_path, packsight):
-    with running(tmp_path, "run", "api") as service:
-        link = packsight("user", "night-shift", "--role", "viewer", "--fleet", tmp_path).stdout.split()[-1]
-        assert link.startswith(f"{service.url}/")
-        assert "Choose a password for night-shift" in service.api.get(link).text
