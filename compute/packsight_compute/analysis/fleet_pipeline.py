@@ -5,16 +5,14 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, Future, as_completed
 
-from packsight_compute.alerts.fleet_rules import (
-    last_seen_s,
-)
+from packsight_compute.alerts.fleet_rules import last_seen_s
 from packsight_compute.alerts.lifecycle import reconcile_alerts
 from packsight_compute.analysis.blocks import VehicleHistory
 from packsight_compute.analysis.fleet_forecasts import FLEET_ALERT_KINDS, update_forecasts
+from packsight_compute.analysis.fleet_run import AnalysisReport, FleetRun
 from packsight_compute.analysis.pack_type_models import (
     PackTypeModels,
     load_pack_type_models,
@@ -22,91 +20,31 @@ from packsight_compute.analysis.pack_type_models import (
     versions_in_use,
 )
 from packsight_compute.analysis.pack_types import PackTypeMember, chemistry_mismatches, find_layout
+from packsight_compute.analysis.safety_pass import check_safety, vehicles_to_check
 from packsight_compute.analysis.vehicle_pipeline import analyse_vehicle
 from packsight_compute.inventory.pack_changes import as_its_pack
 from packsight_compute.inventory.pack_settings import PackSettings, read_settings
 from packsight_compute.results.freshness import is_current, is_still_valid, result_key
 from packsight_compute.results.health_archive import add_archived_history
 from packsight_compute.results.schema import VehicleSummary
-from packsight_ingest.store import Store, StoredResult, Vehicle
+from packsight_ingest.store import Store, Vehicle
 from packsight_ingest.store.identity import WrongStorage
 from packsight_models.alert_rules.findings import AlertKind
-from packsight_models.protocol.errors import Conflict, InputError, PacksightError, Unavailable
+from packsight_models.protocol.errors import Conflict, InputError
 from packsight_models.protocol.timestamps import as_datetime
+
+__all__ = ["AnalysisReport", "analyse_fleet", "needs_processes"]
 
 MembersByType = dict[str, list[PackTypeMember]]
 
-_VEHICLE_ALERT_KINDS = set(AlertKind) - {*FLEET_ALERT_KINDS, AlertKind.CLOCK_FAULT}
-"""The alerts that a vehicle's analysis raises and withdraws. Clock faults are raised as rows arrive."""
+_VEHICLE_ALERT_KINDS = set(AlertKind) - set(FLEET_ALERT_KINDS)
+"""The alerts that a vehicle's analysis raises and withdraws. `reconcile_alerts` leaves the safety alerts."""
 
 _MIN_ROWS_FOR_PROCESSES = 1_000_000
 """Worker processes are started only for more rows than this. A round figure, chosen by judgement."""
 
 _ROWS_PER_RESUMED_VEHICLE = 20_000
 """The rows that a vehicle is assumed to read when it resumes from its checkpoint. Chosen by judgement."""
-
-
-@dataclass
-class AnalysisReport:
-    """What became of each vehicle in one analysis."""
-
-    analysed: list[str] = field(default_factory=list)
-    """The ids of the vehicles whose results were worked out."""
-    unchanged: list[str] = field(default_factory=list)
-    """The ids of the vehicles whose stored results were still current."""
-    failed: dict[str, str] = field(default_factory=dict)
-    """The cause of each failure, by vehicle id. Its last result stands, marked as stale."""
-
-    expired: str = ""
-    """What the retention settings deleted afterwards, as a sentence. It is empty if they deleted nothing."""
-
-    def __str__(self) -> str:
-        counts = f"{len(self.analysed)} analysed, {len(self.unchanged)} unchanged, {len(self.failed)} failed"
-        failures = [f"{vehicle_id}: {cause}" for vehicle_id, cause in self.failed.items()]
-        return "\n".join([f"Vehicles: {counts}.", *failures, self.expired]).strip()
-
-
-@dataclass(frozen=True)
-class _FleetRun:
-    """What the stages of one analysis share."""
-
-    store: Store
-    client: Client
-    full: bool
-    vehicles: dict[str, Vehicle]
-    """The vehicles by id, as they stood when the analysis began."""
-    results: dict[str, StoredResult]
-    """Their stored results by id."""
-    report: AnalysisReport = field(default_factory=AnalysisReport)
-
-    def has_current_summary(self, vehicle_id: str) -> bool:
-        result = self.results.get(vehicle_id)
-        return bool(result and result.summary and is_current(self.vehicles[vehicle_id], result))
-
-    def record_unchanged(self, vehicle_id: str) -> None:
-        """Note that the vehicle's stored result stands, which ends any failure since it was stored."""
-        self.report.unchanged.append(vehicle_id)
-        if vehicle_id in self.results and self.results[vehicle_id].failure:
-            self.store.failures.clear(vehicle_id)
-
-    def record_failure(self, vehicle: Vehicle, error: Exception) -> None:
-        """Store the cause beside the vehicle's last result, so that the other vehicles can go on.
-
-        An outage is no fault of the vehicle's, and ends the analysis.
-        """
-        if isinstance(error, Unavailable):
-            raise error
-        if self.client.status != "running":
-            raise Unavailable("The Dask cluster went away. Start it, and analyse again.")
-        cause = _describe_failure(error)
-        self.report.failed[vehicle.id] = cause
-        self.store.failures.record(vehicle.id, cause)
-
-
-def _describe_failure(error: Exception) -> str:
-    if isinstance(error, KilledWorker):
-        return "Each Dask worker that took it on was killed. Check whether the workers ran out of memory."
-    return str(error) if isinstance(error, PacksightError) else f"{type(error).__name__}: {error}"
 
 
 def analyse_fleet(
@@ -128,8 +66,9 @@ def analyse_fleet(
         Unavailable: The store or the cluster could not be reached. Earlier results are kept.
     """
     vehicles = {vehicle.id: vehicle for vehicle in store.vehicles()}
-    run = _FleetRun(store, client, full, vehicles, store.results.all())
+    run = FleetRun(store, client, full, vehicles, store.results.all())
     _confirm_storage(run)
+    _check_safety(run)
 
     members_by_type = _group_by_pack_type(run)
     _drop_chemistry_mismatches(run, members_by_type)
@@ -145,7 +84,7 @@ def analyse_fleet(
     return run.report
 
 
-def _confirm_storage(run: _FleetRun) -> None:
+def _confirm_storage(run: FleetRun) -> None:
     """Stop if the settings name the wrong folder or bucket, and mark the results that needed it as stale."""
     try:
         run.store.identity.confirm()
@@ -157,7 +96,20 @@ def _confirm_storage(run: _FleetRun) -> None:
         raise
 
 
-def _group_by_pack_type(run: _FleetRun) -> MembersByType:
+def _check_safety(run: FleetRun) -> None:
+    """Run the safety rules first, so that no failure of a later stage can keep an alert back."""
+    tasks = {
+        run.client.submit(check_safety, run.store, vehicle.id, resume=not run.full, pure=False): vehicle
+        for vehicle in vehicles_to_check(run.store, run.full)
+    }
+    for task, vehicle in tasks.items():
+        try:
+            task.result()
+        except Exception as error:
+            run.record_failure(vehicle, error)
+
+
+def _group_by_pack_type(run: FleetRun) -> MembersByType:
     """Stage 1: find each vehicle's layout, which with its nameplate gives its pack type."""
     packs = []
     for vehicle in run.vehicles.values():
@@ -186,7 +138,7 @@ def _group_by_pack_type(run: _FleetRun) -> MembersByType:
     return members_by_type
 
 
-def _keep_result_without_rows(run: _FleetRun, vehicle: Vehicle) -> None:
+def _keep_result_without_rows(run: FleetRun, vehicle: Vehicle) -> None:
     """Let the last result of a pack whose rows have all expired stand, whatever else has changed."""
     run.record_unchanged(vehicle.id)
     result = run.results.get(vehicle.id)
@@ -198,7 +150,7 @@ def _keep_result_without_rows(run: _FleetRun, vehicle: Vehicle) -> None:
         run.store.results.change_key(vehicle.id, result_key(vehicle, version_ids=[], settings={}))
 
 
-def _drop_chemistry_mismatches(run: _FleetRun, members_by_type: MembersByType) -> None:
+def _drop_chemistry_mismatches(run: FleetRun, members_by_type: MembersByType) -> None:
     """Fail, and remove from their types, the vehicles that their type's profile could not describe."""
     for pack_type, members in members_by_type.items():
         for member in chemistry_mismatches(members):
@@ -207,7 +159,7 @@ def _drop_chemistry_mismatches(run: _FleetRun, members_by_type: MembersByType) -
             run.record_failure(member.vehicle, InputError(message))
 
 
-def _update_models(run: _FleetRun, members_by_type: MembersByType) -> Iterator[str]:
+def _update_models(run: FleetRun, members_by_type: MembersByType) -> Iterator[str]:
     """Stage 2: bring each pack type's models up to date, and yield its name as soon as they are.
 
     One type's vehicles can then be analysed while another type is still being fitted.
@@ -239,7 +191,7 @@ def _update_models(run: _FleetRun, members_by_type: MembersByType) -> Iterator[s
 
 
 def _start_vehicle_analyses(
-    run: _FleetRun, pack_type: str, members: list[PackTypeMember]
+    run: FleetRun, pack_type: str, members: list[PackTypeMember]
 ) -> "dict[Future[None], Vehicle]":
     """Stage 3: submit a task for each vehicle of the type whose stored result is not current."""
     versions = versions_in_use(run.store, pack_type)
@@ -264,7 +216,7 @@ def _start_vehicle_analyses(
     return tasks
 
 
-def _stored_result_stands(run: _FleetRun, vehicle: Vehicle, key: str) -> bool:
+def _stored_result_stands(run: FleetRun, vehicle: Vehicle, key: str) -> bool:
     if not run.has_current_summary(vehicle.id):
         return False
     # With no new rows, another analysis would only see less than the stored one did.
@@ -288,8 +240,6 @@ def _analyse_and_save(
     result = analysis.result
     summary = result.summary.model_dump(mode="json")
     add_archived_history(store, vehicle, summary, result.detail)
-    if vehicle.pack_changed is not None and summary["cycles"]:
-        summary["cycles"]["lifetime"] = None  # The odometer also holds the distance of other packs.
     with store.catalog.writing():
         if store.find_registration(vehicle.id) is None:
             return  # It was deleted or renamed meanwhile.
@@ -300,7 +250,7 @@ def _analyse_and_save(
 
 
 def _wait_for_vehicles(
-    run: _FleetRun, tasks: "dict[Future[None], Vehicle]", progress: Callable[[float], None] | None
+    run: FleetRun, tasks: "dict[Future[None], Vehicle]", progress: Callable[[float], None] | None
 ) -> None:
     """Record each vehicle's outcome as its task ends, and empty `tasks` so that Dask can forget them."""
     total = len(tasks)
@@ -311,7 +261,7 @@ def _wait_for_vehicles(
         except Exception as error:
             run.record_failure(vehicle, error)
         else:
-            run.report.analysed.append(vehicle.id)
+            run.record_analysed(vehicle.id)
         if progress:
             progress(1 - len(tasks) / total)
 

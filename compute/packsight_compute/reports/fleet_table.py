@@ -32,6 +32,8 @@ _COLUMNS: dict[str, Any] = {
     "data_to": str,
     "simulated": bool,
     "why_unknown": str,
+    "why_stale": str,
+    "retired": bool,
 }
 
 
@@ -61,6 +63,8 @@ def _row(overview: VehicleOverview, standing_alerts: int) -> dict[str, Any]:
         "data_to": f"{overview.data_to:%Y-%m-%d}",
         "simulated": overview.simulated,
         "why_unknown": overview.why_unknown,
+        "why_stale": overview.why_stale,
+        "retired": overview.retired,
     }
     if overview.soh:
         value, low, high = (round(100 * soh, 1) for soh in overview.soh)

@@ -8,7 +8,6 @@ import dash_mantine_components as dmc
 from dash import dcc, html
 from plotly.io.json import to_json_plotly
 
-from packsight_compute.alerts.advice import ADVICE
 from packsight_compute.alerts.alert import Alert, AlertState
 from packsight_compute.alerts.lifecycle import list_alerts
 from packsight_compute.queries.overview import VehicleOverview, fleet_overview
@@ -27,6 +26,7 @@ from packsight_dashboard.framework.components import (
     columns,
     link,
     muted,
+    notice,
     page,
     panel,
     severity_badge,
@@ -52,23 +52,50 @@ _END_OF_LIFE_HELP = "When each pack is forecast to reach its type's end-of-life 
 
 
 def layout(context: PageContext) -> Component:
-    """Lay out /, or /?group=NAME for the vehicles of one group."""
+    """Lay out /, or /?group=NAME for one group's vehicles in service, or /?view=retired for the others."""
     all_vehicles = fleet_overview(context.store)
     if not all_vehicles:
         return page("Fleet", _getting_started_panel())
     group = context.text("group") or None
-    vehicles = [vehicle for vehicle in all_vehicles if group is None or vehicle.group == group]
-    alerts_by_vehicle = _alerts_needing_action(context.store, vehicles if group else None)
+    in_group = [vehicle for vehicle in all_vehicles if group is None or vehicle.group == group]
+    vehicles = [vehicle for vehicle in in_group if not vehicle.retired]
+    retired = [vehicle for vehicle in in_group if vehicle.retired]
+    if context.text("view") == "retired":
+        return _retired_page(context.store, retired, group)
+    alerts_by_vehicle = _alerts_needing_action(context.store, in_group if group else None)
     today = datetime.now(UTC).date()
     due_vehicles = _due_by(vehicles, today + _DUE_WITHIN)
     return page(
         "Fleet",
+        _stale_notice(vehicles),
         _headline_cards(vehicles, alerts_by_vehicle, due_vehicles),
         _needs_action_panel(alerts_by_vehicle, due_vehicles),
         *_deferred(_charts(vehicles, today)),
         vehicle_table(vehicles, alerts_by_vehicle, group),
-        beside_title=[*_simulated_badge(vehicles), *_group_selector(all_vehicles, group)],
+        beside_title=[
+            *_simulated_badge(vehicles),
+            *_retired_link(retired, group),
+            *_group_selector(all_vehicles, group),
+        ],
     )
+
+
+def _retired_page(store: Store, retired: list[VehicleOverview], group: str | None) -> Component:
+    return page(
+        "Retired vehicles",
+        *_deferred(None),
+        vehicle_table(retired, _alerts_needing_action(store, retired), group),
+        beside_title=[link("Vehicles in service", "/", group=group)],
+    )
+
+
+def _stale_notice(vehicles: list[VehicleOverview]) -> Component:
+    """Say that some figures could not be renewed, with the first vehicle's cause, or return None."""
+    stale = [vehicle for vehicle in vehicles if vehicle.why_stale]
+    if not stale:
+        return None
+    others = f" and {len(stale) - 1:,} more" if len(stale) > 1 else ""
+    return notice([link(stale[0].id, "/vehicle", id=stale[0].id), f"{others}: {stale[0].why_stale}"])
 
 
 def _alerts_needing_action(store: Store, only: list[VehicleOverview] | None) -> dict[str, list[Alert]]:
@@ -106,6 +133,10 @@ def _getting_started_panel() -> Component:
 def _simulated_badge(vehicles: list[VehicleOverview]) -> list[Component]:
     simulated_count = sum(vehicle.simulated for vehicle in vehicles)
     return [f"{simulated_count:,} of {len(vehicles):,} simulated"] if simulated_count else []
+
+
+def _retired_link(retired: list[VehicleOverview], group: str | None) -> list[Component]:
+    return [link(f"{len(retired):,} retired", "/", view="retired", group=group)] if retired else []
 
 
 def _group_selector(all_vehicles: list[VehicleOverview], group: str | None) -> list[Component]:
@@ -198,7 +229,7 @@ def _alert_row(alert: Alert) -> list[Component]:
         link(alert.vehicle, "/vehicle", id=alert.vehicle),
         severity_badge(alert.severity),
         [link(alert.title, "/alerts", id=alert.id), details],
-        ADVICE[alert.kind].action,
+        alert.advice.action,
     ]
 
 

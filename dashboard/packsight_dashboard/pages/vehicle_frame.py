@@ -3,7 +3,16 @@
 from urllib.parse import quote
 
 from packsight_compute.queries.health import VehicleHealth
-from packsight_dashboard.framework.components import Component, download_link, href, page, row, spacer, tabs
+from packsight_dashboard.framework.components import (
+    Component,
+    download_link,
+    href,
+    link,
+    page,
+    row,
+    spacer,
+    tabs,
+)
 from packsight_dashboard.framework.times import time_ago
 from packsight_models.protocol.timestamps import as_datetime
 
@@ -21,6 +30,7 @@ def _navigation(vehicle_id: str, current_tab: str) -> Component:
     return row(
         tabs(current_tab, {tab: href(path, id=vehicle_id) for tab, path in _PATHS_BY_TAB.items()}),
         spacer(),
+        link("Nameplate and records", "/settings", id=vehicle_id),
         download_link("Health report", f"{api_url}/report"),
         download_link("Passport JSON", f"{api_url}/passport"),
     )
@@ -33,6 +43,8 @@ def _badges(health: VehicleHealth) -> list[str]:
         badges.append(health.summary.pack_type)
     elif health.vehicle.simulated:
         badges.append("Simulated")
+    if health.vehicle.is_retired:
+        badges.append("Retired")
     last_time = as_datetime(health.vehicle.last_time)
     badges.append(f"Data to {last_time:%Y-%m-%d}, {time_ago(last_time)}")
     return badges

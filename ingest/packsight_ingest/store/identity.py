@@ -80,7 +80,11 @@ class FleetIdentity:
             if in_storage := _read_identity(backend):
                 return in_storage
             listed = self._segments.listed_paths()
-            present = self._files.present_paths()
+            try:
+                present = self._files.present_paths()
+            except Unavailable as error:
+                # The storage has just answered, so the likely cause is a bucket that does not exist.
+                raise WrongStorage(str(error)) from error
             if listed and not listed & present:
                 raise WrongStorage(
                     f"{backend} has none of the telemetry that the catalog {self._catalog} lists. "

@@ -13,7 +13,7 @@ from packsight_ingest.importing import ImportOptions, ImportReport, import_files
 from packsight_ingest.importing.options import VehicleFrom
 from packsight_ingest.readers import TableOptions
 from packsight_ingest.readers.sheet import DecimalMark
-from packsight_models.protocol.errors import InputError
+from packsight_models.protocol.errors import InputError, StorageError
 from packsight_models.protocol.nameplate import PackSpec, parse_chemistry
 from packsight_models.protocol.signals import SIGNALS, Telemetry
 
@@ -48,6 +48,8 @@ class TelemetryMethods(FleetBase):
         progress: Progress = no_progress,
     ) -> ImportReport:
         """Add telemetry from files, as `packsight import` does. Rows that are already stored are skipped.
+
+        The safety rules then run on the new rows, so their alerts do not wait for an analysis.
 
         Args:
             paths: A file or a folder, or several of them.
@@ -102,7 +104,9 @@ class TelemetryMethods(FleetBase):
             save_mapping=Path(save_mapping) if save_mapping else None,
         )
         files = [paths] if isinstance(paths, str | Path) else paths
-        return import_files(self._store, map(Path, files), options, progress)
+        report = import_files(self._store, map(Path, files), options, progress)
+        self._check_safety(report)
+        return report
 
     def export(
         self,
@@ -199,6 +203,16 @@ class TelemetryMethods(FleetBase):
             InputError: The vehicle or a signal is unknown, or the range is not valid.
         """
         return native_frame(vehicle, self._read_telemetry(vehicle, start, end, signals))
+
+    def _check_safety(self, report: ImportReport) -> None:
+        """Run the safety rules on the imported vehicles. The rows are stored, so a failure is a warning."""
+        from packsight_compute.analysis.safety_pass import check_safety
+
+        for vehicle_id in report.vehicles:
+            try:
+                check_safety(self._store, vehicle_id)
+            except StorageError as error:
+                report.warnings.append(f"The safety rules could not read all rows of {vehicle_id}. {error}")
 
     def _read_telemetry(
         self, vehicle: str, start: Instant | None, end: Instant | None, signals: Sequence[str] | None

@@ -11,7 +11,7 @@ from packsight_models.numerics.arrays import backward_fill, forward_fill
 from packsight_models.numerics.statistics import Z_90
 from packsight_models.preprocessing.episodes import Activity
 from packsight_models.preprocessing.gaps import Continuity
-from packsight_models.protocol.timestamps import DAY_S, YEAR_S, datetime_from_unix
+from packsight_models.protocol.timestamps import DAY_S, YEAR_S, datetime_from_unix, unix_time_s
 
 _MIN_RESISTANCE_BLOCKS = 3
 """The fewest points that give both a line and the scatter about it."""
@@ -60,8 +60,10 @@ class WearState:
 class WearAccumulator:
     """Keeps one record a block, and works out the figures of wear from them."""
 
-    def __init__(self) -> None:
+    def __init__(self, pack_fitted: np.datetime64 | None = None) -> None:
+        """`pack_fitted` is when the pack went into this vehicle, if the vehicle was not built with it."""
         self.state = WearState()
+        self._fitted_s = None if pack_fitted is None else unix_time_s(pack_fitted)
 
     def add(self, series: BlockSeries, resistance_scale: float | None) -> None:
         """Take in one block, with the pack's resistance over its profile's if that is known."""
@@ -118,12 +120,13 @@ class WearAccumulator:
         logged_km = sum(block.logged_km for block in driven)
         estimated_cycles = None
         lifetime_cycles = None
-        if logged_km >= _MIN_LOGGED_KM:
+        has_one_odometer = self._fitted_s is None or blocks[0].first_s >= self._fitted_s
+        if logged_km >= _MIN_LOGGED_KM and has_one_odometer:
             cycles_per_km = sum(block.drawn_ah for block in driven) / rated_ah / logged_km
             distance_km = driven[-1].last_km - driven[0].first_km
             estimated_cycles = round(max(logged_cycles, cycles_per_km * distance_km), 1)
             # After a swap, the odometer also holds the distance of the pack before.
-            if not pack_swap_s:
+            if not (pack_swap_s or self._fitted_s):
                 lifetime_cycles = round(max(estimated_cycles, cycles_per_km * driven[-1].last_km))
         return Cycles(
             since=datetime_from_unix(blocks[0].first_s),
@@ -156,7 +159,8 @@ class WearAccumulator:
         )
 
     def _blocks_with_odometer(self) -> list[BlockWear]:
-        return [block for block in self.state.blocks if math.isfinite(block.last_km)]
+        """Leave out the blocks that hold the odometer of a vehicle that the pack was in before."""
+        return [block for block in self._blocks_since(self._fitted_s) if math.isfinite(block.last_km)]
 
     def _blocks_since(self, time_s: float | None) -> list[BlockWear]:
         return [block for block in self.state.blocks if time_s is None or block.first_s >= time_s]

@@ -141,9 +141,6 @@ def _within(segment: Segment, span: PackSpan) -> Segment:
     """Narrow a segment's times to a span. Its `rows` remain those of the whole segment."""
     if span.start is not None:
         segment = replace(segment, first_time=max(segment.first_time, span.start))
-    if span.end is None:
-        return segment
-    # An earlier vehicle's odometer would look like a jump of the present one's.
-    signals = {name: width for name, width in segment.signals.items() if name != "odometer_km"}
-    last_time = min(segment.last_time, span.end - np.timedelta64(1, "us"))
-    return replace(segment, last_time=last_time, signals=signals)
+    if span.end is not None:
+        segment = replace(segment, last_time=min(segment.last_time, span.end - np.timedelta64(1, "us")))
+    return segment
