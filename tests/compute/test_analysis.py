@@ -88,7 +88,7 @@ def test_one_vehicles_failure_is_recorded_and_stops_no_other(analysed_fleet, ana
     outcome = analysed_fleet.analyze(full=True)
     assert outcome.analysed == ["bus-004", "car-003", "van-002"]
     assert "damaged" in outcome.failed["car-001"]
-    assert "damaged" in report_of(analysed_fleet, "car-001")["why_unknown"]
+    assert "damaged" in report_of(analysed_fleet, "car-001")["why_stale"]
 
 
 def test_a_separate_scheduler_gives_the_same_report(analysed_fleet):
