@@ -25,7 +25,6 @@ from packsight_compute.analysis.checkpoint import PipelineState, checkpoint_key
 from packsight_compute.analysis.pack_health import PackAssessment, assess_pack
 from packsight_compute.analysis.pack_type_models import PackTypeModels
 from packsight_compute.analysis.pack_types import PackTypeMember
-from packsight_compute.analysis.safety_pass import check_safety
 from packsight_compute.analysis.state_codec import decode_state, encode_state
 from packsight_compute.inventory.pack_settings import PackSettings
 from packsight_compute.results.freshness import MODEL_VERSION
@@ -76,7 +75,6 @@ def analyse_vehicle(
             same either way.
     """
     vehicle_id = member.vehicle.id
-    check_safety(store, vehicle_id, resume)
     trace_writer = SocTraceWriter(store, vehicle_id)
     pipeline = VehiclePipeline(member, history, models, settings, trace_writer)
     key = checkpoint_key(member.layout, history, models, settings)
@@ -137,7 +135,7 @@ class VehiclePipeline:
         self._onboard_soc_errors = SocErrorAccumulator()
         self._balancing = BalancingAccumulator(history, settings)
         self._cells = CellAccumulator(history.signal_widths.get("cell_voltage_v", 0))
-        self._wear = WearAccumulator()
+        self._wear = WearAccumulator(member.vehicle.pack_changed)
         self._habits = HabitAccumulator()
 
     def add_blocks(self, blocks: list[Block]) -> None:
