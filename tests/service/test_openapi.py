@@ -184,6 +184,18 @@ def change_models_and_settings(api):
     api.items(f"{API}/jobs")
 
 
+def live_a_vehicles_life(api):
+    api.send("POST", f"{API}/vehicles", content="vehicle,rated_ah,in_service\nspare,150,2023-01-01\n")
+    spare = {"vehicle_id": "spare"}
+    api.send("POST", f"{VEHICLE}/pack-changes", path={"vehicle_id": "van-002"}, json={"time": "2024-02-20"})
+    api.send(
+        "POST", f"{VEHICLE}/pack-changes", path=spare, json={"time": "2024-03-01", "from_vehicle": "van-002"}
+    )
+    api.send("DELETE", f"{VEHICLE}/pack-changes/latest", path=spare)
+    api.send("PATCH", VEHICLE, path=spare, json={"id": "scrap", "retired": "2024-06-01"})
+    api.send("DELETE", VEHICLE, 204, path={"vehicle_id": "scrap"})
+
+
 def administer(api):
     user = {"name": "night shift"}
     api.send("PUT", API + "/users/{name}", path=user, json={"role": "viewer"})
@@ -212,6 +224,7 @@ def test_a_real_response_of_every_route_fits_its_schema(simulated, tmp_path):
         send_data_and_handle_its_alert(api)
         enrol_and_roll_out(api)
         change_models_and_settings(api)
+        live_a_vehicles_life(api)
         administer(api)
     assert api.succeeded == set(api.operations)
 
