@@ -4,11 +4,15 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from packsight_compute.alerts.lifecycle import raise_on_arrival
+from packsight_compute.inventory.pack_changes import move_pack
 from packsight_compute.reports.passport import passport
 from packsight_compute.reports.passport_declarations import read_declaration
 from packsight_compute.reports.passport_fields import PackTypeDeclaration, VehicleDeclaration
+from packsight_models.alert_rules.findings import AlertEvidence, AlertKind, Finding, Severity
 from packsight_models.protocol.errors import InputError
 
 MANUAL = (Path(__file__).parents[2] / "docs/operators/passport.md").read_text()
@@ -88,6 +92,28 @@ def test_declarations_complete_it_but_replace_no_estimate(buses, client):
     assert {name.partition(".")[0] for name in other["missing"]} == {"batteryCondition"}
     assert admin.put("/api/v1/vehicles/nobody/passport", json={}).status_code == 404
     assert admin.put("/api/v1/pack-types/none/passport", json={}).status_code == 404
+
+
+def test_the_figures_and_events_go_with_a_pack_that_is_moved(buses, store):
+    time_s = 1717164060
+    evidence = AlertEvidence("Temperature, °C", [time_s], [80.0])
+    finding = Finding(
+        kind=AlertKind.THERMAL_EVENT,
+        severity=Severity.CRITICAL,
+        cell=7,
+        first_s=time_s,
+        last_s=time_s,
+        message="It is at 80 °C.",
+        evidence=evidence,
+    )
+    raise_on_arrival(store, "bus-1", [finding])
+    after_45_minutes = np.datetime64(1717164000 + 2700, "s")
+    move_pack(store, "bus-2", after_45_minutes, "bus-1", after_45_minutes)
+
+    donor, receiver = (passport(store, name)["batteryCondition"] for name in ("bus-1", "bus-2"))
+    assert donor["capacityThroughput"]["capacityThroughputValue"] == pytest.approx(2.5, abs=0.05)
+    assert receiver["capacityThroughput"]["capacityThroughputValue"] == pytest.approx(10, abs=0.05)
+    assert (len(donor["negativeEvents"]), len(receiver["negativeEvents"])) == (0, 1)
 
 
 @pytest.mark.parametrize(

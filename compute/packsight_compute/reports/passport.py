@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from packsight_compute.alerts.lifecycle import list_alerts
 from packsight_compute.queries.health import VehicleHealth, vehicle_health
 from packsight_compute.queries.series import soc_series
 from packsight_compute.reports.passport_declarations import declared_fields
@@ -20,7 +21,7 @@ from packsight_ingest.store import Store
 from packsight_models.alert_rules.findings import Severity
 from packsight_models.preprocessing.gaps import gap_threshold_s
 from packsight_models.protocol.signals import Telemetry
-from packsight_models.protocol.timestamps import HOUR_S, iso_time, unix_seconds
+from packsight_models.protocol.timestamps import HOUR_S, datetime64_from_unix, iso_time, unix_seconds
 
 # The values below were chosen by judgement.
 _EXTREME_HIGH_C = 45.0
@@ -46,12 +47,13 @@ _MISSING_NOTE = (
     "This is not a valid Battery Pass document, because it lacks the fields in `missing`. "
     "Declare them with `packsight passport`."
 )
+_EXPIRED_NOTE = "Throughputs and times leave out the rows up to {time}, which were deleted for their age."
 _LOGGED_CYCLES_NOTE = "numberOfFullCycles counts only those that were logged."
 
 
 @dataclass
 class _LoggedTotals:
-    """Sums over a vehicle's whole log, without its gaps."""
+    """Sums over a pack's whole log, without its gaps."""
 
     discharge_coulombs: float = 0.0
     discharge_joules: float = 0.0
@@ -100,6 +102,8 @@ def passport(store: Store, vehicle_id: str) -> dict[str, Any]:
     missing_names = _missing_fields(technical_properties, condition)
 
     notes = list(_NOTES)
+    if health.vehicle.expired_to is not None:
+        notes.append(_EXPIRED_NOTE.format(time=iso_time(health.vehicle.expired_to)))
     if declared_names:
         notes.append(_DECLARED_NOTE)
     if missing_names:
@@ -169,7 +173,8 @@ def _battery_condition(
     logged_to = iso_time(health.vehicle.last_time)
     analysed_to = summary.last_time.strftime("%Y-%m-%dT%H:%M:%SZ") if summary else logged_to
     totals = _LoggedTotals()
-    for rows in store.scan(health.vehicle.id, signals=("current_a", "voltage_v", *_TEMPERATURE_SIGNALS)):
+    signals = ("current_a", "voltage_v", *_TEMPERATURE_SIGNALS)
+    for rows in store.files.scan(store.packs.segments(health.vehicle.id), None, None, signals):
         totals.add(rows)
 
     condition = _attribute("capacityThroughput", totals.discharge_coulombs / HOUR_S, logged_to)
@@ -184,12 +189,18 @@ def _battery_condition(
     condition |= _attribute("numberOfFullCycles", cycle_count, analysed_to)
     condition |= _state_of_charge(store, health)
     condition["temperatureInformation"] = _temperature_information(totals, logged_to)
-    condition["negativeEvents"] = [
-        {"negativeEvent": f"{alert.title}. {alert.message}", "lastUpdate": alert.to_json()["time"]}
-        for alert in health.alerts
-        if alert.severity is Severity.CRITICAL
-    ]
+    condition["negativeEvents"] = _negative_events(store, health.vehicle.id)
     return condition
+
+
+def _negative_events(store: Store, vehicle_id: str) -> list[dict[str, Any]]:
+    """Return the critical alerts of the vehicle's present pack, in whichever vehicle it was at the time."""
+    return [
+        {"negativeEvent": f"{alert.title}. {alert.message}", "lastUpdate": alert.to_json()["time"]}
+        for span in store.packs.spans(vehicle_id)
+        for alert in list_alerts(store, span.vehicle_id)
+        if alert.severity is Severity.CRITICAL and span.contains(datetime64_from_unix(alert.first_s))
+    ]
 
 
 def _attribute(name: str, value: float | None, last_update: str) -> dict[str, Any]:
@@ -200,7 +211,11 @@ def _attribute(name: str, value: float | None, last_update: str) -> dict[str, An
 
 
 def _state_of_charge(store: Store, health: VehicleHealth) -> dict[str, Any]:
-    series = soc_series(store, health.vehicle.id, health.vehicle.last_time - _MAX_SOC_AGE)
+    vehicle = health.vehicle
+    start = vehicle.last_time - _MAX_SOC_AGE
+    if vehicle.pack_changed is not None:
+        start = max(start, vehicle.pack_changed)
+    series = soc_series(store, vehicle.id, start)
     soc = series.column("soc")
     known_rows = np.flatnonzero(np.isfinite(soc))
     if not len(known_rows):
