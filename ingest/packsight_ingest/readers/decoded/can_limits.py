@@ -12,7 +12,7 @@ from packsight_models.protocol.can.binary_logs import BinaryKind
 from packsight_models.protocol.errors import InputError
 
 MAX_MF4_BYTES = 1 << 30
-"""An MF4 log is read whole, so this bounds both its size and what it unpacks to. Chosen by judgement."""
+"""asammdf may hold much of a log in memory, so its size and what it unpacks to are bounded. A judgement."""
 
 _BLF_HEADER_SIZE = struct.Struct("<4xI")
 _BLF_CONTAINER = struct.Struct("<4s4xIIH14x")
@@ -85,6 +85,9 @@ def _check_mf4(path: Path, content: mmap.mmap) -> None:
     for address, kind, links in _mf4_blocks(content):
         if kind in _MF4_LIST_KINDS and links:
             next_in_list[address] = links[0]
+            # asammdf would try for ever to finalise such a log.
+            if kind == b"##DL" and links[0] and content[:5] == b"UnFin":
+                raise InputError(f"{path}: its logger did not finalise it. Do that with the logger's tool.")
         elif kind == b"##DZ":
             method, stated_bytes, packed_bytes = _MF4_ZIPPED.unpack_from(content, address)
             _check_mf4_size(path, unpacked_bytes + stated_bytes, file_bytes)

@@ -1,14 +1,23 @@
 """Read the binary CAN logs with python-can: Vector's BLF, ASAM's MF4 and python-can's own SQLite."""
 
+import gc
+import io
+import logging
 import struct
+import sys
 from collections.abc import Iterator
+from contextlib import redirect_stdout
 from datetime import UTC, datetime, tzinfo
 from enum import StrEnum
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from packsight_models.protocol.can.frames import Frame, from_python_can
 from packsight_models.protocol.errors import InputError
+
+if TYPE_CHECKING:
+    import can
 
 MAGIC_BYTES = 16
 """How much of a file tells its kind."""
@@ -80,7 +89,7 @@ class BinaryLog:
                 time_shift_s = self._in_zone_s(start) - start.timestamp()
         elif self.kind is BinaryKind.MF4:
             time_shift_s = self._mf4_time_shift_s(path)
-            reader = can.MF4Reader(path)
+            reader = _open_mf4(path)
         else:
             reader = can.SqliteReader(path)
         with reader:
@@ -104,3 +113,21 @@ class BinaryLog:
     def _in_zone_s(self, wall_clock: datetime) -> float:
         self.has_local_date = True
         return wall_clock.replace(tzinfo=self._zone).timestamp()
+
+
+def _open_mf4(path: Path) -> "can.MF4Reader":
+    """Open an MF4 log, or raise ValueError, without the tracebacks that asammdf prints for a damaged one."""
+    import can
+
+    logging.getLogger("asammdf").disabled = True
+    try:
+        with redirect_stdout(io.StringIO()):
+            return can.MF4Reader(path)
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        # The half-opened file fails again when it is discarded, from here to the collection below.
+        usual_hook = sys.unraisablehook
+        sys.unraisablehook = lambda _: None
+    gc.collect()
+    sys.unraisablehook = usual_hook
+    raise ValueError(cause)
