@@ -16,13 +16,14 @@ HostOption = Annotated[
 
 
 def up(port: PortOption = DEFAULT_PORT, host: HostOption = None, fleet: FleetOption = DEFAULT_FLEET) -> None:
-    """Run the API, the dashboard, the broker, the worker, the schedule and Dask."""
+    """Run the API, the dashboard, the broker, the worker, the schedule, Dask and any feeds."""
     from packsight.runtime.logs import log_as_json
-    from packsight.runtime.processes import listen, url_of
+    from packsight.runtime.processes import check_feed_settings, listen, url_of
     from packsight.runtime.supervisor import supervise
     from packsight_ingest.store import Store
 
     settings = _read_settings(fleet, host)
+    check_feed_settings(fleet.absolute(), settings)
     with listen(settings.host, port) as listener:
         Store(fleet, create=True).close()
         log_as_json("supervisor")
@@ -34,7 +35,8 @@ def up(port: PortOption = DEFAULT_PORT, host: HostOption = None, fleet: FleetOpt
 
 def run(
     part: Annotated[
-        Literal["api", "broker", "worker", "beat", "dask"], typer.Argument(help="The process to run.")
+        Literal["api", "broker", "worker", "beat", "dask", "watch", "mqtt"],
+        typer.Argument(help="The process to run."),
     ],
     port: PortOption = DEFAULT_PORT,
     host: HostOption = None,

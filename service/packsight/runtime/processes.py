@@ -131,9 +131,40 @@ def run_dask(root: Path, settings: Settings) -> None:
         threading.Event().wait()
 
 
+def run_watch(root: Path, settings: Settings) -> None:
+    """Import the files that arrive in the watched folder."""
+    from packsight_compute.feeds.watching import Watcher
+    from packsight_ingest.store import Store
+
+    Watcher(Store(root, create=True), settings).run()
+
+
+def run_mqtt(root: Path, settings: Settings) -> None:
+    """Store the messages that arrive from the MQTT broker."""
+    from packsight_compute.feeds.subscriber import Subscriber
+    from packsight_ingest.store import Store
+
+    Subscriber(Store(root, create=True), settings).run()
+
+
+def check_feed_settings(root: Path, settings: Settings) -> None:
+    """Raise InputError now for a setting that would otherwise only make its process die again and again."""
+    if settings.watch_folder:
+        from packsight_compute.feeds.watching import watch_options, watched_files
+
+        watched_files(root, settings)
+        watch_options(root, settings)
+    if settings.mqtt_url:
+        from packsight_compute.feeds.subscriber import Subscription
+
+        Subscription.of(root, settings)
+
+
 BACKGROUND_PROCESSES: dict[str, Callable[[Path, Settings], None]] = {
     "broker": run_broker,
     "dask": run_dask,
     "worker": run_worker,
     "beat": run_beat,
+    "watch": run_watch,
+    "mqtt": run_mqtt,
 }

@@ -145,6 +145,10 @@ def _background_children(root: Path, settings: Settings) -> list[_Child]:
     if not settings.scheduler:
         parts.append("dask")
     parts += ["worker", "beat"]
+    if settings.watch_folder:
+        parts.append("watch")
+    if settings.mqtt_url:
+        parts.append("mqtt")
     return [_Child(part, _run_command(root, part)) for part in parts]
 
 

@@ -1,4 +1,4 @@
-"""The Settings page, with a tab each for vehicles, pack types, jobs and users."""
+"""The Settings page, with a tab each for vehicles, pack types, jobs, feeds and users."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -6,7 +6,7 @@ from typing import TypeAlias
 from packsight_compute.auth.callers import CALLER, Role
 from packsight_dashboard.framework.components import Component, href, page, tabs
 from packsight_dashboard.framework.context import PageContext
-from packsight_dashboard.pages.settings import jobs_tab, pack_types_tab, users_tab, vehicles_tab
+from packsight_dashboard.pages.settings import feeds_tab, jobs_tab, pack_types_tab, users_tab, vehicles_tab
 
 _TabSections: TypeAlias = Callable[[PageContext], list[Component]]
 
@@ -24,6 +24,7 @@ def _tabs_for_caller() -> dict[str, _TabSections]:
         "Vehicles": vehicles_tab.sections,
         "Pack types": pack_types_tab.sections,
         "Jobs": jobs_tab.sections,
+        "Feeds": feeds_tab.sections,
     }
     if CALLER.get().may(Role.ADMIN):
         sections_by_tab["Users"] = users_tab.sections

@@ -4,6 +4,7 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC
 from functools import cached_property, partial
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 from packsight_ingest.readers.decoded.decoded_sheet import (
     NUMBER_LIST,
     Decoded,
+    Record,
     RecordsSheet,
     numbered_lines,
 )
@@ -59,6 +61,20 @@ class _StreamKind:
     def column_types(self) -> dict[str, Any]:
         text_columns = {name: str for name in (self.time_column, self.vehicle_column) if name}
         return {**text_columns, **self.signal_types}
+
+    def values_of(self, change: _Change) -> Record:
+        return {
+            name: _convert(change.values[name], column_type)
+            for name, column_type in self.signal_types.items()
+            if name in change.values
+        }
+
+    def record_of(self, change: _Change, values: Record) -> Record:
+        """Add the change's time and vehicle to the values."""
+        record = {**values, self.time_column: change.time_text}
+        if self.vehicle_column:
+            record[self.vehicle_column] = change.vehicle and without_lone_surrogates(change.vehicle)
+        return record
 
 
 def _parse_tesla(document: dict[str, Any]) -> list[_Change]:
@@ -148,6 +164,15 @@ def change_stream_sheet(text: TextFile, first_lines: Sequence[str]) -> RecordsSh
     return RecordsSheet(text.path, kind.column_types, partial(_decode, text, kind)) if kind else None
 
 
+def records_of_changes(document: dict[str, Any]) -> list[Record]:
+    """Return the records in one of Tesla's or VISS's messages, with no value held. Any other has none."""
+    for kind in (_TESLA, _VSS):
+        with suppress(*_MALFORMED_JSON_ERRORS):
+            if changes := kind.parse(document):
+                return [kind.record_of(change, kind.values_of(change)) for change in changes]
+    return []
+
+
 def _has_change(kind: _StreamKind, lines: Iterable[str]) -> bool:
     return any(_parse_line(kind, line) for line in lines)
 
@@ -164,18 +189,10 @@ def _decode(text: TextFile, kind: _StreamKind) -> Iterator[Decoded]:
         if changes is None:
             yield line.number, "not a whole record with a time", line.fraction_read
         for change, time_s in changes or ():
-            changed_values = {
-                name: _convert(change.values[name], column_type)
-                for name, column_type in kind.signal_types.items()
-                if name in change.values
-            }
+            changed_values = kind.values_of(change)
             values = held_values[change.vehicle].update(time_s, changed_values)
-            if not changed_values:
-                continue
-            record = {**values, kind.time_column: change.time_text}
-            if kind.vehicle_column:
-                record[kind.vehicle_column] = change.vehicle and without_lone_surrogates(change.vehicle)
-            yield line.number, record, line.fraction_read
+            if changed_values:
+                yield line.number, kind.record_of(change, values), line.fraction_read
 
 
 def _parse_line(kind: _StreamKind, line: str) -> list[tuple[_Change, float]] | None:

@@ -39,27 +39,36 @@ class RecordsSheet(Sheet):
         path: The file, for messages.
         columns: The type of each column by name: `str`, `float` or `NUMBER_LIST`.
         decode: Decodes the file from its start, each time that it is called.
+        batch_rows: The most records in one batch.
     """
 
     row_word = "line"
 
     def __init__(
-        self, path: Path, columns: Mapping[str, Any], decode: Callable[[], Iterator[Decoded]]
+        self,
+        path: Path,
+        columns: Mapping[str, Any],
+        decode: Callable[[], Iterator[Decoded]],
+        batch_rows: int = _BATCH_ROWS,
     ) -> None:
         self.path = path
         self.head = [list(columns)]
         self._column_types = columns
         self._decode = decode
+        self._batch_rows = batch_rows
 
     def read_fields(
         self, header: Header, number_columns: Sequence[int], raw_columns: Sequence[int]
     ) -> Iterator[FieldBatch]:
         names = {column: self.head[0][column] for column in (*number_columns, *raw_columns)}
-        return batches_of_records(self._decode(), names, self._column_types)
+        return batches_of_records(self._decode(), names, self._column_types, self._batch_rows)
 
 
 def batches_of_records(
-    decoded_rows: Iterator[Decoded], names: Mapping[int, str], types: Mapping[str, Any]
+    decoded_rows: Iterator[Decoded],
+    names: Mapping[int, str],
+    types: Mapping[str, Any],
+    batch_rows: int = _BATCH_ROWS,
 ) -> Iterator[FieldBatch]:
     """Gather a decoder's records into batches.
 
@@ -67,8 +76,9 @@ def batches_of_records(
         decoded_rows: What the decoder yields. Several records may come from one line, and share its number.
         names: The columns to give, by their position in the sheet.
         types: The type of each column by name.
+        batch_rows: The most records in one batch.
     """
-    while batch := list(islice(decoded_rows, _BATCH_ROWS)):
+    while batch := list(islice(decoded_rows, batch_rows)):
         row_numbers = []
         records = []
         malformed_rows = []

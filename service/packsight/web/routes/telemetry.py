@@ -21,9 +21,17 @@ from packsight.web.context import (
 from packsight.web.openapi import BINARY_CONTENT, NO_TELEMETRY, NO_VEHICLE, documented_as, errors
 from packsight.web.schemas.common import Page
 from packsight.web.schemas.jobs import Job
-from packsight.web.schemas.telemetry import BATCH_JSON_CONTENT, BatchReceipt, Series, SetAsideBatch
+from packsight.web.schemas.telemetry import (
+    BATCH_JSON_CONTENT,
+    BatchReceipt,
+    FeedItem,
+    Sender,
+    Series,
+    SetAsideBatch,
+)
 from packsight_compute.auth import audit
 from packsight_compute.auth.callers import CALLER, Forbidden, Role
+from packsight_compute.feeds.ledger import ItemState, list_items, list_senders
 from packsight_compute.jobs.uploads import UploadOptions, queue_import, stage_upload
 from packsight_compute.live.compaction import set_aside_batches
 from packsight_compute.live.inbox import IncomingBatch
@@ -179,6 +187,23 @@ def rows_set_aside(_: Viewer, context: Context, paging: Paging, vehicle_id: Vehi
     """List the rows that came with a time that cannot be right, so that they can be corrected and resent."""
     context.store.registration(vehicle_id)  # This raises NotFound for an unknown vehicle.
     return paging.from_query(partial(set_aside_batches, context.store, vehicle_id))
+
+
+@router.get("/feeds/items", summary="List what feeds brought", response_model=documented_as(Page[FeedItem]))
+def feed_items(
+    _: Viewer,
+    context: Context,
+    paging: Paging,
+    state: Annotated[ItemState | None, Query(description="List only the items in this state.")] = None,
+) -> Json:
+    """List the files of the watched folder and the refused MQTT messages, newest first."""
+    return paging.from_query(partial(list_items, context.store, state=state))
+
+
+@router.get("/feeds/senders", summary="List doubtful senders", response_model=documented_as(Page[Sender]))
+def senders(_: Viewer, context: Context, paging: Paging) -> Json:
+    """List the vehicles whose live rows are converted, have had invalid values, or have a warning."""
+    return paging.from_list(list_senders(context.store))
 
 
 def _check_sender(vehicle_id: str) -> str:

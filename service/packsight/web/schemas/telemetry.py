@@ -1,8 +1,11 @@
 """The bodies of the routes that take telemetry in and give it back."""
 
+from datetime import datetime
+
 from pydantic import Field
 
 from packsight.web.schemas.common import ResponseBody
+from packsight_compute.feeds.ledger import ItemState
 
 BATCH_JSON_CONTENT = {
     "schema": {
@@ -58,6 +61,36 @@ class SetAsideBatch(ResponseBody):
     """The time that each row came with, in Unix seconds."""
     signals: dict[str, list[float | list[float | None] | None]]
     """Each signal's value in each row, as in a batch that is sent as JSON."""
+
+
+class FeedItem(ResponseBody):
+    """A file of the watched folder, an MQTT message that was not stored, or a whole feed."""
+
+    source: str
+    """The watched folder or the broker."""
+    name: str
+    """The file's path in that folder, or the message's topic. It is empty for the feed as a whole."""
+    state: ItemState
+    """What became of it. A feed as a whole is `working` or `failing`."""
+    message: str
+    """The import's report, or the reason for the state."""
+    time: datetime
+    """When it was handled."""
+    payload: str | None
+    """A refused message's payload, or null."""
+
+
+class Sender(ResponseBody):
+    """What the checks have found in one vehicle's live rows."""
+
+    vehicle: str
+    """The vehicle's id."""
+    converted: dict[str, str]
+    """The unit of each signal that is being converted."""
+    masked: dict[str, int]
+    """The number of invalid values in all its batches, by signal."""
+    warnings: list[str]
+    """The problems that stand, such as a reversed current."""
 
 
 class SignalEnvelope(ResponseBody):
