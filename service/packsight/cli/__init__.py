@@ -18,6 +18,7 @@ from packsight.cli import (
     demo,
     draft,
     export,
+    feeds,
     forecast,
     importing,
     models,
@@ -40,6 +41,7 @@ _COMMANDS_BY_PANEL: dict[str, dict[str, Callable[..., None]]] = {
     "Bring data in and out": {
         "import": importing.run,
         "draft": draft.run,
+        "feeds": feeds.run,
         "workshop": vehicles.workshop,
         "export": export.run,
         "remove": remove.run,
