@@ -13,22 +13,28 @@ from packsight_models.preprocessing.episodes import Activity, Episode
 from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
 from packsight_models.protocol.timestamps import DAY_S, HOUR_S
 
-# These constants were chosen by judgement.
+# These constants were chosen by judgement, and checked on simulated seeds below 100.
 _MIN_REST_S = HOUR_S
 _MAX_WAKING_C_RATE = 0.1
 """The first row after a gap counts as rested if its current is below this."""
 
 _REACH_S = 30 * DAY_S
 _MIN_RESTS = 10
-"""The rests within that time before and after a day are compared, if there are this many on each side."""
+_MIN_SIDE_S = 10 * DAY_S
+"""The rests within that reach of a day are compared, if each side has that many and spans this long."""
 
 _CURVE_DEGREE = 3
 _MIN_READING_STD = 0.003
 """The rounding of a whole-percent SoC."""
 
+_MAX_CORRELATION = 0.95
+
 _MIN_SHIFT = 0.02
-_MIN_SHIFT_STDS = 4.5
+_MIN_SHIFT_STDS = 5.0
 """A shift must be that large, and this significant, at the low or the high end of the SoC that was seen."""
+
+_MAX_DRIFT_SHARE = 0.3
+"""If a steady drift changes the step by more than this share, the BMS has only drifted and been reset."""
 
 _END_PERCENTILES = (10, 90)
 _MAX_MIDDLE_VOLTAGE_OF_LFP_V = 3.45
@@ -86,25 +92,35 @@ def find_soc_scale_shifts(readings: Sequence[RestedReading]) -> list[SocScaleShi
 
 
 def _shift_at(row: int, time_s: Floats, cell_v: Floats, bms_soc: Floats) -> SocScaleShift | None:
-    """Fit a step at this row beside the curve and a steady drift (eq. 1); None if it is not clear."""
+    """Fit a step at this row (eq. 1). Return None unless it is clear, with and without a steady drift."""
     start, stop = np.searchsorted(time_s, [time_s[row] - _REACH_S, time_s[row] + _REACH_S])
-    if min(row - start, stop - row) < _MIN_RESTS:
-        return None
+    side_s = min(time_s[row] - time_s[start], time_s[stop - 1] - time_s[row])
     low_v, high_v = np.percentile(cell_v[start:stop], _END_PERCENTILES)
-    if high_v <= low_v:
+    if min(row - start, stop - row) < _MIN_RESTS or side_s < _MIN_SIDE_S or high_v <= low_v:
         return None
     height = (cell_v[start:stop] - low_v) / (high_v - low_v)
     ends = np.column_stack([1 - height, height])
     months = (time_s[start:stop, None] - time_s[row]) / _REACH_S
-    design = np.column_stack([ends * (months >= 0), ends * months, np.vander(height, _CURVE_DEGREE + 1)])
+    design = np.column_stack([ends * (months >= 0), np.vander(height, _CURVE_DEGREE + 1)])
 
-    inverse = np.linalg.pinv(design.T @ design)
-    coefficients = inverse @ design.T @ bms_soc[start:stop]
-    residuals = bms_soc[start:stop] - design @ coefficients
-    variance = max(residuals @ residuals / (len(design) - design.shape[1]), _MIN_READING_STD**2)
-    changes = coefficients[:2]
-    stds = np.abs(changes) / np.sqrt(variance * np.maximum(np.diag(inverse)[:2], 1e-12))
+    changes, stds = _fit_step(design, bms_soc[start:stop])
     end = int(np.argmax(stds))
     if abs(changes[end]) < _MIN_SHIFT or stds[end] < _MIN_SHIFT_STDS:
         return None
+    changes_beside_drift, _ = _fit_step(np.column_stack([design, ends * months]), bms_soc[start:stop])
+    if abs(changes_beside_drift[end] / changes[end] - 1) > _MAX_DRIFT_SHARE:
+        return None
     return SocScaleShift(float(time_s[row]), float(changes[end]), float(stds[end]))
+
+
+def _fit_step(design: Floats, bms_soc: Floats) -> tuple[Floats, Floats]:
+    """Return the first two coefficients, and how many standard deviations each lies from 0."""
+    inverse = np.linalg.pinv(design.T @ design)
+    coefficients = inverse @ design.T @ bms_soc
+    residuals = bms_soc - design @ coefficients
+    variance = max(residuals @ residuals / (len(design) - design.shape[1]), _MIN_READING_STD**2)
+    # A BMS's count drifts and is reset now and then, so neighbouring rests share their errors.
+    correlation = np.clip(residuals[1:] @ residuals[:-1] / (len(residuals) * variance), 0, _MAX_CORRELATION)
+    variance *= (1 + correlation) / (1 - correlation)
+    stds = np.sqrt(variance * np.maximum(np.diag(inverse)[:2], 1e-12))
+    return coefficients[:2], np.abs(coefficients[:2]) / stds
