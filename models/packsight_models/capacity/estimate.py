@@ -14,7 +14,7 @@ from packsight_models.capacity.evidence import (
     CapacityMethod,
 )
 from packsight_models.capacity.fusion import CapacityHistory, fuse_capacity
-from packsight_models.capacity.levels import habit_std, latest_index_level
+from packsight_models.capacity.levels import capacity_level, habit_std, latest_index_level
 from packsight_models.capacity.pack_type_scale import (
     ANCHOR_BIAS_STD,
     STUCK_BMS_STD,
@@ -38,6 +38,9 @@ DEFAULT_CURRENT_GAIN_STD = 0.005
 
 _OFFSET_C_RATE_PER_GAIN = 0.2
 """A sensor's offset, in C, is taken to be this share of its gain error. That is 0.001 C for a usual one."""
+
+_UP_TO_DATE_BMS_STD = 0.02
+"""The error of a BMS that gives less than the voltages do, and so cannot be lagging behind the fade."""
 
 _RECENT_S = 10 * DAY_S
 """A method is still current if its last estimate is no more than this before the peers' last."""
@@ -149,10 +152,9 @@ def _shared_errors(
 ) -> SharedErrors:
     scale = errors.scale
     voltage_stds = [item.relative_std for item in evidence if item.method is CapacityMethod.VOLTAGE]
-    is_stuck = gives_nameplate(evidence, rated_ah)
 
     own_std = {
-        CapacityMethod.BMS_COUNT: max(scale.bms.own_std, STUCK_BMS_STD) if is_stuck else scale.bms.own_std,
+        CapacityMethod.BMS_COUNT: _bms_own_std(evidence, scale, rated_ah),
         CapacityMethod.VOLTAGE: max(habit_std(voltage_stds), scale.voltage.own_std),
         CapacityMethod.ANCHORS: ANCHOR_BIAS_STD,
         CapacityMethod.PEERS: _peer_bias_std(indices, scale),
@@ -172,6 +174,18 @@ def _shared_errors(
         current_offset_std=_OFFSET_C_RATE_PER_GAIN * errors.current_gain_std,
         soc_scale_shifts_s=errors.soc_scale_shifts_s,
     )
+
+
+def _bms_own_std(evidence: Sequence[CapacityEvidence], scale: PackTypeScale, rated_ah: float | None) -> float:
+    """Return the error of this vehicle's BMS. Most of a BMS's error is fade that it has not noticed."""
+    if gives_nameplate(evidence, rated_ah):
+        return max(scale.bms.own_std, STUCK_BMS_STD)
+    last_s = max((item.time_s for item in evidence), default=0.0)
+    bms = capacity_level(evidence, [CapacityMethod.BMS_COUNT], last_s)
+    voltage = capacity_level(evidence, [CapacityMethod.VOLTAGE], last_s)
+    if bms and voltage and bms.value + scale.bms.correction < voltage.value + scale.voltage.correction:
+        return min(scale.bms.own_std, _UP_TO_DATE_BMS_STD)
+    return scale.bms.own_std
 
 
 def _without_needless_peers(evidence: list[CapacityEvidence], errors: SharedErrors) -> list[CapacityEvidence]:

@@ -50,6 +50,11 @@ _REPEATED_SHARE_OF_VOLTAGE_STD = 0.7
 _LOOSE_CURVE_OWN_STD = 0.05
 """With no BMS or no charges, the curve is loosely held. On the development cells a pack was 1 to 7% off."""
 
+_USUAL_MISFIT_V = 0.003
+_OWN_STD_PER_MISFIT_V = 5.0
+"""Packs that age in other ways than by losing lithium fit the model worse than that, and are misread by
+this share for each volt more. From simulated seeds below 100; on LFP the two were unrelated."""
+
 _LABORATORY_CURVE_OWN_STD = 0.03
 """A laboratory's curve is that of one cell at one age. On the development cells a pack was 3 to 6% off."""
 
@@ -303,7 +308,7 @@ def _errors_without_anchors(
         return unchecked_bms, MethodError(math.hypot(_LOOSE_CURVE_OWN_STD, shared_std), 0.0)
     if calibration.scale is SocScale.BMS_AT_REST:
         bms_std = STUCK_BMS_STD if bms_is_stuck else _CORRECTING_BMS_STD
-        return MethodError(bms_std, shared_std), MethodError(0.0, shared_std)
+        return MethodError(bms_std, shared_std), MethodError(_misfit_own_std(calibration), shared_std)
 
     voltage_std = _REPEATED_SHARE_OF_VOLTAGE_STD * float(np.median(voltage_stds))
     if calibration.scale is SocScale.GENERIC_CURVE:
@@ -323,6 +328,15 @@ def _errors_without_anchors(
         MethodError(math.sqrt(variance), shared_std),
         MethodError(voltage_std, shared_std, correction=float(np.mean(differences))),
     )
+
+
+def _misfit_own_std(calibration: Calibration) -> float:
+    """Return the error of a pack's voltage readings that follows from how poorly the type's model fits."""
+    profile = calibration.profile
+    if profile.chemistry is Chemistry.LFP:
+        return 0.0
+    excess_v = math.sqrt(max(profile.voltage_std_v**2 - _USUAL_MISFIT_V**2, 0.0))
+    return min(_OWN_STD_PER_MISFIT_V * excess_v, _LOOSE_CURVE_OWN_STD)
 
 
 def _checked_against_anchors(prior: MethodError, pairs: Sequence[tuple[Level, Level]]) -> MethodError:

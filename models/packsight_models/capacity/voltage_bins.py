@@ -1,6 +1,6 @@
 """The charge that a pack takes in between fixed voltages, which compares packs with no SoC at all.
 
-The equations are in docs/methods/capacity-evidence.md.
+The equations are in docs/methods/peer-index.md.
 """
 
 from collections.abc import Sequence
@@ -52,7 +52,7 @@ class BinnedCharge:
 
 
 def bin_charge(series: EquivalentCellSeries, first_row: int, last_row: int) -> BinnedCharge | None:
-    """Sort a charge's ampere-hours by its voltage less the overpotential (eq. 4); None if it is short."""
+    """Sort a charge's ampere-hours by its voltage less the overpotential (eq. 1); None if it is short."""
     rows = np.arange(first_row, last_row + 1)
     c_rate = series.currents_a[rows, 0] / series.nominal_ah
     is_settled = series.time_s[rows] - series.time_s[first_row] >= _SETTLING_S
