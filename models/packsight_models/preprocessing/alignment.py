@@ -22,9 +22,10 @@ def align_to_current(telemetry: Telemetry) -> Telemetry:
 
     signals = dict(kept.signals)
     for name, values in kept.signals.items():
-        if values.ndim == 1 and values.dtype.kind == "f":
-            nearest = _nearest_readings(kept_s, others_s, others.column(name))
-            signals[name] = np.where(np.isnan(values), nearest, values)
+        # A signal with a value for each cell or probe is filled one column at a time.
+        columns = others.signals[name].reshape(len(others), -1).T
+        nearest = np.column_stack([_nearest_readings(kept_s, others_s, column) for column in columns])
+        signals[name] = np.where(np.isnan(values), nearest.reshape(values.shape), values).astype(values.dtype)
     return Telemetry(kept.time, signals)
 
 
