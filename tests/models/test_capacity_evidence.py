@@ -64,10 +64,12 @@ def test_one_charge_from_empty_to_full_gives_the_capacity_with_no_bms():
     assert capacities_ah(records, CapacityMethod.ANCHORS) == [pytest.approx(80, rel=0.015)]
 
 
-def test_a_whole_cycle_gives_the_capacity_twice_although_the_bms_counts_on_the_nameplate():
+def test_a_whole_cycle_gives_its_discharge_although_the_bms_counts_on_the_nameplate():
     legs = [*TAPERED_CHARGE, (0.0, -30.0), *TAPERED_CHARGE]
     records = records_of(80.0, 0.5, legs, bms_soc=lambda soc: 1 - (1 - soc) * 80 / RATED_AH)
-    assert capacities_ah(records, CapacityMethod.ANCHORS) == [pytest.approx(80, rel=0.015)] * 2
+    (count,) = [count for count in records.counts if count.method is CapacityMethod.ANCHORS]
+    assert count.capacity_ah == pytest.approx(80, rel=0.015)
+    assert count.soc_end < count.soc_start
     assert np.median(capacities_ah(records, CapacityMethod.BMS_COUNT)) == pytest.approx(RATED_AH, rel=0.02)
 
 

@@ -44,13 +44,13 @@ def fit_scale(
     sources: Sequence[SourceBlock],
     samples: Sequence[BlockSample],
     calibration: Calibration | None,
-    settings: PackSettings | None = None,
+    settings: PackSettings,
 ) -> PackTypeScale:
     """Fit the scale to what `sample_block` returned for each source, and to the vehicles' workshop tests."""
     blocks_by_vehicle = defaultdict(list)
     for source, sample in zip(sources, samples, strict=True):
         blocks_by_vehicle[source.member.vehicle.id].append((source, sample))
-    rating = settings and settings.stated_rating(calibration.scale if calibration else None)
+    rating = settings.stated_rating(calibration.scale if calibration else None)
     new_share = rating.baseline_share if rating else 1.0
     vehicles = [_vehicle_sample(blocks, new_share) for blocks in blocks_by_vehicle.values()]
 

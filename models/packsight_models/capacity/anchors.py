@@ -76,6 +76,7 @@ _VISIT_SHARE = 0.01
 """The rows within this share of the nominal capacity of a turning point are one visit to that end."""
 
 _MAX_COUNT_S = 7 * DAY_S
+_LIKE_PRECISION_RATIO = 2.0
 
 _SLEEP_DRAIN_PER_DAY = 0.003
 """The standard deviation of the SoC that a parked vehicle loses in a day, unlogged."""
@@ -120,7 +121,26 @@ def anchored_counts(series: EquivalentCellSeries, limits: VoltageLimits) -> list
             end = finder.anchor_at(later_row, is_full, chain)
             if start and end and series.time_s[end.row] - series.time_s[start.row] <= _MAX_COUNT_S:
                 evidence += _count_between(series, start, end)
-    return evidence
+    return _prefer_discharges(evidence)
+
+
+def _prefer_discharges(counts: list[CapacityEvidence]) -> list[CapacityEvidence]:
+    """Drop each charge that has a discharge of like precision near it.
+
+    Capacity is what a pack delivers. A charge also puts back its losses, and whatever was drawn below the
+    cut-off: about 2% more on the development cells.
+    """
+    discharges = [count for count in counts if count.hours_per_capacity < 0]
+    return [
+        count
+        for count in counts
+        if count.hours_per_capacity < 0
+        or not any(
+            abs(discharge.time_s - count.time_s) <= _MAX_COUNT_S
+            and discharge.std_ah <= _LIKE_PRECISION_RATIO * count.std_ah
+            for discharge in discharges
+        )
+    ]
 
 
 def _chains_with(series: EquivalentCellSeries, is_wanted: np.ndarray) -> list[slice]:
