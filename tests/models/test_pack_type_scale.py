@@ -57,6 +57,13 @@ def test_one_pack_at_its_rating_is_taken_for_new_until_a_test_says_otherwise():
     assert scale_of([vehicle(80.0, RATED_AH, tested=True)]).bms_is_stuck
 
 
+def test_the_interval_of_one_pack_at_its_rating_holds_a_worn_pack_too():
+    sample = vehicle(75.0, RATED_AH)
+    history = estimate(sample, scale_of([sample])).shown_history
+    assert history.value_ah[0] == pytest.approx(RATED_AH, abs=0.5)
+    assert history.low_ah[0] < 75
+
+
 def test_a_bms_that_follows_its_packs_is_trusted():
     vehicles = [vehicle(true_ah, true_ah) for true_ah in TRUE_AH]
     scale = scale_of(vehicles)

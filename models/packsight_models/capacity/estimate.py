@@ -42,6 +42,9 @@ _OFFSET_C_RATE_PER_GAIN = 0.2
 _UP_TO_DATE_BMS_STD = 0.02
 """The error of a BMS that gives less than the voltages do, and so cannot be lagging behind the fade."""
 
+_WORN_OUT_SHARE = 0.7
+"""Few packs stay in service with less than this share of their rating."""
+
 _RECENT_S = 10 * DAY_S
 """A method is still current if its last estimate is no more than this before the peers' last."""
 
@@ -67,6 +70,14 @@ class CapacityEstimate:
     """None if too little could be used. It is not yet known to be narrow or plausible enough to show."""
     rests_on_stuck_bms: bool
     """Whether the BMS counts with one capacity, and nothing else fixes the scale."""
+
+    @property
+    def shown_history(self) -> CapacityHistory | None:
+        """The history to report. A BMS that gives back the rating may hide any fade, but never a gain."""
+        if not (self.history and self.rests_on_stuck_bms):
+            return self.history
+        worn_out_ah = _WORN_OUT_SHARE * self.history.value_ah
+        return replace(self.history, low_ah=np.minimum(self.history.low_ah, worn_out_ah))
 
 
 def estimate_capacity(

@@ -44,6 +44,8 @@ _CURVE_MISFIT_STD = {
 }
 """What the calibration's own uncertainty leaves out. Tuned for coverage on simulated seeds below 100."""
 
+_SCALES_WITHOUT_BMS_COUNT = (SocScale.BMS_AT_REST, SocScale.LABORATORY)
+
 _REPEATED_SHARE_OF_VOLTAGE_STD = 0.7
 """With a curve that only the BMS's count has shaped, a pack repeats this share of one charge's error."""
 
@@ -121,7 +123,7 @@ class PackTypeScale:
     bms_is_stuck: bool = False
     """Whether the BMS counts with one capacity, whatever the pack holds."""
     curve_is_independent: bool = False
-    """Whether the curve has a scale that owes nothing to the BMS."""
+    """Whether the curve has a scale that owes nothing to the BMS's count."""
     curve_is_usable: bool = True
     """False if there is no calibrated curve, or it only repeats a stuck BMS."""
     anchored_vehicles: int = 0
@@ -217,7 +219,7 @@ def fit_pack_type_scale(
         bms=bms_error,
         voltage=voltage_error,
         bms_is_stuck=bms_is_stuck,
-        curve_is_independent=bool(calibration and calibration.scale is SocScale.LABORATORY),
+        curve_is_independent=bool(calibration and calibration.scale in _SCALES_WITHOUT_BMS_COUNT),
         curve_is_usable=curve_is_usable,
         anchored_vehicles=len(anchored),
         reference=reference,

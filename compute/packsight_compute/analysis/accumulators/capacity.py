@@ -187,13 +187,14 @@ class CapacityAccumulator:
         )
 
         reason = why_unknown(estimate, self._log_facts())
-        if reason or estimate.history is None:
+        shown = estimate.shown_history
+        if reason or shown is None:
             reason = reason if self._member.layout.nominal_ah else _SIZE_UNKNOWN
             return replace(comparisons, charges=charges, why_unknown=reason)
-        history = _history_points(estimate.history)
+        history = _history_points(shown)
         steps = [
             CapacityStep(time=datetime_from_unix(step.time_s), share=round(step.share, 3))
-            for step in estimate.history.steps
+            for step in shown.steps
         ]
         return replace(
             comparisons, charges=charges, history=history, steps=steps, energy=self._energy(history[-1])
