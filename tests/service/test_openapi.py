@@ -123,6 +123,7 @@ def read_results(api):
     car = {"vehicle_id": "car-001"}
     api.items(f"{VEHICLE}/cells", path=car)
     api.items(f"{VEHICLE}/charges", path=car)
+    api.send("GET", f"{VEHICLE}/voltage-curves", path=car)
     api.send("GET", f"{VEHICLE}/series", path=car, params={"signal": ["soc", "current_a"], "points": 50})
     for table_format in ("csv", "xlsx"):
         api.send("GET", f"{API}/table", params={"format": table_format})
@@ -144,6 +145,8 @@ def send_data_and_handle_its_alert(api):
     compact(api.store)
     api.items(f"{VEHICLE}/set-aside", path=live)
     api.send("POST", f"{API}/uploads", 202, content=b"time,current_a")
+    api.send("GET", f"{API}/feeds/items")
+    api.send("GET", f"{API}/feeds/senders")
 
 
 def enrol_and_roll_out(api):
