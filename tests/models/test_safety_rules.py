@@ -176,6 +176,17 @@ def test_gradual_readings_are_graded_as_equation_2_says():
     assert finding.critical_s == START_S + T[hottest_c >= 65][0] + 20
 
 
+@pytest.mark.parametrize(
+    ("shown_share", "expected"),
+    [(1.0, "critical"), (0.6, "critical"), (0.4, "unconfirmed"), (-1.0, "critical")],
+)
+def test_the_pack_follows_a_cell_as_equation_4_says(shown_share, expected):
+    others_v = -0.2 * STEP
+    rows = with_cells(log(T, voltage_v=SERIES * others_v - 2 * shown_share * STEP), cell_7=-2 * STEP)
+    rows.signals["cell_voltage_v"][:] += others_v[:, None]
+    assert raised(rows) == {("under_voltage", expected)}
+
+
 def test_grades_are_held_as_equation_3_says():
     rng = np.random.default_rng(0)
     clock_s = np.cumsum(rng.choice([5.0, 10.0, 500.0], 150, p=[0.5, 0.45, 0.05]))

@@ -9,9 +9,10 @@ import polars as pl
 import pytest
 
 from packsight_compute.alerts.lifecycle import list_alerts
-from packsight_compute.analysis import safety_pass
+from packsight_compute.analysis import fleet_pipeline, safety_pass
 from packsight_compute.analysis.safety_pass import check_safety, vehicles_to_check
 from packsight_compute.inventory.devices import register
+from packsight_compute.inventory.pack_changes import take_pack_out
 from packsight_compute.live.agent_alerts import record_status
 from packsight_compute.live.compaction import compact
 from packsight_compute.live.inbox import Inbox, IncomingBatch
@@ -88,7 +89,6 @@ def ending_now(clock_error_s=0, **changes):
 def test_a_dangerous_log_raises_its_alerts_on_import(fleet, store, case):
     stated = {name: EXPECTED[case][name] for name in ("rated_ah", "chemistry", "series")}
     fleet.import_files(CASES / case, vehicle="bus", **stated)
-    check_safety(store, "bus")
     assert raised(store) == expected_alerts(case)
 
 
@@ -193,6 +193,31 @@ def test_a_pack_stated_as_lfp_keeps_its_limits_whatever_its_voltage_and_its_type
     (alert,) = list_alerts(store)
     assert (alert.kind, alert.severity) == ("over_voltage", "critical")
     assert "check --chemistry" in alert.message
+
+
+def test_a_former_pack_is_judged_by_its_own_nameplate(store):
+    elapsed_s = np.arange(120) * 10
+    # Both packs are at 4.1 V a cell. That is normal for the first, and an overcharge for the second.
+    store.write("bus", [log(elapsed_s, cell_voltage_min_v=0.2, cell_voltage_max_v=0.2, voltage_v=19.2)], NMC)
+    take_pack_out(store, "bus", np.datetime64(START_S + 600, "s").astype("datetime64[us]"))
+    store.register("bus", PackSpec(chemistry=Chemistry.LFP))
+    check_safety(store, "bus")
+    (alert,) = list_alerts(store)
+    assert (alert.kind, alert.first_s) == ("over_voltage", START_S + 620)
+
+
+@pytest.mark.slow
+def test_a_vehicle_whose_analysis_fails_is_still_checked(store, fleet, monkeypatch):
+    monkeypatch.setattr(fleet_pipeline, "load_pack_type_models", lambda *arguments: 1 / 0)
+    lfp_cells = {"cell_voltage_min_v": -0.6, "cell_voltage_max_v": -0.6, "voltage_v": -57.6}
+    for vehicle_id in ("car-1", "car-2"):
+        store.write(vehicle_id, [log(T, **FIRE)], PackSpec(100, Chemistry.NMC, 96, pack_type="mixed"))
+    store.write("bus", [log(T, **FIRE, **lfp_cells)], PackSpec(100, Chemistry.LFP, 96, pack_type="mixed"))
+    failed = fleet.analyze().failed
+    assert "chemistry" in failed["bus"]
+    assert "ZeroDivisionError" in failed["car-1"]
+    shown = [[alert["kind"] for alert in vehicle["alerts"]] for vehicle in fleet.report()["vehicles"]]
+    assert shown == [["thermal_event"]] * 3
 
 
 def test_the_rules_run_even_if_the_layout_cannot_be_inferred(store, monkeypatch):

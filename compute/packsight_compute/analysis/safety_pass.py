@@ -4,10 +4,13 @@ See docs/reference/analysis.md.
 """
 
 import logging
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from pydantic import TypeAdapter
 
 from packsight_compute.alerts.lifecycle import reconcile_safety_alerts
@@ -21,8 +24,11 @@ from packsight_models.alert_rules.findings import Finding, Sensor
 from packsight_models.alert_rules.merging import merge_findings
 from packsight_models.alert_rules.safety.monitor import STATE_VERSION
 from packsight_models.alert_rules.safety.readings import SAFETY_SIGNALS
-from packsight_models.preprocessing.layout import Layout
+from packsight_models.preprocessing.equivalent_cell import EQUIVALENT_CELL_SIGNALS
+from packsight_models.preprocessing.layout import Layout, infer_layout
 from packsight_models.protocol.errors import StorageError, Unavailable
+from packsight_models.protocol.nameplate import PackSpec, parse_chemistry
+from packsight_models.protocol.signals import Telemetry
 from packsight_models.protocol.timestamps import unix_time_s
 
 log = logging.getLogger("packsight")
@@ -33,6 +39,14 @@ _PROGRESS_VERSION = 1
 _SENSORS_JUDGED_BY_NAMEPLATE = (Sensor.CELL_VOLTAGE, Sensor.PACK_VOLTAGE, Sensor.CURRENT)
 
 
+class _FittedPack(NamedTuple):
+    """One of the packs that a vehicle has had. Each is judged by its own nameplate."""
+
+    setup: SafetySetup
+    taken_out: np.datetime64 | None
+    """None for the present pack."""
+
+
 @dataclass(frozen=True)
 class _Progress:
     """The rules' state and findings after a vehicle's oldest segments. It is only a cache."""
@@ -40,8 +54,10 @@ class _Progress:
     layout: Layout
     segment_count: int = 0
     digest: str = ""
-    """Of those segments' ids and the setup. Segments never change, so equal ids mean equal rows."""
+    """Of those segments' ids and the packs. Segments never change, so equal ids mean equal rows."""
+    pack_index: int = 0
     monitor: dict[str, Any] | None = None
+    """The state of the rules for that pack."""
     findings: list[Finding] = field(default_factory=list)
     version: int = _PROGRESS_VERSION
 
@@ -85,12 +101,12 @@ def check_safety(store: Store, vehicle_id: str, resume: bool = True) -> None:
     layout = _layout_or_nameplate(store, vehicle)
     pack_type = pack_type_name(vehicle, layout)
     settings = read_settings(store, pack_type)
-    setup = safety_setup(vehicle.spec, layout, settings)
+    packs = [*_former_packs(store, vehicle), _FittedPack(safety_setup(vehicle.spec, layout, settings), None)]
 
     progress = _stored_progress(store, vehicle_id) if resume else None
-    if progress is None or progress.digest != _digest(segments[: progress.segment_count], setup):
+    if progress is None or progress.digest != _digest(segments[: progress.segment_count], packs):
         progress = _Progress(layout)
-    findings, progress, damage = _check_segments(store, segments, setup, replace(progress, layout=layout))
+    findings, progress, damage = _check_segments(store, segments, packs, replace(progress, layout=layout))
     findings = [_with_nameplate_doubt(finding, layout) for finding in findings]
 
     with store.catalog.writing():
@@ -114,27 +130,68 @@ def checked_layout(store: Store, vehicle_id: str) -> Layout | None:
 
 
 def _check_segments(
-    store: Store, segments: list[Segment], setup: SafetySetup, progress: _Progress
+    store: Store, segments: list[Segment], packs: list[_FittedPack], progress: _Progress
 ) -> tuple[list[Finding], _Progress, StorageError | None]:
     """Return all findings, the progress to save, and the error of a segment that had to be skipped."""
-    monitor = setup.new_monitor()
+    pack_index = progress.pack_index
+    monitor = packs[pack_index].setup.new_monitor()
     monitor.resume(progress.monitor)
     findings = progress.findings
     damage = None
     for index in range(progress.segment_count, len(segments)):
         if index == len(segments) - 1:
             # New rows usually replace the last segment, so the next check resumes before it.
-            closed_digest = _digest(segments[:index], setup)
-            progress = _Progress(progress.layout, index, closed_digest, monitor.to_dict(), findings)
+            closed_digest = _digest(segments[:index], packs)
+            progress = _Progress(
+                progress.layout, index, closed_digest, pack_index, monitor.to_dict(), findings
+            )
         try:
             rows = store.files.read(segments[index], signals=SAFETY_SIGNALS)
         except Unavailable:
             raise
         except StorageError as error:
             damage = error
-        else:
-            findings = merge_findings(findings + monitor.check(rows))
+            continue
+        for index_of_rows, pack_rows in _split_by_pack(rows, packs):
+            if index_of_rows != pack_index:
+                findings = findings + monitor.last_words()
+                pack_index = index_of_rows
+                monitor = packs[pack_index].setup.new_monitor()
+            findings = merge_findings(findings + monitor.check(pack_rows))
     return findings + monitor.last_words(), progress, damage
+
+
+def _split_by_pack(rows: Telemetry, packs: list[_FittedPack]) -> Iterator[tuple[int, Telemetry]]:
+    """Yield the index of each pack that has some of the rows, with those rows."""
+    start = 0
+    for index, pack in enumerate(packs):
+        stop = len(rows) if pack.taken_out is None else int(np.searchsorted(rows.time, pack.taken_out))
+        if stop > start:
+            yield index, rows.rows(slice(start, stop))
+        start = stop
+
+
+def _former_packs(store: Store, vehicle: Vehicle) -> list[_FittedPack]:
+    """Set the rules up for each pack that was taken out, from its nameplate and its first rows."""
+    packs = []
+    fitted = None
+    for change in store.packs.changes(vehicle.id):
+        nameplate = change.former_pack["nameplate"]
+        chemistry = parse_chemistry(nameplate["chemistry"]) if nameplate["chemistry"] else None
+        spec = PackSpec(nameplate["rated_ah"], chemistry, nameplate["series"], nameplate["pack_type"])
+        layout = _stated_layout(spec)
+        # A damaged segment is reported when its turn comes.
+        with suppress(StorageError):
+            if rows := next(store.scan(vehicle.id, fitted, change.time, EQUIVALENT_CELL_SIGNALS), None):
+                layout = infer_layout(rows, spec)
+        settings = read_settings(store, pack_type_name(replace(vehicle, spec=spec), layout))
+        packs.append(_FittedPack(safety_setup(spec, layout, settings), change.time))
+        fitted = change.time
+    return packs
+
+
+def _stated_layout(spec: PackSpec) -> Layout:
+    return Layout(spec.series, spec.chemistry, spec.rated_ah)
 
 
 def _layout_or_nameplate(store: Store, vehicle: Vehicle) -> Layout:
@@ -145,7 +202,7 @@ def _layout_or_nameplate(store: Store, vehicle: Vehicle) -> Layout:
         raise
     except Exception:
         log.warning("The safety rules use only the nameplate of %s.", vehicle.id, exc_info=True)
-        return Layout(vehicle.spec.series, vehicle.spec.chemistry, vehicle.spec.rated_ah)
+        return _stated_layout(vehicle.spec)
 
 
 def _with_nameplate_doubt(finding: Finding, layout: Layout) -> Finding:
@@ -161,9 +218,10 @@ def _stored_progress(store: Store, vehicle_id: str) -> _Progress | None:
     return _PROGRESS_JSON.validate_python(check.state)
 
 
-def _digest(segments: list[Segment], setup: SafetySetup) -> str:
-    return digest(MODEL_VERSION, STATE_VERSION, [segment.id for segment in segments], setup)
+def _digest(segments: list[Segment], packs: list[_FittedPack]) -> str:
+    return digest(MODEL_VERSION, STATE_VERSION, [segment.id for segment in segments], packs)
 
 
 def _check_key(vehicle: Vehicle, settings: PackSettings) -> str:
-    return digest(MODEL_VERSION, vehicle.data_version, vehicle.spec, vehicle.simulated, settings.limits)
+    nameplate = (vehicle.spec, vehicle.simulated, vehicle.pack_changed)
+    return digest(MODEL_VERSION, vehicle.data_version, nameplate, settings.limits)

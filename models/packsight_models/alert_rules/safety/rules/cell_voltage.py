@@ -25,6 +25,8 @@ _DEVELOPING_STEPS = 3
 _STEADY_C_RATE = 0.1
 _STEADY_V = 0.03
 """Two rows' pack voltages are compared only if the current and the other cells differ by no more."""
+_MIN_SHOWN_SHARE = 0.5
+"""The pack's voltage shows all of a real change and none of a false one. This is halfway."""
 _CONFIRMING_ROWS = 2
 """The pack's voltage bears a cell out once it has followed it on this many more rows than not."""
 
@@ -128,9 +130,13 @@ class _CellVoltageRule(LimitRule):
             return
         cell_change_v = self._cell_v(row) - baseline.cell_v - others_change_v
         pack_change_v = row.recent_pack_v - baseline.pack_v - self.pack.series * others_change_v
-        if abs(cell_change_v) > COLLAPSE_V and pack_change_v / cell_change_v >= 0.5:
+        if not abs(cell_change_v) > COLLAPSE_V:
+            return
+        shown_share = pack_change_v / cell_change_v
+        if shown_share >= _MIN_SHOWN_SHARE:
             self.course.rows_followed += 1
-        elif abs(cell_change_v) > _MIN_REFUTABLE_V and pack_change_v / cell_change_v < 0.5:
+        # A pack that moved the other way shows only that the comparison is too noisy to say.
+        elif shown_share > -_MIN_SHOWN_SHARE and abs(cell_change_v) > _MIN_REFUTABLE_V:
             self.course.rows_not_followed += 1
 
     def _cell_v(self, row: Row) -> float:
