@@ -1,99 +1,125 @@
-"""Count the injected faults found, and the false alerts, over 200 simulated vehicle-years, half healthy."""
+"""Measure the alerts: detection and severity against fault size and interval, and false alerts on real data.
 
-from dataclasses import replace
-from itertools import cycle
+It takes about five minutes on one core.
+"""
+
+import tempfile
 
 import numpy as np
 import polars as pl
 
-from benchmarks.simulated import analysed, start_of
-from packsight_compute.alerts.lifecycle import list_alerts
+from benchmarks.alert_trials.false_alerts import alerts_by_month, false_safety_alerts_when_thinned
+from benchmarks.alert_trials.faults import BATTERY_FAULTS, SENSOR_FAULTS
+from benchmarks.alert_trials.hosts import real_hosts, simulated_hosts
+from benchmarks.alert_trials.scoring import CRITICAL, NONE, score_faults
+from benchmarks.alert_trials.slow_faults import score_slow_faults
+from benchmarks.drive_data import DATA
+from benchmarks.field_data import import_all
+from packsight import open_fleet
 from packsight_compute.runtime.cluster import dask_client
-from packsight_models.alert_rules.findings import AlertKind, Severity
-from packsight_models.protocol.timestamps import HOUR_S, unix_time_s
-from packsight_models.simulator.faults import FAULTS
-from packsight_models.simulator.plans import plan_fleet, with_fault
+from packsight_ingest.store import Store
 
-# The rules were developed on other seeds, and never on these.
-HELD_OUT_SEEDS = range(4100, 4105)
+HELD_OUT_SEED = 4100
+"""The rules were developed on other seeds. The real vehicles are the same ones, for want of more."""
 
-CRITICAL_FAULTS = ("runaway", "cooling", "overcharge", "deep_discharge", "wet")
-"""The faults for which a critical alert is right."""
+RELIABLE_SHARE = 0.9
+"""A size is found reliably if it, and every worse one, raises an alert in this share of the trials."""
 
-GROUP_SIZE = 4
-"""Healthy and faulty vehicles alternate in groups of this many."""
-
-MODEM_TOLERANCE_H = 24
-"""An alert for a dead modem may be dated this long before the fault."""
+IS_FOUND = pl.col("raised") > NONE
+IS_DUE = pl.col("due") > NONE
 
 
-def plans_with_faults(seed: int, vehicles: int, days: int, fault_names) -> list:
-    """Plan a fleet in which half the vehicles each get the next fault from the iterator `fault_names`."""
-    plans = []
-    for index, plan in enumerate(plan_fleet(vehicles, seed)):
-        is_faulty = index // GROUP_SIZE % 2 == 1
-        plans.append(
-            with_fault(plan, next(fault_names), days) if is_faulty else replace(plan, leaky_cell=None)
+def percent(condition: pl.Expr) -> pl.Expr:
+    return (100 * condition.mean()).round().cast(pl.Int64)
+
+
+def detection_by_size(scores: pl.DataFrame) -> pl.DataFrame:
+    """Give the share of trials in which an alert is due, and for each interval the share with an alert."""
+    keys = ["fault", "size"]
+    due = scores.group_by(keys, maintain_order=True).agg(
+        trials=pl.len(), due=percent(IS_DUE), critical_due=percent(pl.col("due") == CRITICAL)
+    )
+    found = scores.group_by(*keys, "interval_s").agg(found=percent(IS_FOUND)).sort("interval_s")
+    return due.join(found.pivot("interval_s", index=keys), on=keys, maintain_order="left")
+
+
+def smallest_found(scores: pl.DataFrame) -> pl.DataFrame:
+    shares = scores.group_by("fault", "interval_s", "step", "size").agg(share=IS_FOUND.mean())
+    is_reliable = pl.col("share").cum_min() >= RELIABLE_SHARE
+    worst_first = shares.sort("step", descending=True)
+    smallest = worst_first.group_by("fault", "interval_s").agg(pl.col("size").filter(is_reliable).last())
+    return smallest.sort("interval_s").pivot("interval_s", index="fault").sort("fault")
+
+
+def severity_by(key: str, scores: pl.DataFrame) -> pl.DataFrame:
+    """Compare the severity raised with the one that is due, in the trials in which an alert is due."""
+    due = pl.col("due")
+    raised = pl.col("raised")
+    delay_min = pl.col("delay_s").filter(IS_DUE) / 60
+    return (
+        scores.group_by(key)
+        .agg(
+            due=IS_DUE.sum(),
+            right=percent((raised == due).filter(IS_DUE)),
+            too_low=percent((IS_FOUND & (raised < due)).filter(IS_DUE)),
+            too_high=percent((raised > due).filter(IS_DUE)),
+            missed=percent(~IS_FOUND.filter(IS_DUE)),
+            median_delay_min=delay_min.median().round(1),
+            p90_delay_min=delay_min.quantile(0.9).round(1),
+            not_due=(~IS_DUE).sum(),
+            raised_anyway=IS_FOUND.filter(~IS_DUE).sum(),
         )
-    return plans
+        .sort(key)
+    )
 
 
-def detection_delay_h(fault, alerts, truth, start: np.datetime64) -> float | None:
-    """Return the hours until an alert of the fault's kind, unless it is early or names another cell."""
-    began_s = truth.fault_began_s or unix_time_s(start + fault.day)
-    earliest_h = -MODEM_TOLERANCE_H if fault.name == "modem" else 0
-    delays_h = [
-        (alert.first_time.timestamp() - began_s) / HOUR_S
-        for alert in alerts
-        if alert.kind is FAULTS[fault.name] and alert.cell in (None, fault.cell)
-    ]
-    return min((delay_h for delay_h in delays_h if delay_h >= earliest_h), default=None)
+def print_safety_faults(store: Store, seed: int) -> None:
+    rng = np.random.default_rng(seed)
+    hosts = real_hosts(store, rng) + simulated_hosts(seed, rng)
+    real_count = sum(host.is_real for host in hosts)
+    print(f"Faults are added to {real_count} real and {len(hosts) - real_count} simulated stretches of log.")
+    scores = score_faults(BATTERY_FAULTS, hosts, rng)
+    print("Trials with an alert, %, by interval in seconds:", detection_by_size(scores), sep="\n")
+    print("The smallest fault that is found reliably:", smallest_found(scores), sep="\n")
+    for key in ("interval_s", "fault", "is_real"):
+        print("Severity, in % of the trials in which an alert is due:", severity_by(key, scores), sep="\n")
+
+    sensors = score_faults(SENSOR_FAULTS, hosts, rng).group_by("fault", "size", maintain_order=True)
+    outcomes = sensors.agg(
+        trials=pl.len(), told=percent(pl.col("told")), critical=percent(pl.col("raised") == CRITICAL)
+    )
+    print("Faulty sensors on sound packs, in % of the trials:", outcomes, sep="\n")
 
 
-def score_vehicle(plan, alerts, truth, start: np.datetime64) -> dict:
-    fault = plan.fault
-    # An old pack may truly be near its warranty's floor, with no fault at all.
-    warnings = [
-        alert
-        for alert in alerts
-        if alert.severity is not Severity.INFO and alert.kind is not AlertKind.WARRANTY_RISK
-    ]
-    critical_count = sum(alert.severity is Severity.CRITICAL for alert in warnings)
-    return {
-        "vehicle": plan.id,
-        "fault": fault.name if fault else "none",
-        "delay_h": detection_delay_h(fault, alerts, truth, start) if fault else None,
-        "warnings": len(warnings),
-        "false_critical": 0 if fault and fault.name in CRITICAL_FAULTS else critical_count,
-        "alerts": " ".join(f"{alert.kind}:{alert.severity[0]}" for alert in alerts),
-    }
-
-
-def score_fleets(seeds, vehicles: int = 40, days: int = 365) -> pl.DataFrame:
-    """Simulate and analyse a fleet for each seed, and return a row for each vehicle."""
-    rows = []
-    fault_names = cycle(FAULTS)
-    with dask_client(processes=True) as client:
-        for seed in seeds:
-            plans = plans_with_faults(seed, vehicles, days, fault_names)
-            with analysed(client, plans, seed, days) as (store, truths):
-                for plan in plans:
-                    score = score_vehicle(plan, list_alerts(store, plan.id), truths[plan.id], start_of(seed))
-                    rows.append(score | {"seed": seed})
-    return pl.DataFrame(rows, infer_schema_length=None)
+def print_false_alerts(store: Store, seed: int) -> None:
+    months = alerts_by_month(store)
+    by_vehicle = months.group_by("vehicle", maintain_order=True).agg(
+        pl.len().alias("months"), pl.col("logged_h").sum().round(1), pl.sum("true", "false", "false_critical")
+    )
+    print("Warnings and critical alerts of the real vehicles:", by_vehicle, sep="\n")
+    print("The months with a false alert:", months.filter(pl.col("false") > 0).drop("logged_h"), sep="\n")
+    logged_h = months["logged_h"].sum()
+    print(
+        f"{months['false'].sum()} false alerts in {len(months)} vehicle-months, with {logged_h:.0f} h of log."
+    )
+    print(
+        "False safety alerts by interval:",
+        false_safety_alerts_when_thinned(store, np.random.default_rng(seed)),
+    )
 
 
 def run() -> None:
-    scores = score_fleets(HELD_OUT_SEEDS)
-    healthy = scores.filter(fault="none")
-    faulty = scores.filter(pl.col("fault") != "none")
-    delay = pl.col("delay_h")
-    by_fault = faulty.group_by("fault").agg(
-        pl.len(), found=delay.count(), median_h=delay.median(), longest_h=delay.max()
+    with tempfile.TemporaryDirectory() as folder, open_fleet(folder, create=True) as fleet:
+        import_all(fleet, DATA)
+        fleet.import_files(DATA / "field" / "gbt32960_frames")
+        if failed := fleet.analyze().failed:
+            raise RuntimeError(str(failed))
+        with Store(folder) as store:
+            print_safety_faults(store, HELD_OUT_SEED)
+            print_false_alerts(store, HELD_OUT_SEED)
+    with dask_client() as client:
+        slow = score_slow_faults(client, HELD_OUT_SEED)
+    outcomes = slow.pivot(
+        "interval_s", index=["fault", "size"], aggregate_function=pl.element().str.join("; ")
     )
-    print(by_fault.with_columns(pl.col("median_h", "longest_h").round(2)).sort("median_h"))
-    print(f"Found {faulty['delay_h'].count()} of {len(faulty)} faults.")
-    print(f"{healthy['warnings'].sum()} false warnings in {len(healthy)} healthy vehicle-years.")
-    print(f"{scores['false_critical'].sum()} false critical alerts in {len(scores)} vehicle-years.")
-    is_mistake = pl.when(fault="none").then(pl.col("warnings") > 0).otherwise(delay.is_null())
-    print(scores.filter(is_mistake))
+    print("Slow faults in simulated cars, by interval in seconds:", outcomes, sep="\n")

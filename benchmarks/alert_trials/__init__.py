@@ -1,0 +1,1 @@
+"""The parts of the alert benchmark: healthy logs, graded faults to add to them, and the scoring."""
