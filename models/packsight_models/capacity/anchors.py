@@ -99,7 +99,9 @@ class VoltageLimits:
 
 
 @dataclass(frozen=True)
-class _Anchor:
+class Anchor:
+    """A row at which the pack was at or near empty or full."""
+
     row: int
     soc: float
     soc_std: float = _ANCHOR_SOC_STD
@@ -143,6 +145,16 @@ def _prefer_discharges(counts: list[CapacityEvidence]) -> list[CapacityEvidence]
     ]
 
 
+def find_anchors(series: EquivalentCellSeries, limits: VoltageLimits) -> list[Anchor]:
+    """Return every visit to empty or to full, in the order of the rows."""
+    finder = _AnchorFinder(series, limits)
+    chains = _chains_with(series, finder.is_near_empty | finder.is_near_full)
+    anchors = [
+        finder.anchor_at(row, is_top, chain) for chain in chains for is_top, row in finder.visits(chain)
+    ]
+    return sorted(filter(None, anchors), key=lambda anchor: anchor.row)
+
+
 def _chains_with(series: EquivalentCellSeries, is_wanted: np.ndarray) -> list[slice]:
     """Return each run of rows over which the count holds, and which has a wanted row."""
     edges = np.append(np.flatnonzero(series.continuity == Continuity.BROKEN), len(series))
@@ -176,12 +188,12 @@ class _AnchorFinder:
         self._is_low_unloaded = (voltage_v <= start_v) & is_unloaded & has_recovered
         may_be_on_knee = voltage_v <= limits.cut_off_v + _KNEE_REACH_V
         self.is_near_empty = may_be_on_knee | self._is_low_unloaded | self._bms_says_empty
-        self._is_near_full = (voltage_v >= limits.full_v) | self._bms_says_full
+        self.is_near_full = (voltage_v >= limits.full_v) | self._bms_says_full
 
     def visits(self, chain: slice) -> list[tuple[bool, int]]:
         """Return each turning point near an end, in order: whether it is at the top, and its row."""
         share = self._share[chain]
-        is_top = self._is_near_full[chain]
+        is_top = self.is_near_full[chain]
         candidates = np.flatnonzero(is_top | self.is_near_empty[chain])
         # A new visit begins at the other end, or after the count has moved away and come back.
         travel = np.cumsum(np.abs(np.diff(share, prepend=share[0])))
@@ -194,12 +206,12 @@ class _AnchorFinder:
             visits.append((at_top, chain.start + int(rows[0] + (span.argmax() if at_top else span.argmin()))))
         return visits
 
-    def anchor_at(self, row: int, is_top: bool, chain: slice) -> _Anchor | None:
+    def anchor_at(self, row: int, is_top: bool, chain: slice) -> Anchor | None:
         """Return the anchor at a turning point, or None if the pack may have been far from that end."""
         nearby = self._rows_within(row, _VISIT_SHARE, chain)
         return self._full_anchor(row, nearby, chain) if is_top else self._empty_anchor(row, nearby, chain)
 
-    def _full_anchor(self, row: int, nearby: Ints, chain: slice) -> _Anchor | None:
+    def _full_anchor(self, row: int, nearby: Ints, chain: slice) -> Anchor | None:
         bms_soc = self._series.bms_soc[nearby]
         if np.fmax.reduce(bms_soc) < _BMS_FULL_SOC - 0.02:
             # The driver has set a charging limit, at which the current tapers too.
@@ -208,19 +220,19 @@ class _AnchorFinder:
         has_tapered = (is_at_limit & (self._c_rate[nearby] <= _TAPERED_C_RATE)).any()
         is_on_lfp_knee = self._is_lfp and is_at_limit.any() and self._knee_slope_v(row, chain)
         if has_tapered or is_on_lfp_knee:
-            return _Anchor(row, soc=1.0)
+            return Anchor(row, soc=1.0)
         was_cut_short = (self._c_rate[nearby] > _MAX_FINAL_C_RATE).any()
         if self._bms_says_full[nearby].any() and not was_cut_short:
-            return _Anchor(row, soc=float(np.nanmax(bms_soc)))
+            return Anchor(row, soc=float(np.nanmax(bms_soc)))
         return None
 
-    def _empty_anchor(self, row: int, nearby: Ints, chain: slice) -> _Anchor | None:
+    def _empty_anchor(self, row: int, nearby: Ints, chain: slice) -> Anchor | None:
         on_knee = self._knee_anchor(row, chain)
         if on_knee and on_knee.soc == 0:
             return on_knee
         if self._bms_says_empty[nearby].any():
             # The vehicle's own empty may lie above the cell's, and the BMS knows where.
-            return _Anchor(row, float(np.nanmin(self._series.bms_soc[nearby])), _BMS_EMPTY_SOC_STD)
+            return Anchor(row, float(np.nanmin(self._series.bms_soc[nearby])), _BMS_EMPTY_SOC_STD)
         if on_knee:
             return on_knee
         low_rows = nearby[self._is_low_unloaded[nearby]]
@@ -229,10 +241,10 @@ class _AnchorFinder:
             max_soc = float(np.interp(self._series.cell_v[low_rows].min(), self._cautious_ocv_v, OCV_SOC))
             bms_soc = np.nan_to_num(np.fmin.reduce(self._series.bms_soc[nearby]))
             max_soc = float(np.clip(bms_soc, max_soc, _MAX_CURVE_ERROR_RATIO * max_soc))
-            return _Anchor(row, max_soc / 2, math.hypot(_ANCHOR_SOC_STD, max_soc / 2))
+            return Anchor(row, max_soc / 2, math.hypot(_ANCHOR_SOC_STD, max_soc / 2))
         return None
 
-    def _knee_anchor(self, row: int, chain: slice) -> _Anchor | None:
+    def _knee_anchor(self, row: int, chain: slice) -> Anchor | None:
         """Return the anchor of a discharge that ended at the cut-off or just short of it, or else None."""
         voltage_v = self._series.cell_v
         nearby = self._rows_within(row, _VISIT_SHARE, chain)
@@ -244,9 +256,7 @@ class _AnchorFinder:
         while end_row > chain.start and voltage_v[end_row - 1] <= self._limits.cut_off_v:
             end_row -= 1
         soc = _KNEE_CURVATURE * max(float(voltage_v[end_row]) - self._limits.cut_off_v, 0.0) / slope_v
-        return (
-            _Anchor(end_row, soc, math.hypot(_ANCHOR_SOC_STD, soc / 2)) if soc <= _MAX_SOC_ON_KNEE else None
-        )
+        return Anchor(end_row, soc, math.hypot(_ANCHOR_SOC_STD, soc / 2)) if soc <= _MAX_SOC_ON_KNEE else None
 
     def _knee_slope_v(self, row: int, chain: slice) -> float | None:
         """Return the slope with which the voltage ran away towards a row, or None if it did not."""
@@ -268,7 +278,7 @@ class _AnchorFinder:
         return np.arange(first, stop)
 
 
-def _count_between(series: EquivalentCellSeries, start: _Anchor, end: _Anchor) -> list[CapacityEvidence]:
+def _count_between(series: EquivalentCellSeries, start: Anchor, end: Anchor) -> list[CapacityEvidence]:
     soc_change = end.soc - start.soc
     capacity_ah = float(series.charge_ah[end.row] - series.charge_ah[start.row]) / soc_change
     if capacity_ah <= 0:

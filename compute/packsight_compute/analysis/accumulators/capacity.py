@@ -55,6 +55,8 @@ Such a reading is never fused. It only shows whether the model has drifted, for 
 """
 _RECENT_DRIFT_CHECKS = 2 * _DRIFT_CHECKS_PER_BLOCK
 """The network's error is the median over this many of the latest such readings."""
+_SOC_EVIDENCE_S = 90 * DAY_S
+"""The capacity to which a block's SoC refers is fused from the evidence of this long before it."""
 _MAX_LONE_ROW_DISTANCE_S = 30 * DAY_S
 """Lone rows that lie further than this after all others are taken for a fault of the clock."""
 
@@ -169,6 +171,18 @@ class CapacityAccumulator:
         ]
         return float(np.median([typical_ah, *readings_ah[-_RECENT_CHARGES:]]))
 
+    def capacity_at(self, time_s: float) -> Estimate | None:
+        """Fuse the recent evidence so far into the capacity at one time, however wide its interval."""
+        since_s = time_s - _SOC_EVIDENCE_S
+        evidence = [item for item in self.state.evidence if item.time_s > since_s]
+        indices = [index for index in self.state.peer_indices if index.time_s > since_s]
+        errors = self._error_model(shifts=[])
+        rated_ah = self._member.vehicle.spec.rated_ah
+        history = estimate_capacity(evidence, indices, errors, rated_ah, np.array([time_s])).shown_history
+        if history is None:
+            return None
+        return Estimate(value=history.value_ah[0], low=history.low_ah[0], high=history.high_ah[0])
+
     def result(self) -> CapacityResult:
         """Fuse the evidence so far, and the vehicle's workshop tests, into a capacity history."""
         vehicle = self._member.vehicle
@@ -229,13 +243,15 @@ class CapacityAccumulator:
         if self._scale.peer_line:
             first_times_s += [index.time_s for index in indices[:1]]
         times_s = np.append(np.arange(min(first_times_s, default=last_s), last_s, WEEK_S), last_s)
-        errors = ErrorModel(
+        return estimate_capacity(evidence, indices, self._error_model(shifts), vehicle.spec.rated_ah, times_s)
+
+    def _error_model(self, shifts: list[SocScaleShift]) -> ErrorModel:
+        return ErrorModel(
             scale=self._scale,
             current_gain_std=self._settings.current_gain_std,
-            learned_bias_std=learned_bias_std(self._models, vehicle.id),
+            learned_bias_std=learned_bias_std(self._models, self._member.vehicle.id),
             soc_scale_shifts_s=[shift.time_s for shift in shifts],
         )
-        return estimate_capacity(evidence, indices, errors, vehicle.spec.rated_ah, times_s)
 
     def _log_end_s(self) -> float:
         last_row_s = unix_time_s(self._member.vehicle.last_time)
