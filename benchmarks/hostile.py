@@ -65,6 +65,36 @@ def sparse_keys(path: Path) -> None:
     path.write_text("".join(f'{{"k{number % 15_000}":1}}\n' for number in range(500_000)))
 
 
+def archive_bomb(path: Path) -> None:
+    """Write a zip archive whose table is followed by 50 MB of line feeds."""
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("log.csv", f"{HEADER}\n{ROW}" + "\n" * 50_000_000)
+
+
+def twice_packed_bomb(path: Path) -> None:
+    """Write a gzip file inside a zip archive. Each layer is within the limit on compression, but not both."""
+    rows = gzip.compress((f"{HEADER}\n" + ROW * 1_000_000).encode(), compresslevel=1)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("log.csv.gz", rows)
+
+
+def crowded_archive(path: Path) -> None:
+    """Write a zip archive of 5,000 tiny files."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for number in range(5_000):
+            archive.writestr(f"{number}.csv", HEADER)
+
+
+def giant_document(path: Path) -> None:
+    """Write a JSON document of 40 MB."""
+    path.write_text("[" + '{"a":1},' * 5_000_000 + "{}]")
+
+
+def many_names(path: Path) -> None:
+    """Write a long table with a new name on every row."""
+    path.write_text("time,name,value\n" + "".join(f"1717164000,k{number},1\n" for number in range(100_000)))
+
+
 REFUSAL_BY_WRITER = {
     gzip_bomb: "unpacks to over",
     zip_bomb: "unpacks to over",
@@ -74,6 +104,11 @@ REFUSAL_BY_WRITER = {
     million_columns: "1,000,003 columns",
     million_keys: "columns, and the limit",
     sparse_keys: "different keys",
+    archive_bomb: "unpacks to over",
+    twice_packed_bomb: "unpacks to over",
+    crowded_archive: "5,000 files",
+    giant_document: "may have 32 MiB",
+    many_names: "columns, and the limit",
 }
 """For each function that writes a hostile file, some words of the error that must refuse it."""
 

@@ -18,7 +18,8 @@ from tests.ingest.log_files import NATIVE_HEADER, START_S, csv_log
         (csv_log([START_S]), {"rated_ah": -1}, "above 0"),
         (csv_log([START_S]), {"chemistry": "lead"}, "nmc"),
         (csv_log([START_S]), {"format": "nope"}, "native"),
-        (csv_log([START_S], "time,amps,voltage_v"), {}, "lacks the column current_a"),
+        (csv_log([START_S], "time,amps,voltage_v"), {"format": "native"}, "lacks the column current_a"),
+        (csv_log([START_S], "time,speed,voltage_v"), {}, "no column holds the battery's current"),
         (csv_log(["soon"] * 9), {}, "line 2: 'soon'"),
         (csv_log(range(START_S, START_S + 9), values="high,350"), {}, "line 2: 'high' in column 'current_a'"),
         (

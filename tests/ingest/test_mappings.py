@@ -59,9 +59,7 @@ def test_a_draft_finds_the_units_and_the_sign_and_asks_for_the_rest(fleet, packs
     rows = "".join(f"{START_S + 30 * row};50;{400 - row / 10};{90 - row / 5};20\n" for row in range(200))
     path = tmp_path / "a.csv"
     path.write_text("Stamp;Current [A];Pack voltage;SOC;Batt temp\n" + rows)
-    assert "holds time" in packsight("draft", path, code=2).stderr
-
-    draft = packsight("draft", path, "--column", "time=Stamp").stdout
+    draft = packsight("draft", path).stdout
     comments = [line for line in draft.splitlines() if "#" in line]
     assert comments == ["# Nothing tells the unit of temperature_c. Check it."]
 

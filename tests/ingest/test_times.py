@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from packsight import InputError
-from packsight_ingest.importing.date_text import as_iso
+from packsight_ingest.readers import read_rows
 from tests.ingest.log_files import START_S, csv_log, stored_times
 
 # Berlin's clocks went back from 03:00 to 02:00 on this night, which was 01:00 UTC.
@@ -29,6 +29,10 @@ BERLIN_AUTUMN_NIGHT = [
         ("31-May-24 14:00:05", {}),
         ('"May 31, 2024 14:00:05"', {}),
         ("2024年5月31日 14:00:05", {}),
+        ("Fri May 31 07:00:05 PDT 2024", {}),
+        ("Fri May 31 22:00:05 CST 2024", {"timezone": "Asia/Shanghai"}),
+        ("31. Mai 2024 14:00:05", {}),
+        ("14:00:05", {"start": "2024-05-31"}),
         ("45443.5833912037", {}),
         ("5", {"start": "2024-05-31T14:00:00Z"}),
     ],
@@ -61,10 +65,11 @@ def test_one_date_with_a_day_above_12_settles_the_order_of_all(import_log, fleet
     assert stored_times(fleet) == ["2024-01-02T10:00:00", "2024-01-13T10:00:00"]
 
 
-def test_two_files_that_count_from_one_start_are_not_mixed(fleet, tmp_path):
+@pytest.mark.parametrize("times_s", [[0], [0, 10], [0, 10, 20]])
+def test_two_files_that_count_from_one_start_are_not_mixed(fleet, tmp_path, times_s):
     paths = [tmp_path / "monday.csv", tmp_path / "tuesday.csv"]
     for path in paths:
-        path.write_text(csv_log([0, 10, 20], "time_s,current_a,voltage_v"))
+        path.write_text(csv_log(times_s, "time_s,current_a,voltage_v"))
     with pytest.raises(InputError, match="would overlap"):
         fleet.import_files(paths, vehicle="v", start="2024-05-31T14:00:00Z")
 
@@ -74,7 +79,7 @@ def test_workshop_dates_are_read_as_written_unless_they_are_ambiguous(import_log
     path = tmp_path / "tests.csv"
     ambiguous_table = "vehicle,time,capacity_ah\nv,01.02.2024,140\n"
     path.write_text(ambiguous_table)
-    with pytest.raises(InputError, match="Write it as"):
+    with pytest.raises(InputError, match="--date-order"):
         fleet.import_tests(path)
 
     path.write_text(ambiguous_table + "v,13.05.2024 10:30,139\n")
@@ -84,7 +89,18 @@ def test_workshop_dates_are_read_as_written_unless_they_are_ambiguous(import_log
 
 
 @pytest.mark.parametrize(
-    "text", ["45316.5", "45316,5", "1706184000000", "25 Jan 2024 12:00", "25 Jan 2024 17:30 +05:30"]
+    "text",
+    [
+        "45316.5",
+        "45316,5",
+        "20240125120000",
+        "1706184000000",
+        "25 Jan 2024 12:00",
+        "25 Jan 2024 17:30 +05:30",
+    ],
 )
-def test_each_spelling_of_a_workshop_date_gives_the_same_instant(text):
-    assert as_iso(np.array([text])).tolist() == ["2024-01-25T12:00:00Z"]
+def test_each_spelling_of_a_workshop_date_gives_the_same_instant(tmp_path, text):
+    path = tmp_path / "tests.csv"
+    path.write_text(f"vehicle;time\nv;2024-01-24\nv;{text}\n")
+    rows = read_rows(path, ["time"], dates=["time"])
+    assert [row.values["time"].isoformat()[:16] for row in rows] == ["2024-01-24T00:00", "2024-01-25T12:00"]

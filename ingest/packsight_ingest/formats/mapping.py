@@ -23,8 +23,18 @@ CurrentSign: TypeAlias = Literal["charge-positive", "discharge-positive"]
 
 NATIVE_FORMAT = "native"
 """The name of the format whose columns are the native signals themselves."""
+INFER = "infer"
+"""The value of `--format` that passes over the built-in formats."""
+INFERRED_FORMAT = "inferred"
 REQUIRED_SIGNALS = ("current_a", "voltage_v")
-TIME_SPELLINGS = ("auto", "unix_s", "unix_ms", "elapsed_s", "spreadsheet", "YYYYMMDDhhmmss", "MDDhhmmss")
+"""A file must have the columns of these, where its mapping names them. Every mapping names the current."""
+TIME_SPELLINGS = (
+    "auto",
+    *("unix_s", "unix_ms", "spreadsheet", "YYYYMMDDhhmmss", "MDDhhmmss", "time_of_day"),
+    *("elapsed_us", "elapsed_ms", "elapsed_s", "elapsed_min", "elapsed_h"),
+)
+MAX_HEADER_ROWS = 4
+MAX_SPARE_FIELDS = 100
 
 _DAY_DIRECTIVE = re.compile("%[dejF]")
 """A strftime pattern must give the day, in one of these ways."""
@@ -63,6 +73,8 @@ class Time(_Section):
     """The date, where `column` holds only the time of day."""
     elapsed_column: Names = ()
     """Seconds since a start that the user gives, for a file that lacks `column`."""
+    day_column: Names = ()
+    """The day from which an elapsed time counts, where 1 is the start that the user gives."""
     date_order: DateOrder | None = None
     zone: str | None = None
 
@@ -87,6 +99,8 @@ class Source(_Section):
     """For a signal with one value a row."""
     numbered: Names = ()
     """The name of each cell's or probe's column, with {n} for its number."""
+    columns: Names = ()
+    """The name of every cell's or probe's column, in order."""
     first_number: Literal[0, 1] = 1
     run_from: str | None = None
     """The first cell's column, which the others follow without names of their own."""
@@ -103,6 +117,8 @@ class Source(_Section):
     offset: float = 0.0
     """The raw value × `scale` + `offset` is in `unit`."""
     sign: CurrentSign | None = None
+    discharge_column: Names = ()
+    """The current out of the battery, where `column` holds only that into it."""
     minus_means_balancing: bool = False
 
     invalid: tuple[float, ...] = ()
@@ -127,14 +143,18 @@ class Source(_Section):
             raise ValueError("scale must be above 0; the direction of current is given by sign")
         if self.minus_means_balancing and signal != "cell_voltage_v":
             raise ValueError("minus_means_balancing belongs to cell_voltage_v")
+        if self.discharge_column and self.sign != "charge-positive":
+            raise ValueError('discharge_column belongs to current_a, with sign = "charge-positive"')
         if bool(self.validity_column) != (self.valid_value is not None):
             raise ValueError("give validity_column and valid_value together")
 
     def _check_columns(self, signal: str) -> None:
         is_array = SIGNALS[signal].dimension is not None
-        names_an_array = bool(self.numbered or self.run_from or self.list_column)
+        names_an_array = bool(self.numbered or self.columns or self.run_from or self.list_column)
         if is_array and (self.column or not names_an_array):
-            raise ValueError("it has many values a row: give numbered, run_from or list_column, not column")
+            raise ValueError(
+                "it has many values a row: give numbered, columns, run_from or list_column, not column"
+            )
         if not is_array and (names_an_array or not self.column):
             raise ValueError('it has one value a row: give column = "NAME"')
         if any(name.count("{n}") != 1 for name in self.numbered):
@@ -149,6 +169,14 @@ class Source(_Section):
                 raise ValueError(f"the unit {unit!r} is unknown; use {unit_name(signal, unit) or choices}")
         if len(self.unit) > 1 and plausible_range(signal) is None:
             raise ValueError("its values cannot tell one unit from another; give one unit")
+
+
+class Long(_Section):
+    """The `[long]` table, for a file with a name and a value on each row. The names are its columns."""
+
+    name_column: Names = Field(min_length=1)
+    value_column: Names = Field(min_length=1)
+    unit_column: Names = ()
 
 
 class Headerless(_Section):
@@ -189,8 +217,15 @@ class Format(_Section):
     vehicle_column: Names = ()
     dbc: str | None = None
     """The path of a DBC. With it, the files are CAN logs and the columns are its signals."""
-    spare_fields: int = Field(0, ge=0, le=100)
+    spare_fields: int = Field(0, ge=0, le=MAX_SPARE_FIELDS)
     """How many more or fewer fields than the header a row may have."""
+    header_rows: int = Field(1, ge=1, le=MAX_HEADER_ROWS)
+    """How many rows are joined into each column's name."""
+    number_repeated_names: bool = False
+    """Whether the second column that is named `Current` is called `Current (2)`."""
+    join_rows: bool = False
+    """Whether readings in rows of their own are moved into the nearest row that has a current."""
+    long: Long | None = None
     time: Time
     signals: dict[str, Source]
     headerless: Headerless | None = None
@@ -204,7 +239,6 @@ class Format(_Section):
                 source.check(signal)
             except ValueError as error:
                 raise ValueError(f"signals.{signal}: {error}") from None
-        for signal in REQUIRED_SIGNALS:
-            if signal not in self.signals:
-                raise ValueError(f"signals.{signal}: every mapping needs it; add it")
+        if "current_a" not in self.signals:
+            raise ValueError("signals.current_a: every mapping needs it; add it")
         return self

@@ -1,42 +1,38 @@
 """Read a file as an import would, but store nothing, to show what is in it and what stands in the way."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from packsight_ingest.formats import ColumnLayout, CurrentSign, Format, builtin_formats, recognise
-from packsight_ingest.formats.drafting import ColumnChoice, build_mapping, guess_columns, likely_header
-from packsight_ingest.importing.options import ImportOptions
+from packsight_ingest.formats import ColumnLayout, CurrentSign
+from packsight_ingest.importing.inference import Findings, KnownSigns, SignNotYetKnown
+from packsight_ingest.importing.listing import ListedFile, list_files
+from packsight_ingest.importing.opening import open_layout, with_loaded_format
+from packsight_ingest.importing.options import UNNAMED_VEHICLE, ImportOptions
 from packsight_ingest.importing.reading import FileReader
-from packsight_ingest.readers import NotTelemetry, Sheet, open_sheets
+from packsight_ingest.readers import NotTelemetry
 from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.signals import Telemetry
 
-PATH_PLACEHOLDER = "The file"
-"""What a preview's messages say in place of the path, which for an upload means nothing to the user."""
-_VEHICLE_PLACEHOLDER = "it"
-"""The id of a vehicle that nobody has named, which reads well in messages."""
 _MAX_FAULTS_SHOWN = 3
+_MAX_NOTES_SHOWN = 20
 
 
 @dataclass
 class Preview:
-    """What an import of a file would do. With a `problem`, the rest tells what was learnt before it."""
+    """What an import of a file would do. With a `problem`, the rest tells what was learnt before it.
 
-    names: list[str] = field(default_factory=list)
-    """The names in the file's header."""
-    detected: dict[str, ColumnChoice] = field(default_factory=dict)
-    """The column of each role, before the user's corrections."""
+    For a zip archive, the rows and notes are those of all its files. The columns are those of the first file,
+    or of the one with the problem.
+    """
+
+    findings: Findings = field(default_factory=Findings)
+    """The header, the column of each role and the mapping, whether inferred or built in."""
     recognised: str | None = None
     """The description of the built-in format that the file has, if any."""
-    mapping: Format | None = None
-    """The mapping that the file was read with, corrections included."""
     units: dict[str, str] = field(default_factory=dict)
     sign: CurrentSign | None = None
-    sign_holds: bool | None = None
-    """Whether the values confirm `sign`, or None if they do not tell."""
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The lowest and highest valid value of each signal, in native units."""
     vehicles: list[str] = field(default_factory=list)
@@ -46,87 +42,72 @@ class Preview:
     span: tuple[np.datetime64, np.datetime64] | None = None
     """The first and last time, in UTC."""
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     problem: str | None = None
     """The error that would stop the import."""
 
 
-def preview_file(path: Path, options: ImportOptions, corrections: Mapping[str, ColumnChoice]) -> Preview:
-    """Read a whole file without storing it. Bad input is not raised, but given as the preview's `problem`.
-
-    Args:
-        path: The file.
-        options: What the user stated about it.
-        corrections: The user's choice of column, by role, where it overrides what is detected.
-    """
+def preview_file(path: Path, options: ImportOptions) -> Preview:
+    """Read a whole file without storing it. Bad input is not raised, but given as the preview's `problem`."""
     preview = Preview()
     try:
-        with open_sheets(path, options.table) as sheets:
-            builtin_format = _detect_columns(preview, sheets, options)
-            preview.mapping = _corrected_mapping(preview, corrections, builtin_format)
-            layout = recognise(sheets, [preview.mapping], options.table)
-            _read_rows(preview, layout, options)
+        _read_files(preview, list_files([path]), with_loaded_format(options))
     except InputError as error:
-        preview.problem = str(error).replace(str(path), PATH_PLACEHOLDER)
-    preview.notes = [note.replace(str(path), PATH_PLACEHOLDER) for note in preview.notes]
+        preview.problem = str(error)
+    preview.notes = list(dict.fromkeys(preview.notes))[:_MAX_NOTES_SHOWN]
+    preview.warnings = preview.warnings[:_MAX_NOTES_SHOWN]
     return preview
 
 
-def _detect_columns(preview: Preview, sheets: Sequence[Sheet], options: ImportOptions) -> Format | None:
-    """Fill in the header and the roles of its columns, and return the built-in format if one fits."""
-    try:
-        layout = recognise(sheets, list(builtin_formats().values()), options.table)
-    except NotTelemetry:
-        preview.names = likely_header(sheets)
-        preview.detected = guess_columns(preview.names)
-        return None
-    preview.recognised = layout.format.description
-    preview.names = [name.strip() for name in layout.table.header.names]
-    preview.detected = _column_choices(layout)
-    return layout.format
+def _read_files(preview: Preview, files: list[ListedFile], options: ImportOptions) -> None:
+    known_signs = KnownSigns()
+    refusal: InputError = InputError("The archive holds no files. Pack it again.")
+    for _, file in known_signs.in_turn(files):
+        findings = Findings()
+        if not preview.rows:
+            preview.findings = findings
+        try:
+            file_options = options.for_vehicle(file.vehicle_id)
+            with open_layout(file.path, file_options, findings, known_signs) as layout:
+                _read_file(preview, layout, file_options, findings)
+        except SignNotYetKnown:
+            known_signs.put_off(file)
+        except NotTelemetry as error:
+            refusal = error
+            if len(files) > 1:
+                preview.notes.append(f"Skipped {file.path}: {error.reason}.")
+        except InputError:
+            preview.findings = findings
+            raise
+    if not preview.rows:
+        raise refusal
 
 
-def _column_choices(layout: ColumnLayout) -> dict[str, ColumnChoice]:
-    table = layout.table
-    choices = {"time": ColumnChoice(table.name(layout.time_column))}
-    if layout.vehicle_column is not None:
-        choices["vehicle"] = ColumnChoice(table.name(layout.vehicle_column))
-    for name, signal in layout.signals.items():
-        if signal.source.numbered and len(signal.columns) > 1:
-            choices[name] = ColumnChoice(signal.source.numbered[0])
-        else:
-            choices[name] = ColumnChoice(table.name(signal.first_column))
-    return choices
-
-
-def _corrected_mapping(
-    preview: Preview, corrections: Mapping[str, ColumnChoice], builtin_format: Format | None
-) -> Format:
-    no_column = ColumnChoice("")
-    changes = {
-        role: choice
-        for role, choice in corrections.items()
-        if choice != preview.detected.get(role, no_column)
-    }
-    if builtin_format is None:
-        return build_mapping(preview.detected | changes, preview.names)
-    return build_mapping(changes, preview.names, base=builtin_format)
-
-
-def _read_rows(preview: Preview, layout: ColumnLayout, options: ImportOptions) -> None:
-    preview.unnamed = options.vehicle is None and layout.vehicle_column is None
-    if preview.unnamed:
-        options = replace(options, vehicle=_VEHICLE_PLACEHOLDER)
+def _read_file(preview: Preview, layout: ColumnLayout, options: ImportOptions, findings: Findings) -> None:
+    is_first = not preview.rows
+    if findings.mapping is not None:
+        preview.notes += findings.left_out(layout.unused_names())
+    elif is_first:
+        preview.recognised = layout.format.description
+    findings.describe(layout)
+    if options.vehicle is None and layout.vehicle_column is None:
+        preview.unnamed = True
+        options = replace(options, vehicle=UNNAMED_VEHICLE)
     reader = FileReader(layout, options)
     try:
         for vehicle_id, rows in reader.rows(progress=lambda fraction: None):
             _add_rows(preview, vehicle_id, rows)
     finally:
         # These matter most when the reader has refused the file for its units or its sign.
-        preview.units = reader.values.units
-        preview.sign = reader.values.sign
-        preview.sign_holds = reader.sign_holds
+        if is_first:
+            preview.units = reader.values.units
+            preview.sign = reader.values.sign
     faults = [reader.report.where(fault) for fault in reader.report.faults[:_MAX_FAULTS_SHOWN]]
-    preview.notes = [*reader.report.notes, *reader.warnings, *faults]
+    preview.notes += [*reader.report.notes, *faults]
+    preview.warnings += [
+        *(f"{reader.report.path}: {warning}" for warning in findings.warnings),
+        *reader.warnings,
+    ]
 
 
 def _add_rows(preview: Preview, vehicle_id: str, rows: Telemetry) -> None:

@@ -8,12 +8,16 @@ import polars as pl
 
 from packsight_ingest.formats import ColumnLayout
 from packsight_ingest.formats.mapping import NATIVE_FORMAT, REQUIRED_SIGNALS
+from packsight_ingest.importing.joining import RowJoiner
+from packsight_ingest.importing.merge_check import MergeCheck
 from packsight_ingest.importing.options import ImportOptions
+from packsight_ingest.importing.pack_voltage import LOST_WITHOUT_VOLTAGE, with_sum_of_cells
 from packsight_ingest.importing.report import MAX_FAULTS_KEPT, FileReport
 from packsight_ingest.importing.times.column import TimeReader
 from packsight_ingest.importing.values import ValueReader
 from packsight_ingest.importing.vehicle_ids import read_vehicle_ids, rows_by_vehicle
 from packsight_ingest.readers import Fault, NotTelemetry, RowBatch
+from packsight_ingest.readers.limits import LIMITS
 from packsight_ingest.readers.sheet import MAX_QUOTED_CHARACTERS
 from packsight_ingest.store import check_vehicle_id
 from packsight_models.numerics.arrays import Mask
@@ -48,11 +52,15 @@ class FileReader:
         self.report = FileReport(self._path, layout.format.name, layout.table.sheet.row_word)
         self.warnings: list[str] = []
         self._sign_checks: dict[str, SignCheck] = defaultdict(SignCheck)
+        self._merge_check = MergeCheck()
+        self._summed_cell_count = 0
         self._vehicle_ids_in_file: set[str] = set()
         self._non_numeric_rows_by_column: Counter[int] = Counter()
         self._required_signals_seen: set[str] = set()
         if options.vehicle is None and layout.vehicle_column is None:
-            raise InputError(f"{self._path}: it has no vehicle column. Say whose it is with --vehicle ID.")
+            raise InputError(
+                f"{self._path}: it has no vehicle column. Name it with --vehicle ID or --vehicle-from."
+            )
 
     @property
     def sign_holds(self) -> bool | None:
@@ -69,27 +77,62 @@ class FileReader:
             InputError: The file cannot be trusted. Some checks need the whole file, so this may come after
                 the last rows: commit nothing until the iteration has ended.
         """
+        parts = self._rows_as_written(progress)
+        if self._layout.format.join_rows:
+            parts = self._join(parts)
+        for vehicle_id, rows in parts:
+            if "voltage_v" not in self._layout.signals:
+                rows = self._with_sum_of_cells(rows)
+            self._required_signals_seen.update(
+                name for name in REQUIRED_SIGNALS if np.isfinite(rows.column(name)).any()
+            )
+            self._sign_checks[vehicle_id].add(sign_evidence(rows))
+            yield vehicle_id, rows
+
+        self._check_enough_is_readable()
+        self._check_rows_stay_apart()
+        self._check_units()
+        self._complete_report()
+        self._warn_of_absent_signals()
+        for vehicle_id, sign_check in self._sign_checks.items():
+            self._check_sign(vehicle_id, sign_check)
+
+    def _rows_as_written(self, progress: Callable[[float], None]) -> Iterator[tuple[str, Telemetry]]:
         for batch in self._batches():
             self.report.unreadable += len(batch.malformed_rows)
             self.report.add_faults(batch.malformed_rows)
             if len(batch.row_numbers):
                 for vehicle_id, rows in self._read_batch(batch):
-                    self._sign_checks[vehicle_id].add(_sign_evidence(rows))
+                    self._merge_check.add(rows)
                     self.report.rows += len(rows)
                     yield vehicle_id, rows
             progress(batch.fraction_read)
 
-        self._check_enough_is_readable()
-        self._check_units()
-        self._complete_report()
-        for vehicle_id, sign_check in self._sign_checks.items():
-            self._check_sign(vehicle_id, sign_check)
+    def _join(self, parts: Iterator[tuple[str, Telemetry]]) -> Iterator[tuple[str, Telemetry]]:
+        joiners: dict[str, RowJoiner] = defaultdict(RowJoiner)
+        reading_count = 0
+        for vehicle_id, rows in parts:
+            reading_count += joiners[vehicle_id].add(rows)
+            if reading_count > LIMITS.joined_readings:
+                raise InputError(
+                    f"{self._path}: it has over {LIMITS.joined_readings:,} readings to join into rows, "
+                    "which is the limit. Split it into shorter periods."
+                )
+        for vehicle_id, joiner in joiners.items():
+            for rows in joiner.joined():
+                yield vehicle_id, rows
+
+    def _with_sum_of_cells(self, rows: Telemetry) -> Telemetry:
+        rows = with_sum_of_cells(rows, self._options.spec.series)
+        if np.isfinite(rows.column("voltage_v")).any():
+            self._summed_cell_count = rows.signals["cell_voltage_v"].shape[1]
+        return rows
 
     def _batches(self) -> Iterator[RowBatch]:
         """Ask the table for the columns that the format reads."""
         layout = self._layout
         value_columns: list[int] = []
-        validity_columns = []
+        companion_columns = []
         list_columns = []
         float32_columns: set[int] = set()
         for name, signal in layout.signals.items():
@@ -97,13 +140,14 @@ class FileReader:
                 list_columns.append(signal.first_column)
             else:
                 value_columns += signal.present_columns
-            if signal.validity_column is not None:
-                validity_columns.append(signal.validity_column)
+            companion_columns += [
+                column for column in (signal.validity_column, signal.discharge_column) if column is not None
+            ]
             if SIGNALS[name].dimension:
                 float32_columns.update(signal.present_columns)
-        raw_columns = (layout.time_column, layout.date_column, layout.vehicle_column)
+        raw_columns = (layout.time_column, layout.date_column, layout.day_column, layout.vehicle_column)
         return layout.table.batches(
-            number_columns=list(dict.fromkeys(value_columns + validity_columns)),
+            number_columns=list(dict.fromkeys(value_columns + companion_columns)),
             list_columns=list_columns,
             raw_columns=[column for column in raw_columns if column is not None],
             float32_columns=float32_columns,
@@ -115,9 +159,6 @@ class FileReader:
         has_time = ~np.isnat(time)
         rows = Telemetry(time, self.values.read(batch, has_time))
 
-        for name in REQUIRED_SIGNALS:
-            if np.isfinite(rows.column(name)).any():
-                self._required_signals_seen.add(name)
         self._report_non_numeric(batch)
         self._report_unreadable(batch, ~has_time, self._layout.time_column, expected="a time")
 
@@ -139,7 +180,8 @@ class FileReader:
             examples = sorted(self._vehicle_ids_in_file)[:2]
             raise InputError(
                 f"{self._path}: it holds several vehicles, such as {examples}, which "
-                "--vehicle would mix into one. Leave --vehicle out."
+                "--vehicle would mix into one. Leave --vehicle out or, if they are no vehicles' ids, give "
+                "--column vehicle= to pass over their column."
             )
         return None
 
@@ -193,21 +235,48 @@ class FileReader:
                 "Nothing was stored."
             )
 
+    def _check_rows_stay_apart(self) -> None:
+        check = self._merge_check
+        if check.loses_most_rows and not self._options.merge_rows:
+            column_name = self._layout.table.name(self._layout.time_column)
+            raise InputError(
+                f"{self._path}: column {column_name!r} gives many rows the same time, so {check.row_count:,} "
+                f"rows would be merged into {check.row_count - check.lost_count:,}. Name a finer time with "
+                "--column time=HEADER, or the vehicles' ids with --column vehicle=HEADER, or keep only the "
+                "last row of each time with --merge-rows. Nothing was stored."
+            )
+
     def _check_units(self) -> None:
         # People fill the native columns themselves, whereas a device always writes the units of its format.
         if self._layout.format.name == NATIVE_FORMAT:
             problem = self.values.unit_problem()
             if problem:
                 raise InputError(f"{self._path}: {problem} Nothing was stored.")
+
+    def _warn_of_absent_signals(self) -> None:
         for name in REQUIRED_SIGNALS:
-            if name not in self._required_signals_seen:
-                self.warnings.append(
-                    f"{self._path}: {name} has no valid value. Check its unit: --unit states it."
-                )
+            if name in self._required_signals_seen:
+                continue
+            if self.report.masked[name]:
+                cause = f"{name} has no valid value. Check its unit: --unit states it."
+            elif name in self._layout.signals:
+                column_name = self._layout.table.name(self._layout.signals[name].first_column)
+                cause = f"{column_name} is absent. Add it to the telemetry configuration."
+            else:
+                cause = "it has no pack voltage, nor that of every cell. Have the logger record it."
+            loss = f" {LOST_WITHOUT_VOLTAGE}" if name == "voltage_v" else ""
+            self.warnings.append(f"{self._path}: {cause}{loss}")
 
     def _complete_report(self) -> None:
         self.report.masked += self.values.masked
         self.report.notes = [*self._layout.table.sheet.notes(), *self.times.notes(), *self.values.notes()]
+        if self._layout.format.join_rows:
+            self.report.notes.append("Readings in rows of their own were joined to the nearest current.")
+        if self._summed_cell_count:
+            self.report.notes.append(
+                f"There is no pack voltage, so voltage_v is the sum of the {self._summed_cell_count} cells. "
+                "If the pack has more, state them with --series."
+            )
         unused_names = self._layout.unused_names()
         # A device's file always has other columns, but in a native file one may be a misspelt signal.
         if unused_names and self._layout.format.name == NATIVE_FORMAT:
@@ -236,9 +305,12 @@ class FileReader:
         self.warnings.append(f"{finding} If that is wrong, import it again with --current-sign {opposite}.")
 
 
-def _sign_evidence(rows: Telemetry) -> Telemetry:
+def sign_evidence(rows: Telemetry) -> Telemetry:
     """Select the signals that show the current's sign, with readings in rows of their own moved beside it."""
-    evidence = Telemetry(rows.time, {name: rows.column(name) for name in SIGN_SIGNALS})
+    signals = {name: rows.column(name) for name in SIGN_SIGNALS}
+    if "voltage_v" not in rows.signals and "cell_voltage_v" in rows.signals:
+        signals["cell_voltage_min_v"] = np.fmin.reduce(rows.signals["cell_voltage_v"], axis=1)
+    evidence = Telemetry(rows.time, signals)
     if not np.isnan(evidence.column("current_a")).any():
         return evidence
     return align_to_current(evidence.rows(np.argsort(rows.time, kind="stable")))

@@ -1,21 +1,25 @@
-"""Import files and folders in one transaction."""
+"""Import files, folders and zip archives in one transaction."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from packsight_ingest.formats import Format, builtin_formats, load_format, recognise
+from packsight_ingest.files.whole_files import write_atomically
+from packsight_ingest.formats import Format
 from packsight_ingest.formats.parquet_nameplate import read_nameplate
+from packsight_ingest.formats.writing import mapping_toml
+from packsight_ingest.importing.inference import Findings, KnownSigns, SignNotYetKnown
+from packsight_ingest.importing.listing import ListedFile, list_files
+from packsight_ingest.importing.opening import open_layout, with_loaded_format
 from packsight_ingest.importing.options import ImportOptions
 from packsight_ingest.importing.reading import FileReader
 from packsight_ingest.importing.report import ImportReport
-from packsight_ingest.readers import NotTelemetry, Sheet, open_sheets
+from packsight_ingest.readers import NotTelemetry
 from packsight_ingest.store import Store, Transaction, check_vehicle_id
-from packsight_ingest.store.store import CATALOG_FILE
 from packsight_models.protocol.errors import InputError
 
 _Progress: TypeAlias = Callable[[float], None]
@@ -34,7 +38,8 @@ def import_files(
 
     Args:
         store: The fleet's store.
-        paths: Files, and folders to search to any depth. In a folder, what is not telemetry is skipped.
+        paths: Files, and folders and zip archives to search to any depth. In those, what is not telemetry
+            is skipped.
         options: What the user stated about the files.
         progress: Is called with the fraction of the work that is done.
 
@@ -43,31 +48,31 @@ def import_files(
     """
     if options.vehicle is not None:
         check_vehicle_id(options.vehicle)
-    formats = [load_format(options.format)] if options.format else list(builtin_formats().values())
+    options = with_loaded_format(options)
     named_paths = list(paths)
-    files = list(_list_files(named_paths))
-    report = ImportReport()
-    overlap_check = _OverlapCheck()
+    files = list_files(named_paths)
 
     with store.transaction() as transaction:
-        for index, path in enumerate(files):
-            fraction_per_file = _READING_FRACTION / len(files)
-            file_progress = _rescale(progress, start=index * fraction_per_file, span=fraction_per_file)
-            try:
-                reader = _stage_file(transaction, path, formats, options, overlap_check, file_progress)
-            except NotTelemetry as error:
-                if path in named_paths:
-                    raise
-                report.skipped[path] = error.reason
-            else:
-                report.files.append(reader.report)
-                report.warnings += reader.warnings
+        staging = _Staging(store, transaction, options)
+        staging.add_all(files, _rescale(progress, start=0.0, span=_READING_FRACTION))
+        report = staging.report
         if not report.files:
-            raise _no_telemetry_error(named_paths, report)
+            raise _no_telemetry_error(named_paths, staging.refusals)
+        if options.save_mapping is not None:
+            write_atomically(options.save_mapping, mapping_toml(staging.mappings[0]).encode())
+            report.files[0].notes.append(
+                f"The mapping of {report.files[0].path} is saved in {options.save_mapping}, for --format."
+            )
         commit_progress = _rescale(progress, start=_READING_FRACTION, span=1 - _READING_FRACTION)
         report.vehicles = transaction.commit(commit_progress)
     store.sweep()
     return report
+
+
+def with_known_nameplate(store: Store, options: ImportOptions) -> ImportOptions:
+    """Complete the stated nameplate from the fleet's, since the units of a file are judged against it."""
+    registration = store.find_registration(options.vehicle) if options.vehicle else None
+    return replace(options, spec=options.spec.over(registration.spec)) if registration else options
 
 
 class _TimeSpan(NamedTuple):
@@ -83,8 +88,10 @@ class _OverlapCheck:
         self._spans_by_vehicle: dict[str, list[_TimeSpan]] = defaultdict(list)
 
     def add(self, vehicle_id: str, span: _TimeSpan) -> None:
+        """Add the span of all a vehicle's rows in one file."""
         for other in self._spans_by_vehicle[vehicle_id]:
-            if other.path != span.path and span.first < other.last and span.last > other.first:
+            overlaps = span.first == other.first or (span.first < other.last and span.last > other.first)
+            if overlaps and other.path != span.path:
                 raise InputError(
                     f"{other.path} and {span.path} both count from --start, and would overlap. "
                     "Import them one at a time, each with its own --start."
@@ -92,56 +99,59 @@ class _OverlapCheck:
         self._spans_by_vehicle[vehicle_id].append(span)
 
 
-def _stage_file(
-    transaction: Transaction,
-    path: Path,
-    formats: Sequence[Format],
-    options: ImportOptions,
-    overlap_check: _OverlapCheck,
-    progress: _Progress,
-) -> FileReader:
-    """Add one file's rows to the transaction, and return the reader, which holds the file's report."""
-    with _open_file(path, formats[0], options) as sheets:
-        layout = recognise(sheets, formats, options.table)
-        file_spec, simulated = read_nameplate(layout.table.sheet.metadata, path)
-        reader = FileReader(layout, options)
-        for vehicle_id, rows in reader.rows(progress):
-            transaction.add(vehicle_id, rows, options.spec.over(file_spec), simulated)
-            if reader.times.is_elapsed_time:
-                overlap_check.add(vehicle_id, _TimeSpan(path, rows.time.min(), rows.time.max()))
-    return reader
+class _Staging:
+    """Adds the rows of files to a transaction.
 
+    Attributes:
+        report: What has been read and skipped so far.
+        mappings: The mapping of each file in the report.
+        refusals: Why each skipped file is not telemetry.
+    """
 
-def _open_file(path: Path, format: Format, options: ImportOptions) -> AbstractContextManager[list[Sheet]]:
-    """Open a file by its content or, if the user's mapping names a DBC, as a CAN log."""
-    if format.dbc is None:
-        return open_sheets(path, options.table)
-    # Imported here, so that other imports do not load the CAN libraries.
-    from packsight_ingest.readers.decoded.can_log import can_sheet
+    def __init__(self, store: Store, transaction: Transaction, options: ImportOptions) -> None:
+        self.report = ImportReport()
+        self.mappings: list[Format] = []
+        self.refusals: list[NotTelemetry] = []
+        self._store = store
+        self._transaction = transaction
+        self._options = options
+        self._overlap_check = _OverlapCheck()
+        self._known_signs = KnownSigns()
 
-    return nullcontext([can_sheet(path, Path(format.dbc), format.signals["current_a"].column)])
-
-
-def _list_files(paths: Iterable[Path]) -> Iterator[Path]:
-    """Yield the files, and those inside the folders in sorted order. A fleet's own folder is passed over."""
-    for path in paths:
-        if not path.exists():
-            raise InputError(f"{path}: there is no such file or folder. Check the path.")
-        if not path.is_dir():
-            yield path
-        elif not (path / CATALOG_FILE).exists():
+    def add_all(self, files: Sequence[ListedFile], progress: _Progress) -> None:
+        for done_count, file in self._known_signs.in_turn(files):
             try:
-                entries = sorted(path.iterdir())
-            except OSError as error:
-                raise InputError(f"{path}: {error.strerror}. Check its permissions.") from error
-            yield from _list_files(entry for entry in entries if not _is_ignored(entry))
+                self._add(file, _rescale(progress, start=done_count / len(files), span=1 / len(files)))
+            except SignNotYetKnown:
+                self._known_signs.put_off(file)
+            except NotTelemetry as error:
+                if file.path == file.named_path:
+                    raise
+                self.report.skipped[file.path] = error.reason
+                self.refusals.append(error)
 
+    def _add(self, file: ListedFile, progress: _Progress) -> None:
+        options = with_known_nameplate(self._store, self._options.for_vehicle(file.vehicle_id))
+        findings = Findings()
+        times_by_vehicle: dict[str, list[np.datetime64]] = defaultdict(list)
+        with open_layout(file.path, options, findings, self._known_signs) as layout:
+            file_spec, simulated = read_nameplate(layout.table.sheet.metadata, file.path)
+            reader = FileReader(layout, options)
+            for vehicle_id, rows in reader.rows(progress):
+                self._transaction.add(vehicle_id, rows, self._options.spec.over(file_spec), simulated)
+                if reader.times.counts_from_stated_start:
+                    times_by_vehicle[vehicle_id] += [rows.time.min(), rows.time.max()]
+        for vehicle_id, times in times_by_vehicle.items():
+            self._overlap_check.add(vehicle_id, _TimeSpan(file.path, min(times), max(times)))
 
-def _is_ignored(path: Path) -> bool:
-    is_hidden = path.name.startswith(".")
-    is_excel_lock_file = path.name.startswith("~$")
-    # A link to a folder could lead in a circle.
-    return is_hidden or is_excel_lock_file or (path.is_symlink() and path.is_dir())
+        if findings.mapping is not None:
+            reader.report.notes.insert(0, findings.summary(layout.unused_names()))
+        self.report.files.append(reader.report)
+        self.report.warnings += [
+            *(f"{file.path}: {warning}" for warning in findings.warnings),
+            *reader.warnings,
+        ]
+        self.mappings.append(layout.format)
 
 
 def _rescale(progress: _Progress, start: float, span: float) -> _Progress:
@@ -149,10 +159,6 @@ def _rescale(progress: _Progress, start: float, span: float) -> _Progress:
     return lambda fraction: progress(start + span * fraction)
 
 
-def _no_telemetry_error(paths: Sequence[Path], report: ImportReport) -> InputError:
-    sentences = [f"No telemetry is in {', '.join(map(str, paths))}."]
-    if report.skipped:
-        path, reason = next(iter(report.skipped.items()))
-        sentences.append(f"{path}: {reason}.")
-    sentences.append("docs/reference/formats.md lists what is read.")
-    return InputError(" ".join(sentences))
+def _no_telemetry_error(paths: Sequence[Path], refusals: Sequence[NotTelemetry]) -> InputError:
+    cause = refusals[0] if refusals else "docs/reference/formats.md lists what is read."
+    return InputError(f"No telemetry is in {', '.join(map(str, paths))}. {cause}")

@@ -10,6 +10,7 @@ from packsight_ingest.formats.unit_names import unit_name
 from packsight_ingest.readers import RowBatch
 from packsight_ingest.readers.numbers import widen_to_float64
 from packsight_models.numerics.arrays import Floats, Mask
+from packsight_models.protocol.errors import InputError
 from packsight_models.protocol.invalid_codes import invalid_values
 from packsight_models.protocol.signals import SIGNALS
 from packsight_models.protocol.unit_inference import UnitCheck, infer_unit
@@ -61,6 +62,9 @@ class ValueReader:
                 signals["balancing"] = np.where(np.isnan(raw), np.float32(np.nan), raw < 0)
                 raw = np.abs(raw)
             raw = self._mask(name, raw, _declared_invalid(columns, raw, batch))
+            if columns.discharge_column is not None:
+                raw = np.abs(raw) - np.abs(batch.numbers[columns.discharge_column])
+            self._take_unit_from_values(name, batch)
             signals[name] = self._to_native_unit(name, raw, has_time)
         if self.sign == "discharge-positive" and "current_a" in signals:
             # Subtracting, unlike negating, leaves a zero as +0.0.
@@ -87,6 +91,20 @@ class ValueReader:
             if declared_units and unit != declared_units[0]:
                 notes.append(f"{name} was read in {unit}.")
         return notes
+
+    def _take_unit_from_values(self, name: str, batch: RowBatch) -> None:
+        """Use the unit that is written after each value, as in `52.3 V`, whatever else names one."""
+        column = self._layout.signals[name].first_column
+        if column not in batch.units:
+            return
+        unit = unit_name(name, batch.units[column])
+        if unit is None:
+            table = self._layout.table
+            raise InputError(
+                f"{table.path}: the values in column {table.name(column)!r} are in {batch.units[column]}, "
+                f"which is no unit of {name}. Name another column with --column {name}=HEADER."
+            )
+        self.units[name] = unit
 
     def _to_native_unit(self, name: str, raw: Floats, has_time: Mask) -> Floats:
         source = self._layout.signals[name].source

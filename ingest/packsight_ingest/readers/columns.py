@@ -34,7 +34,7 @@ _CONFLICTING_UNITS = {
     "s": ("ms", "min", "h"),
     "v": ("mv", "kv"),
 }
-"""For the unit that ends a column's name, the entries in a row of units that contradict it."""
+"""For the unit that ends a column's name, the units that contradict it if the file states them."""
 
 _HOURS_MINUTES_SECONDS = r"^\s*([0-9]+):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)\s*$"
 
@@ -123,7 +123,7 @@ def read_table(
         column = table.find(name)
         if column is not None:
             columns[name] = column
-    _check_units(table, columns)
+    _check_units(table, columns, {column: table.unit(column) for column in columns.values()})
     clock_names = _seconds_written_as_text(table, columns)
     arrays, row_numbers = _read_all_rows(table, columns, text_names={*texts, *dates, *clock_names})
     for name in arrays.keys() & set(dates):
@@ -137,13 +137,12 @@ def read_table(
     return arrays, row_numbers
 
 
-def _check_units(table: Table, columns: Mapping[str, int]) -> None:
+def _check_units(table: Table, columns: Mapping[str, int], units: Mapping[int, str]) -> None:
     for name, column in columns.items():
         unit_in_name = name.rpartition("_")[2]
-        if name_key(table.unit(column)) in _CONFLICTING_UNITS.get(unit_in_name, ()):
+        if name_key(units.get(column, "")) in _CONFLICTING_UNITS.get(unit_in_name, ()):
             raise InputError(
-                f"{table.path}: the units row gives {table.unit(column)} for column {name!r}. "
-                "Convert it to the unit in its name."
+                f"{table.path}: column {name!r} is in {units[column]}. Convert it to the unit in its name."
             )
 
 
@@ -171,6 +170,7 @@ def _read_all_rows(
     row_numbers = []
     for batch in table.batches(number_columns=number_columns, raw_columns=text_columns):
         _raise_first_fault(table, batch)
+        _check_units(table, columns, batch.units)
         row_numbers.append(batch.row_numbers)
         for name, column in columns.items():
             if name in text_names:

@@ -3,6 +3,7 @@
 The fields of each line are counted before polars parses it, so a malformed row never shifts a column.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -11,19 +12,42 @@ import polars as pl
 
 from packsight_ingest.files.prefetch import prefetch_one
 from packsight_ingest.readers import csv_lines
-from packsight_ingest.readers.limits import check_column_count
+from packsight_ingest.readers.limits import LIMITS, check_column_count
 from packsight_ingest.readers.sheet import Fault, FieldBatch, Header, Sheet, error_summary
-from packsight_ingest.readers.text import TextFile
+from packsight_ingest.readers.text import RewrittenText, TextFile
+from packsight_ingest.readers.unpacking import Chunk
 from packsight_models.protocol.errors import InputError
 
 _SEPARATORS = ",;\t|"
 
 
 def delimited_sheets(text: TextFile, first_lines: Sequence[str]) -> list[Sheet]:
-    """Return a sheet for each separator that occurs in the first lines, the most widespread first."""
+    """Return a sheet for each separator that occurs in the first lines, the most widespread first.
+
+    If none occurs in most lines, there is also a sheet that is split at spaces.
+    """
     line_counts = Counter({mark: sum(mark in line for line in first_lines) for mark in _SEPARATORS})
     separators = [mark for mark, count in line_counts.most_common() if count]
-    return [DelimitedSheet(text, first_lines, separator) for separator in separators or [","]]
+    sheets: list[Sheet] = [DelimitedSheet(text, first_lines, separator) for separator in separators or [","]]
+    most_fields = max(len(line.split()) for line in first_lines)
+    if max(line_counts.values()) < len(first_lines) / 2 and 1 < most_fields <= LIMITS.columns:
+        spaced = _SpacesAsTabs(text, first_lines)
+        sheets.append(DelimitedSheet(spaced, spaced.first_lines(), "\t"))
+    return sheets
+
+
+class _SpacesAsTabs(RewrittenText):
+    """A table whose fields are separated by spaces. If it is aligned, one space is part of a field."""
+
+    def __init__(self, text: TextFile, first_lines: Sequence[str]) -> None:
+        super().__init__(text)
+        is_aligned = sum("  " in line.strip() for line in first_lines) > len(first_lines) / 2
+        self._gap = re.compile(rb" {2,}" if is_aligned else rb" +")
+
+    def blocks(self, block_bytes: int = LIMITS.block_bytes) -> Iterator[Chunk]:
+        for block, fraction_read in self._text.blocks(block_bytes):
+            lines = (self._gap.sub(b"\t", line.strip(b" ")) for line in block.split(b"\n"))
+            yield Chunk(b"\n".join(lines), fraction_read)
 
 
 class DelimitedSheet(Sheet):

@@ -16,6 +16,8 @@ from packsight_models.protocol.errors import InputError
 _BLOCK_BYTES = LIMITS.block_bytes // 2
 _MAX_FIELDS_PER_BLOCK = 4 * LIMITS.batch_values
 """The limit on keys × lines in a block. Each key costs a full column, however rare it is."""
+_MAX_DEPTH = 8
+"""Objects that are nested more deeply stay whole. Chosen by judgement."""
 
 
 class _ParsedBlock(NamedTuple):
@@ -77,7 +79,7 @@ class JsonLinesSheet(Sheet):
         for row_number, line in enumerate(block.decode().split("\n"), first_row_number):
             record = _parse_object(line)
             if record is not None:
-                records.append(record)
+                records.append(flatten_record(record))
                 row_numbers.append(row_number)
             elif line.strip():
                 malformed_rows.append(Fault(row_number, "not one whole JSON object"))
@@ -121,6 +123,17 @@ def _parse_object(line: str) -> dict[str, Any] | None:
     except (ValueError, RecursionError):
         return None
     return record if isinstance(record, dict) else None
+
+
+def flatten_record(record: dict[str, Any], prefix: str = "", depth: int = 1) -> dict[str, Any]:
+    """Give each value of a nested object a key of its own, such as `battery.voltage`."""
+    flat: dict[str, Any] = {}
+    for key, value in record.items():
+        if isinstance(value, dict) and depth < _MAX_DEPTH:
+            flat |= flatten_record(value, f"{prefix}{key}.", depth + 1)
+        else:
+            flat[prefix + key] = value
+    return flat
 
 
 def _as_text(value: object) -> str | None:

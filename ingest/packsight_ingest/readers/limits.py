@@ -26,6 +26,11 @@ class Limits:
     """Up to this unpacked size, any compression ratio is harmless."""
     parquet_footer_bytes: int = 32 << 20
     """The size of Parquet's list of columns and row groups, which is read whole."""
+    archive_members: int = 2_000
+    json_document_bytes: int = 32 << 20
+    """The size of a JSON document, which is read whole."""
+    joined_readings: int = 30_000_000
+    """The readings of a file that has them in rows of their own, which are held until they are joined."""
     head_rows: int = 200
     """The number of rows that are searched for the header."""
     block_bytes: int = 16 << 20

@@ -14,6 +14,8 @@ from packsight_ingest.readers.sheet import MAX_QUOTED_CHARACTERS, Fault
 from packsight_models.numerics.arrays import Floats, Ints
 from packsight_models.protocol.errors import InputError
 
+_AROUND_LIST = r"^\d:|(m?V|°C)$"
+"""A subsystem's number before a list, as in `1:3.71_3.70`, or a unit after it, as in `3.71,3.70V`."""
 _LIST_SEPARATORS = ";|_,"
 """In order of preference. The comma comes last, because beside another separator it is a decimal comma."""
 
@@ -102,7 +104,7 @@ def _as_lists(column: pl.Series, name: str, path: Path) -> pl.Series:
         return column.arr.to_list()
     if column.dtype == pl.Struct or column.dtype == pl.Binary:
         raise InputError(f"{path}: column {name!r} holds {column.dtype}. Save it as lists.")
-    text = clean_text(column.cast(pl.String).str.strip_chars(" []{}()"))
+    text = clean_text(column.cast(pl.String).str.replace_all(_AROUND_LIST, "").str.strip_chars(" []{}()"))
     for separator in _LIST_SEPARATORS:
         if text.str.contains(separator, literal=True).any():
             return text.str.split(separator)

@@ -6,12 +6,15 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from packsight_ingest.readers.cell_units import split_units
 from packsight_ingest.readers.sheet import DecimalMark
 from packsight_models.numerics.arrays import Floats
 from packsight_models.protocol.errors import InputError
 
 _MISSING_MARKS = ("", "-", "--", "–", "—", "?", "\\n")
-MISSING_WORDS = (*_MISSING_MARKS, "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "none", "null")
+_MISSING_NAMES = ("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "none", "null")
+_LOGGERS_MISSING_WORDS = ("unavailable", "unknown", "undefined", "<invalid>", "no data", "∞", "无效", "异常")
+MISSING_WORDS = (*_MISSING_MARKS, *_MISSING_NAMES, *_LOGGERS_MISSING_WORDS)
 """The fields, in lower case, that mean that there is no value."""
 
 _FULL_WIDTH_OFFSET = 0xFEE0
@@ -24,6 +27,8 @@ _DECIMAL_CHARACTER: dict[DecimalMark, str] = {"point": r"\.", "comma": ","}
 _THOUSANDS_SEPARATOR: dict[DecimalMark, str] = {"point": r"[,\s'\u2019]", "comma": r"[\.\s'\u2019]"}
 _AMBIGUOUS_NUMBER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 """1,234 and 1.234 could each be about one or about a thousand."""
+_SIGNIFICANT_DIGITS = 12
+"""Rounding here removes the binary noise of a unit's prefix, so that 3712 mV is exactly 3.712 V."""
 
 
 def clean_text(text: pl.Series) -> pl.Series:
@@ -57,6 +62,9 @@ class NumberParser:
     """Parses the numbers of one file, and remembers each column's decimal mark from batch to batch.
 
     The mark is the one that the user stated, else the one that the column's values show, else the file's.
+
+    Attributes:
+        units: By column name, the unit of a column whose values carry one, as in `52.3 V`.
     """
 
     def __init__(self, path: Path, stated_mark: DecimalMark | None, file_mark: DecimalMark | None) -> None:
@@ -64,6 +72,7 @@ class NumberParser:
         self._stated_mark = stated_mark
         self._file_mark = file_mark
         self._column_marks: dict[str, DecimalMark | None] = {}
+        self.units: dict[str, str] = {}
 
     def parse(self, text: pl.Series, column_name: str) -> pl.Series:
         """Parse the result of `clean_text` as floats, with null where it is missing or is no number.
@@ -71,6 +80,18 @@ class NumberParser:
         Raises:
             InputError: A value is ambiguous, and nothing in the file shows the decimal mark.
         """
+        if column_name not in self.units:
+            values = self._parse_bare_numbers(text, column_name)
+            if values.count() >= text.count() / 2:
+                return values
+        quantities = split_units(text, self.units.get(column_name))
+        if quantities is None:
+            return values
+        self.units[column_name] = quantities.unit
+        numbers = self._parse_bare_numbers(quantities.number_text, column_name)
+        return (numbers * quantities.factors).round_sig_figs(_SIGNIFICANT_DIGITS)
+
+    def _parse_bare_numbers(self, text: pl.Series, column_name: str) -> pl.Series:
         mark = self._decimal_mark(text, column_name)
         if mark == "point":
             values = text.cast(pl.Float64, strict=False)

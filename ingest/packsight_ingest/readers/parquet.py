@@ -54,8 +54,8 @@ class ParquetSheet(Sheet):
             yield
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             raise InputError(
-                f"{self.path}: the Parquet data is damaged or cut short ({error_summary(error)}). "
-                "Copy or export the file again."
+                f"{self.path}: the Parquet data cannot be read ({error_summary(error)}). "
+                "If the file was cut short, copy it again; else export it again, or as CSV."
             ) from error
 
 

@@ -40,7 +40,7 @@ class TableOptions:
     encoding: str | None = None
     decimal: DecimalMark | None = None
     sheet: str | None = None
-    """The name of the worksheet to read from a workbook."""
+    """The name of the worksheet to read from a workbook, or of the file to read from a zip archive."""
     timezone: str | None = None
     """The zone of times that state no offset."""
     date_order: DateOrder | None = None
@@ -104,6 +104,10 @@ class Sheet(ABC):
     row_word = "row"
     """What messages call a row of this kind of file, such as "line"."""
     metadata: Mapping[str, str] = {}
+    title_rows: Sequence[Sequence[str]] = ()
+    """Rows at the top of the file that are not in `head`."""
+    units: Sequence[str] = ()
+    """Each column's unit, where the file states them other than in a row below the header."""
 
     @abstractmethod
     def read_fields(

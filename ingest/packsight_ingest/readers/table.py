@@ -1,11 +1,13 @@
 """Read the rows below a sheet's header as batches of numbers, without the rows that are only layout."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
+from packsight_ingest.readers.cell_units import without_units
 from packsight_ingest.readers.number_columns import NonNumericValues, to_number_lists, to_numbers
 from packsight_ingest.readers.numbers import MISSING_WORDS, NumberParser, infer_decimal_mark
 from packsight_ingest.readers.sheet import (
@@ -21,8 +23,8 @@ from packsight_models.numerics.arrays import Floats, Ints, Mask
 from packsight_models.protocol.errors import InputError
 
 _UNIT_BRACKETS = " []()"
-_UNITS_THAT_LOOK_LIKE_NUMBERS = ("1", "0-1", "1e-6")
-"""The units of a fraction and of microstrain."""
+_UNIT_THAT_LOOKS_LIKE_A_NUMBER = re.compile(r"1|0-1|1e-6|(0\.0*1|10+) ?[^\d\s.,:/-]+")
+"""The units of a fraction and of microstrain, and steps such as `0.1V`."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class RowBatch:
     raw: dict[int, pl.Series]
     """The columns that were asked for as the file holds them."""
     non_numeric: dict[int, NonNumericValues]
+    units: dict[int, str]
+    """The unit of each column whose values carry one, as in `52.3 V`."""
     malformed_rows: Sequence[Fault]
     """The rows that were left out of the batch."""
     fraction_read: float
@@ -51,7 +55,8 @@ class Table:
         self.header = header
         self._stated_decimal_mark = decimal_mark
         self._rows_above_header = _data_rows_above(header, sheet)
-        self._units: Sequence[str] = ()
+        self.title_rows = sheet.title_rows or sheet.head[: max(header.data_start - 1, 0)]
+        self._units = sheet.units
         units_index = _find_units_row(header, sheet)
         if units_index is not None:
             self._units = [field.strip(_UNIT_BRACKETS) for field in sheet.head[units_index]]
@@ -101,7 +106,7 @@ class Table:
             float32_columns: Those of `number_columns` for which single precision is enough.
         """
         sample = self._sample_values(number_columns)
-        file_mark = infer_decimal_mark(pl.Series(sample, dtype=pl.String))
+        file_mark = infer_decimal_mark(without_units(pl.Series(sample, dtype=pl.String)))
         parser = NumberParser(self.path, self._stated_decimal_mark, file_mark)
 
         header = replace(self.header, float32_columns=float32_columns)
@@ -149,6 +154,11 @@ class Table:
             numbers=numbers,
             raw={column: frame[str(column)] for column in raw_columns},
             non_numeric=non_numeric,
+            units={
+                column: parser.units[self.name(column)]
+                for column in numbers
+                if self.name(column) in parser.units
+            },
             malformed_rows=fields.malformed_rows,
             fraction_read=fields.fraction_read,
         )
@@ -214,4 +224,4 @@ def _is_units_row(fields: Sequence[str]) -> bool:
     """Tell whether a row has several entries, none of which is a number."""
     entries = [field.strip(_UNIT_BRACKETS) for field in fields if field.strip().lower() not in MISSING_WORDS]
     numbers = [entry for entry in entries if starts_with_digit(entry)]
-    return len(entries) > 1 and all(number in _UNITS_THAT_LOOK_LIKE_NUMBERS for number in numbers)
+    return len(entries) > 1 and all(map(_UNIT_THAT_LOOKS_LIKE_A_NUMBER.fullmatch, numbers))

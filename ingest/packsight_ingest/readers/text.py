@@ -1,10 +1,10 @@
 """Read a text file of any encoding and line ending as blocks of whole UTF-8 lines."""
 
 import codecs
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from packsight_ingest.readers.code_pages import guess_code_page
 from packsight_ingest.readers.limits import LIMITS
 from packsight_ingest.readers.unpacking import Chunk, first_bytes, read_chunks
 from packsight_models.protocol.errors import InputError
@@ -18,17 +18,12 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _DOS_END_OF_FILE = b"\x1a"
-_REPLACEMENT_CHARACTER = "\ufffd"
 
-# The sizes and thresholds below were chosen by judgement.
+# The sizes below were chosen by judgement.
 _ENCODING_SAMPLE_BYTES = 4096
 _HEAD_BLOCK_BYTES = 1 << 18
 _MAX_HEAD_BYTES = 2 * LIMITS.line_bytes
 """The search for the header reads no further than this, however few lines it has by then."""
-_UTF8_CHARACTERS_PER_ERROR = 10
-"""Text with more non-ASCII characters than this for each undecodable one is damaged UTF-8."""
-_MIN_GBK_PAIRED_FRACTION = 0.9
-"""Text is taken for GBK if more than this fraction of its runs of high bytes have an even length."""
 
 
 class TextFile:
@@ -69,6 +64,20 @@ class TextFile:
                 break
         return lines[: LIMITS.head_rows]
 
+    def start(self) -> str:
+        """Return the first few thousand characters, however long the first line is."""
+        chunk = next(self._transcoded_chunks(_ENCODING_SAMPLE_BYTES), None)
+        return chunk.data.removeprefix(codecs.BOM_UTF8).decode(errors="replace") if chunk else ""
+
+    def read_whole(self, max_bytes: int) -> str | None:
+        """Return the whole text, however long its lines are, or None if it has more bytes than this."""
+        content = bytearray()
+        for chunk in self._transcoded_chunks(LIMITS.block_bytes):
+            content += chunk.data
+            if len(content) > max_bytes:
+                return None
+        return self._normalise(bytes(content).removeprefix(codecs.BOM_UTF8)).decode()
+
     def notes(self) -> list[str]:
         """Return a sentence for the user if the code page was guessed."""
         if self._guessed_code_page is None:
@@ -91,13 +100,24 @@ class TextFile:
         """Make whole lines valid UTF-8, with line feeds as their only line ending."""
         if not block.isascii():
             if self._encoding is None and self._guessed_code_page is None:
-                self._guessed_code_page = _guess_code_page(block)
+                self._guessed_code_page = guess_code_page(block)
             block = block.decode(self._guessed_code_page or "utf-8", "replace").encode()
         if b"\r" in block:
             block = block.replace(b"\r\n", b"\n")
         if b"\r" in block:
             block = block.replace(b"\r", b"\n")
         return block
+
+
+class RewrittenText(TextFile):
+    """Another text, whose lines a subclass rewrites in `blocks`."""
+
+    def __init__(self, text: TextFile) -> None:
+        self.path = text.path
+        self._text = text
+
+    def notes(self) -> list[str]:
+        return self._text.notes()
 
 
 def without_lone_surrogates(text: str) -> str:
@@ -140,18 +160,3 @@ def _unmarked_utf16(start: bytes) -> str | None:
     if one_side_is_mostly_zero and other_side_is_rarely_zero:
         return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return None
-
-
-def _guess_code_page(block: bytes) -> str | None:
-    """Choose GBK or Windows Latin-1, or None for UTF-8, even with a few broken characters."""
-    text = block.decode(errors="replace")
-    error_count = text.count(_REPLACEMENT_CHARACTER) - block.count(_REPLACEMENT_CHARACTER.encode())
-    if error_count == 0:
-        return None
-    non_ascii_count = len(text) - len(text.encode("ascii", "ignore"))
-    if non_ascii_count > _UTF8_CHARACTERS_PER_ERROR * error_count:
-        return None
-    # Common Chinese characters are pairs of high bytes, while accented letters mostly stand alone.
-    high_byte_runs = re.findall(rb"[\x80-\xff]+", block)
-    paired_count = sum(len(run) % 2 == 0 for run in high_byte_runs)
-    return "gbk" if paired_count > _MIN_GBK_PAIRED_FRACTION * len(high_byte_runs) else "cp1252"

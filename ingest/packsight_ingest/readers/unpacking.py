@@ -1,4 +1,4 @@
-"""Read a file's bytes, unpacking them if the file is gzipped."""
+"""Read a file's bytes, unpacking them if the file is gzipped or is in a zip archive."""
 
 import gzip
 import tempfile
@@ -6,8 +6,9 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
+from packsight_ingest.readers.archives import archive_of, open_member
 from packsight_ingest.readers.limits import LIMITS, check_compression_ratio
 from packsight_ingest.readers.sheet import error_summary
 from packsight_models.protocol.errors import InputError
@@ -30,13 +31,14 @@ def read_chunks(path: Path, chunk_bytes: int) -> Iterator[Chunk]:
         InputError: The file cannot be read, or its gzip data is damaged or expands too far.
     """
     try:
-        with path.open("rb") as file:
-            file_bytes = max(path.stat().st_size, 1)
-            is_gzipped = file.peek(2).startswith(_GZIP_MAGIC)
+        with _open_file(path) as (file, file_bytes, packed_bytes):
+            is_gzipped = file.read(2) == _GZIP_MAGIC
+            file.seek(0)
             stream = gzip.GzipFile(fileobj=file) if is_gzipped else file
             while data := stream.read(chunk_bytes):
-                check_compression_ratio(path, stream.tell(), file.tell())
-                yield Chunk(data, min(file.tell() / file_bytes, 1.0))
+                fraction_read = min(file.tell() / max(file_bytes, 1), 1.0)
+                check_compression_ratio(path, stream.tell(), round(fraction_read * packed_bytes))
+                yield Chunk(data, fraction_read)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(
             f"{path}: the gzip data is damaged or cut short ({error_summary(error)}). Copy the file again."
@@ -53,17 +55,18 @@ def first_bytes(path: Path, count: int) -> bytes:
 
 @contextmanager
 def unpacked_file(path: Path) -> Iterator[Path]:
-    """Provide the file itself or, if it is gzipped, a temporary unpacked copy.
+    """Provide the file itself or, if it is gzipped or in an archive, a temporary copy of the same name.
 
-    Parquet and xlsx are read from the end, which a gzip stream does not allow.
+    Parquet and xlsx are read from the end, which a packed stream does not allow.
     """
-    with path.open("rb") as file:
-        is_gzipped = file.read(2) == _GZIP_MAGIC
-    if not is_gzipped:
-        yield path
-        return
+    if path.is_file():
+        with path.open("rb") as file:
+            is_gzipped = file.read(2) == _GZIP_MAGIC
+        if not is_gzipped:
+            yield path
+            return
     with tempfile.TemporaryDirectory(prefix="packsight-") as folder:
-        copy = Path(folder, "unpacked")
+        copy = Path(folder, path.name.removesuffix(".gz") or "unpacked")
         try:
             with copy.open("wb") as output:
                 output.writelines(chunk.data for chunk in read_chunks(path, LIMITS.block_bytes))
@@ -72,3 +75,16 @@ def unpacked_file(path: Path) -> Iterator[Path]:
                 f"{path}: cannot unpack it in {folder}: {error.strerror}. Set TMPDIR."
             ) from error
         yield copy
+
+
+@contextmanager
+def _open_file(path: Path) -> Iterator[tuple[IO[bytes], int, int]]:
+    """Open a file on disk or in an archive. Give its size too, and the room that it takes on the disk."""
+    archive_path = None if path.exists() else archive_of(path)
+    if archive_path is None:
+        with path.open("rb") as file:
+            file_bytes = path.stat().st_size
+            yield file, file_bytes, file_bytes
+    else:
+        with open_member(archive_path, path) as (content, member):
+            yield content, member.file_size, member.compress_size

@@ -9,6 +9,7 @@ import fastexcel
 import numpy as np
 import polars as pl
 
+from packsight_ingest.readers.archives import is_workbook
 from packsight_ingest.readers.limits import LIMITS, check_column_count, check_compression_ratio
 from packsight_ingest.readers.sheet import FieldBatch, Header, NotTelemetry, Sheet, error_summary
 from packsight_models.protocol.errors import InputError
@@ -18,15 +19,9 @@ _CELL_WITH_VALUE = r"""\sr=["'](?<column>[A-Z]{1,7})(?<row>[0-9]{1,10})["'][^>/]
 _XML_CHUNK_BYTES = LIMITS.block_bytes // 4
 _XML_OVERLAP_CHARACTERS = 200
 """How much of one chunk is searched again with the next, so that a tag across the boundary is seen."""
-_DAMAGE_ERRORS = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    OSError,
-    RuntimeError,
-    ValueError,
-    fastexcel.FastExcelError,
-)
+_DAMAGE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError)
+_UNREADABLE_ERRORS = (OSError, RuntimeError, ValueError, fastexcel.FastExcelError)
+"""An intact workbook may raise these too, if it uses something that the library does not know."""
 
 
 def workbook_sheets(path: Path, unpacked: Path, sheet_name: str | None) -> list[Sheet]:
@@ -48,6 +43,11 @@ def workbook_sheets(path: Path, unpacked: Path, sheet_name: str | None) -> list[
                 f"{path}: it has no sheet {sheet_name!r}. Give --sheet one of {book.sheet_names}."
             )
         return [Worksheet(path, book, sheet_name)]
+    except _UNREADABLE_ERRORS as error:
+        raise InputError(
+            f"{path}: the workbook cannot be read ({error_summary(error)}). "
+            "Open it in a spreadsheet program, and save it again as xlsx or CSV."
+        ) from error
     except _DAMAGE_ERRORS as error:
         raise InputError(
             f"{path}: the workbook is damaged or cut short ({error_summary(error)}). Copy or save it again."
@@ -79,8 +79,12 @@ class Worksheet(Sheet):
 def _check_archive(path: Path, archive: zipfile.ZipFile) -> None:
     """Refuse a zip file that is no workbook, or that is too large to load."""
     members = archive.infolist()
-    if not any(member.filename.startswith("xl/") for member in members):
-        raise NotTelemetry(path, "a zip archive, not an xlsx workbook", "Unpack it, or save it as xlsx.")
+    if "mimetype" in archive.namelist():
+        raise NotTelemetry(path, "an OpenDocument file", "Save it as xlsx or CSV.")
+    if "[Content_Types].xml" in archive.namelist() and not is_workbook(archive):
+        raise NotTelemetry(path, "an Office document that is no workbook", "Save its table as xlsx or CSV.")
+    if not is_workbook(archive):
+        raise NotTelemetry(path, "a zip archive inside another archive", "Unpack the outer one.")
     unpacked_bytes = sum(member.file_size for member in members)
     if unpacked_bytes > LIMITS.workbook_bytes:
         raise InputError(

@@ -37,11 +37,16 @@ _MIN_MAJORITY = 0.75
 """A test reaches a verdict only if this fraction of its votes agree."""
 _MIN_MARGIN_STDS = 2.0
 """The margin must also exceed this many standard deviations of the margin that random votes would give."""
+_MIN_DISSENTING_VOTES = 3
+_MIN_DISSENTING_FRACTION = 0.1
+"""Fewer votes against the majority than either of these are noise."""
 
 _MIN_STEP_FRACTION = 0.1
 """The current steps if it changes from one row to the next by this fraction of the high current."""
 _MIN_ROW_MAJORITY = 0.9
 """Rows must agree more than windows, because a voltage that is read a row late votes 2 to 1 against."""
+_MANY_STEPS = 30
+"""With this many votes, the steps are enough by themselves."""
 _MIN_LOADED_FRACTION = 0.5
 _MIN_DRIFT_S = 60.0
 """Under a smaller fraction of the high current, or for a shorter time, the voltage may be recovering."""
@@ -194,8 +199,17 @@ class SignCheck:
 
     @property
     def is_thin(self) -> bool:
-        """Whether all that is known comes from a single test of a short log."""
-        return self._is_judged_by_row and sum(test.verdict is not None for test in self._tests()) < 2
+        """Whether all that is known comes from a single test of a short log, on few rows."""
+        steps = self._voltage_step
+        has_many_steps = steps.verdict is not None and steps.votes_for + steps.votes_against >= _MANY_STEPS
+        verdict_count = sum(test.verdict is not None for test in self._tests())
+        return self._is_judged_by_row and verdict_count < 2 and not has_many_steps
+
+    @property
+    def soc_votes_both_ways(self) -> bool:
+        """Whether the SoC goes with the current in many windows, and against it in many others."""
+        fewer, more = sorted((self._soc.votes_for, self._soc.votes_against))
+        return fewer >= max(_MIN_DISSENTING_VOTES, _MIN_DISSENTING_FRACTION * more)
 
     @property
     def _is_judged_by_row(self) -> bool:

@@ -42,6 +42,7 @@ _PLAUSIBLE_RANGE_BY_SIGNAL_PREFIX = {
     "voltage": (2.0, 1500.0),
     "bms_soc": (0.0, 1.05),
     "insulation": (0.0, np.inf),
+    "odometer": (0.0, 2e6),
 }
 """In native units. Chosen by judgement, to take in anything from a single cell to a heavy vehicle."""
 

@@ -5,32 +5,33 @@ from typing import Annotated
 
 import typer
 
-from packsight.cli.options import DecimalOption
-from packsight_models.protocol.errors import InputError
+from packsight.cli.options import ColumnOption, CurrentSignOption, StartOption, UnitOption, YearOption
+from packsight.cli.table_options import TableKeywords, reads_tables
 
 
+@reads_tables
 def run(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The telemetry file.")],
-    column: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=HEADER", help="The header of a native column, such as current_a=Amps. Repeatable."
-        ),
-    ] = None,
-    decimal: DecimalOption = None,
+    column: ColumnOption = None,
+    unit: UnitOption = None,
+    current_sign: CurrentSignOption = None,
+    year: YearOption = None,
+    start: StartOption = None,
+    *,
+    table: TableKeywords,
 ) -> None:
-    """Print a mapping for a file of an unknown format, for `packsight import --format`."""
-    from packsight_ingest.formats.drafting import ROLES, ColumnChoice
+    """Print the mapping that an import would infer, to be edited and given to `packsight import --format`."""
     from packsight_ingest.importing import ImportOptions
     from packsight_ingest.importing.draft import draft_mapping
+    from packsight_ingest.importing.options import parse_assignments
     from packsight_ingest.readers import TableOptions
 
-    choices = {}
-    for text in column or ():
-        native_name, _, header = text.partition("=")
-        choices[native_name] = ColumnChoice(header)
-    unknown = choices.keys() - set(ROLES)
-    if unknown:
-        raise InputError(f"--column {min(unknown)}: give one of {', '.join(ROLES)}.")
-    options = ImportOptions(table=TableOptions(decimal=decimal))
-    typer.echo(draft_mapping(file, options, choices), nl=False)
+    options = ImportOptions(
+        year=year,
+        start=start,
+        current_sign=current_sign,
+        table=TableOptions(**table),
+        units=parse_assignments(unit or (), "--unit"),
+        columns=parse_assignments(column or (), "--column"),
+    )
+    typer.echo(draft_mapping(file, options), nl=False)

@@ -5,21 +5,35 @@ from typing import Annotated, Literal
 
 import typer
 
-from packsight.cli.options import DEFAULT_FLEET, FleetOption
+from packsight.cli.options import (
+    DEFAULT_FLEET,
+    ColumnOption,
+    CurrentSignOption,
+    FleetOption,
+    StartOption,
+    UnitOption,
+    YearOption,
+)
 from packsight.cli.progress import progress_bar
+from packsight.cli.table_options import FILE_PANEL, TableKeywords, reads_tables
 from packsight_models.protocol.nameplate import Chemistry
 
 _PACK_PANEL = "The pack"
-_FILE_PANEL = "How to read the files"
 
 
+@reads_tables
 def run(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Telemetry files, or folders of them.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Telemetry files, or folders or zip archives of them."),
     ],
     vehicle: Annotated[
         str | None,
         typer.Option(metavar="ID", help="The vehicle's id, unless the files have a vehicle column."),
+    ] = None,
+    vehicle_from: Annotated[
+        Literal["file", "folder"] | None,
+        typer.Option(help="Name each file's vehicle after the file, or after its folder."),
     ] = None,
     rated_ah: Annotated[
         float | None,
@@ -49,69 +63,38 @@ def run(
         str | None,
         typer.Option(
             metavar="NAME|MAP.toml",
-            help="A built-in format or a mapping file. By default the content decides.",
-            rich_help_panel=_FILE_PANEL,
+            help="A built-in format, a mapping file, or infer. By default the content decides.",
+            rich_help_panel=FILE_PANEL,
         ),
     ] = None,
-    timezone: Annotated[
-        str | None,
+    save_mapping: Annotated[
+        Path | None,
         typer.Option(
-            metavar="TZ",
-            help="The zone of times that name none, such as Europe/London.",
-            rich_help_panel=_FILE_PANEL,
+            metavar="MAP.toml",
+            help="Save the mapping that is used, for --format.",
+            rich_help_panel=FILE_PANEL,
         ),
     ] = None,
-    year: Annotated[
-        int | None,
-        typer.Option(metavar="Y", help="The year of times that have none.", rich_help_panel=_FILE_PANEL),
-    ] = None,
-    start: Annotated[
-        str | None,
+    column: ColumnOption = None,
+    unit: UnitOption = None,
+    current_sign: CurrentSignOption = None,
+    year: YearOption = None,
+    start: StartOption = None,
+    merge_rows: Annotated[
+        bool,
         typer.Option(
-            metavar="TIME",
-            help="The time at which times that count from zero begin.",
-            rich_help_panel=_FILE_PANEL,
+            "--merge-rows",
+            help="Keep the last of the rows that share a time, even if most rows are lost.",
+            rich_help_panel=FILE_PANEL,
         ),
-    ] = None,
-    date_order: Annotated[
-        Literal["dmy", "mdy", "ymd"] | None,
-        typer.Option(
-            help="The order of day, month and year in dates such as 01/02/2024.", rich_help_panel=_FILE_PANEL
-        ),
-    ] = None,
-    current_sign: Annotated[
-        Literal["charge-positive", "discharge-positive"] | None,
-        typer.Option(
-            help="The files' sign of current, if it is not the format's.", rich_help_panel=_FILE_PANEL
-        ),
-    ] = None,
-    decimal: Annotated[
-        Literal["point", "comma"] | None,
-        typer.Option(help="The decimal mark, for numbers such as 1,234.", rich_help_panel=_FILE_PANEL),
-    ] = None,
-    encoding: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME", help="The text encoding, such as cp1252 or gbk.", rich_help_panel=_FILE_PANEL
-        ),
-    ] = None,
-    sheet: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="The workbook's sheet to read.", rich_help_panel=_FILE_PANEL),
-    ] = None,
-    unit: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="SIGNAL=UNIT",
-            help="A signal's unit, such as voltage_v=mV or bms_soc=percent. Repeatable.",
-            rich_help_panel=_FILE_PANEL,
-        ),
-    ] = None,
+    ] = False,
     fleet: FleetOption = DEFAULT_FLEET,
+    *,
+    table: TableKeywords,
 ) -> None:
     """Add telemetry to the fleet. If any file is refused, none is stored."""
     from packsight import open_fleet
-    from packsight_ingest.importing.options import parse_units
+    from packsight_ingest.importing.options import parse_assignments
 
     with open_fleet(fleet, create=True) as opened, progress_bar("Importing") as progress:
         report = opened.import_files(
@@ -122,15 +105,15 @@ def run(
             series=series,
             pack_type=pack_type,
             format=format,
-            timezone=timezone,
             year=year,
             start=start,
-            date_order=date_order,
             current_sign=current_sign,
-            decimal=decimal,
-            encoding=encoding,
-            sheet=sheet,
-            units=parse_units(unit or ()),
+            units=parse_assignments(unit or (), "--unit"),
+            columns=parse_assignments(column or (), "--column"),
+            vehicle_from=vehicle_from,
+            merge_rows=merge_rows,
+            save_mapping=save_mapping,
             progress=progress,
+            **table,
         )
     typer.echo(str(report))

@@ -36,7 +36,7 @@ def _upload_panel(max_size_mib: float) -> Component:
     else:
         drop_zone = muted("Importing needs the operator role.")
     accepted_files = (
-        f"CSV, Parquet, JSON Lines or xlsx, also gzipped, up to {max_size_mib} MiB. "
+        f"CSV, Parquet, JSON or xlsx, also gzipped or in a zip archive, up to {max_size_mib} MiB. "
         "Nothing is imported until you have checked it."
     )
     return panel("Import a file", drop_zone, muted(accepted_files))

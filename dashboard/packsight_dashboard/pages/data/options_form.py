@@ -11,6 +11,7 @@ from packsight_compute.jobs.uploads import UploadOptions
 from packsight_dashboard.framework.components import Component
 from packsight_dashboard.framework.context import PageContext
 from packsight_dashboard.framework.forms import CHEMISTRY_OPTIONS, form_grid, select_field, text_field
+from packsight_dashboard.pages.data.columns_form import parse_corrections
 from packsight_ingest.importing.preview import Preview
 from packsight_models.protocol.errors import InputError
 
@@ -43,6 +44,10 @@ _FOLDED_OPTIONS = (
     _Option("decimal", "Decimal mark", ["point", "comma"]),
     _Option("encoding", "Encoding"),
     _Option("sheet", "Sheet"),
+    _Option(
+        "vehicle_from", "Vehicle named after", {"file": "the file", "folder": "its folder in the archive"}
+    ),
+    _Option("merge_rows", "Rows of the same time", {"true": "keep the last"}),
 )
 _LABELS_BY_NAME = {option.name: option.label for option in _MAIN_OPTIONS + _FOLDED_OPTIONS}
 
@@ -70,22 +75,23 @@ def _option_field(context: PageContext, option: _Option, preview: Preview) -> Co
 
 
 def parse_options(context: PageContext) -> UploadOptions:
-    """Return the options that the form holds, with the file's name.
+    """Return the options that the two forms hold, with the file's name.
 
     Raises:
         InputError: A value is not valid. The message starts with its field's label.
     """
     filled_in = {name: context.text(name) for name in ("name", *_LABELS_BY_NAME) if context.text(name)}
     try:
-        return UploadOptions.model_validate(filled_in)
+        return UploadOptions.model_validate(filled_in | parse_corrections(context))
     except ValidationError as error:
         first_error = error.errors()[0]
-        label = _LABELS_BY_NAME.get(str(first_error["loc"][0]), "The name")
+        label = _LABELS_BY_NAME.get(str(first_error["loc"][0]), "A name")
         raise InputError(f"{label}: {first_error['msg']}.") from error
 
 
 def flags_to_labels(message: str) -> str:
     """Reword a message of the importer to name this form's fields instead of the command line's flags."""
     for option in _MAIN_OPTIONS + _FOLDED_OPTIONS:
-        message = re.sub(rf"{option.flag}\b", f"“{option.label}”", message)
-    return message
+        message = re.sub(rf"{option.flag}(?![\w-])", f"“{option.label}”", message)
+    message = re.sub(r'--column (?:"(\w+)=[^"]*"|(\w+)=(?:HEADER)?)', r"the column of \1\2 below", message)
+    return re.sub(r"--unit (\w+)=[\w|%]+(?:\.\d[\w|%]+)*", r"the unit of \1 below", message)

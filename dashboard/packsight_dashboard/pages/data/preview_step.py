@@ -1,18 +1,22 @@
 """The step of an import that shows how an uploaded file would be read, before anything is stored."""
 
+from urllib.parse import quote
+
 from dash import html
 
 from packsight_compute.auth import audit
 from packsight_compute.auth.callers import CALLER, Role
 from packsight_compute.jobs.ledger import Job
-from packsight_compute.jobs.uploads import UploadOptions, queue_import, staged_upload
+from packsight_compute.jobs.uploads import UploadOptions, queue_import, staged_upload, without_temporary_path
 from packsight_dashboard.framework.actions import Redirect, action, action_button
 from packsight_dashboard.framework.components import Component, href, link, muted, notice, page, panel, row
 from packsight_dashboard.framework.context import PageContext
 from packsight_dashboard.framework.times import format_minute
-from packsight_dashboard.pages.data.columns_form import columns_form, parse_corrections
+from packsight_dashboard.pages.data.columns_form import columns_form
 from packsight_dashboard.pages.data.options_form import flags_to_labels, options_form, parse_options
+from packsight_ingest.formats.writing import mapping_toml
 from packsight_ingest.importing.preview import Preview, preview_file
+from packsight_ingest.importing.run import with_known_nameplate
 from packsight_models.protocol.errors import InputError
 
 _MAX_NAMED_VEHICLES = 10
@@ -32,19 +36,28 @@ def preview_page(context: PageContext) -> Component:
 
 
 def _preview_upload(context: PageContext, options: UploadOptions) -> Preview:
-    corrections = parse_corrections(context)
-    with staged_upload(context.store, context.text("upload")) as path:
-        return preview_file(path, options.for_import(), corrections)
+    import_options = with_known_nameplate(context.store, options.for_import())
+    with staged_upload(context.store, context.text("upload"), options.name) as path:
+        preview = preview_file(path, import_options)
+
+    def reword(message: str) -> str:
+        return flags_to_labels(without_temporary_path(message, path, options.name))
+
+    preview.problem = preview.problem and reword(preview.problem)
+    preview.warnings = list(map(reword, preview.warnings))
+    preview.notes = list(map(reword, preview.notes))
+    return preview
 
 
 def _status_notices(preview: Preview) -> list[Component]:
-    """Say what stands in the way of the import, or else what the file holds."""
+    """Say what stands in the way of the import, or else what the file holds and what may be wrong with it."""
     if preview.problem:
-        return [notice(flags_to_labels(preview.problem), "orange")]
+        return [notice(preview.problem, "orange")]
     if not preview.span:
         return []
     start, end = (format_minute(str(time)) for time in preview.span)
-    return [notice(f"{preview.rows:,} rows, {start} to {end} UTC. {_vehicles_text(preview)}", "blue")]
+    summary = notice(f"{preview.rows:,} rows, {start} to {end} UTC. {_vehicles_text(preview)}", "blue")
+    return [summary, *(notice(warning, "yellow") for warning in preview.warnings)]
 
 
 def _vehicles_text(preview: Preview) -> str:
@@ -75,9 +88,22 @@ def _columns_panel(context: PageContext, preview: Preview) -> Component:
     if preview.recognised:
         format_text = f"Recognised: {preview.recognised}."
     else:
-        format_text = "This format is not known, so the columns are a guess. Check them."
-    notes = [muted(flags_to_labels(note)) for note in preview.notes]
-    return panel("Columns", muted(format_text), *notes, columns_form(context, preview))
+        format_text = "The columns were inferred from their names, units and values. Check them."
+    notes = [muted(note) for note in preview.notes]
+    return panel(
+        "Columns", muted(format_text), *notes, columns_form(context, preview), _mapping_fold(preview)
+    )
+
+
+def _mapping_fold(preview: Preview) -> Component:
+    """Show an inferred mapping, and offer it as a file for `packsight import --format`."""
+    if preview.recognised or preview.problem or preview.findings.mapping is None:
+        return None
+    toml = mapping_toml(preview.findings.mapping)
+    download = html.A(
+        "Save as mapping.toml", href=f"data:application/toml,{quote(toml)}", download="mapping.toml"
+    )
+    return html.Details([html.Summary("The mapping"), html.Pre(toml), download])
 
 
 @action(Role.OPERATOR)
@@ -100,11 +126,11 @@ def start_import(context: PageContext) -> Redirect:
 
 def _queue_previewed_file(context: PageContext, options: UploadOptions, preview: Preview) -> Job:
     if preview.problem:
-        raise InputError(flags_to_labels(preview.problem))
+        raise InputError(preview.problem)
     if preview.unnamed:
         raise InputError("Say which vehicle the file is from.")
     caller = CALLER.get()
-    with staged_upload(context.store, context.text("upload")) as path:
-        job = queue_import(context.store, path.read_bytes(), options, str(caller), preview.mapping)
+    with staged_upload(context.store, context.text("upload"), options.name) as path:
+        job = queue_import(context.store, path.read_bytes(), options, str(caller))
     audit.record(context.store, caller, f"Uploaded {options.name}, as job {job.id}")
     return job

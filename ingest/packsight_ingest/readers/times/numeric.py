@@ -11,6 +11,8 @@ NOT_A_TIME = np.datetime64("NaT", "us")
 
 FIRST_YEAR: int = EARLIEST_TIME.item().year
 LAST_YEAR: int = LATEST_TIME.item().year - 1
+LEAP_YEAR = 2024
+"""A year in which every day of a time without a year exists."""
 
 _UNIX_EPOCH = np.datetime64(0, "us")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")

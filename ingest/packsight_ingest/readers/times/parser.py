@@ -30,6 +30,8 @@ _ISO_PATTERNS = (
 
 _SAMPLE_ROWS = 100
 """How many values decide whether a column of text holds numbers or dates."""
+_MAX_NUMBER = 1e20
+"""Above any time in nanoseconds. Arithmetic on a larger number could overflow."""
 _NUMBER = r"^[+-]?[\d.,' ]+([eE][+-]?\d+)?$"
 _PLAIN_NUMBER = r"^\d+([.,]\d+)?$"
 _DOTTED_DATE = r"^(\d\d?|\d{4})\. ?\d\d?\. ?\d"
@@ -86,7 +88,7 @@ class TimeParser:
         numbers = column.cast(pl.Float64, strict=False)
         if numbers.null_count() > column.null_count():
             numbers = self._number_parser.parse(clean_text(column), self._column_name)
-        return numbers.to_numpy()
+        return numbers.set(numbers.abs() > _MAX_NUMBER, None).to_numpy()
 
     def from_numbers(self, numbers: Floats, spelling: str, vehicle_ids: pl.Series | None = None) -> Times:
         """Convert Unix times, serial dates or packed digits. `spelling` is as in a mapping."""

@@ -3,6 +3,7 @@
 Parsing takes two steps, because the order of day and month can be told only from many rows together.
 """
 
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 import polars as pl
@@ -89,7 +90,11 @@ class WrittenDates:
         self._parts = text.str.extract_groups(_DATE_AND_TIME).struct.unnest()
 
     def has_any_date(self) -> bool:
-        return self._parts["date_1"].count() > 0
+        return self.date_count() > 0
+
+    def date_count(self) -> int:
+        """Count the texts that have the form of a date."""
+        return self._parts["date_1"].count()
 
     def needs_order(self) -> bool:
         """Tell whether any date shows its order neither by a leading year nor by a leading month's name."""
@@ -98,9 +103,16 @@ class WrittenDates:
     def possible_orders(self) -> set[DateOrder]:
         """Return the orders that give the most valid dates. Several mean that the values do not settle it."""
         dates = self._parts.select(_DATE_PARTS).unique()
+        if _has_short_year_first(dates):
+            return {"ymd"}
         orders: tuple[DateOrder, ...] = ("dmy", "mdy")
         valid_counts = {order: dates.select(_date(order)).to_series().count() for order in orders}
         return {order for order, count in valid_counts.items() if count == max(valid_counts.values())}
+
+    def evident_order(self) -> DateOrder | None:
+        """Return an order that reads these dates rightly, or None if their day and month could be swapped."""
+        orders = self.possible_orders()
+        return min(orders) if len(orders) == 1 or self.first_ambiguous() is None else None
 
     def first_ambiguous(self) -> str | None:
         """Return a text that is another date with the day first than with the month first, if one is."""
@@ -113,6 +125,20 @@ class WrittenDates:
         local_us = (days * int(DAY_S) + _seconds_of_day()) * 1_000_000 + _microseconds()
         times = self._parts.select(local=local_us.cast(pl.Datetime("us")), offset=_utc_offset_min())
         return ClockTimes(times["local"], times["offset"])
+
+
+def _has_short_year_first(dates: pl.DataFrame) -> bool:
+    """Tell whether dates such as 24-05-31 would lie in a year that has not come, unless the year is first."""
+    dates = dates.drop_nulls()
+    is_short = dates.select(pl.all_horizontal(pl.all().str.contains(r"^\d\d$")).all()).item()
+    if dates.is_empty() or not is_short or dates.select(_date_in_order("ymd")).to_series().has_nulls():
+        return False
+    this_year = datetime.now(UTC).year % 100
+    # A first part of up to 12 is far likelier to be a month than so early a year.
+    first_parts, last_parts = (
+        dates[part].cast(pl.Int64, strict=False).fill_null(0) for part in ("date_1", "date_3")
+    )
+    return first_parts.is_between(13, this_year).all() and (last_parts > this_year).any()
 
 
 def _integer(part: str) -> pl.Expr:
@@ -146,7 +172,8 @@ def _date_in_order(order: DateOrder) -> pl.Expr:
     named_month = month.str.slice(0, 3).replace_strict(_MONTH_NUMBERS, default=None)
     full_year = pl.when(year.str.len_bytes() == 2).then("20" + year).otherwise(year)
     iso_date = pl.concat_str(full_year, pl.coalesce(named_month, month), day, separator="-")
-    return iso_date.str.to_date("%Y-%m-%d", strict=False)
+    has_whole_year = year.str.contains(r"^(\d\d|[12]\d{3})$")
+    return pl.when(has_whole_year).then(iso_date.str.to_date("%Y-%m-%d", strict=False))
 
 
 def _seconds_of_day() -> pl.Expr:

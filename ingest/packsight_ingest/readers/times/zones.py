@@ -1,6 +1,7 @@
 """Parse time zones as users name them."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, timedelta, timezone, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
@@ -9,6 +10,10 @@ from packsight_models.protocol.errors import InputError
 
 _FIXED_OFFSET = re.compile(r"(?:UTC|GMT|Z)?(?:([+-])(0?\d|1[0-4])(?::?([0-5]\d))?)?", re.IGNORECASE)
 """Such as `UTC`, `+08:00`, `GMT-5` or `+0530`."""
+_ZONE_IN_TEXT = re.compile(
+    r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific)(?:/[A-Za-z_]+)+"
+    r"|(?<![a-zA-Z])(?i:UTC|GMT)(?:[+-]\d\d?(?::?\d\d)?)?(?![a-zA-Z])"
+)
 
 
 @lru_cache(maxsize=64)
@@ -35,3 +40,12 @@ def zone_or_utc(name: str | None) -> tzinfo:
         return parse_zone(name) if name else UTC
     except ValueError as error:
         raise InputError(f"--timezone {error}.") from None
+
+
+def zone_in_text(text: str) -> str | None:
+    """Find the zone in a header such as `Time (UTC+8)` or `Europe/Berlin (+02:00)`."""
+    for name in _ZONE_IN_TEXT.findall(text):
+        with suppress(ValueError):
+            parse_zone(name)
+            return str(name)
+    return None
