@@ -9,7 +9,7 @@ from packsight_models.capacity.evidence import LEARNED_METHODS, CapacityMethod
 from packsight_models.numerics.arrays import Floats, Mask
 from packsight_models.protocol.timestamps import YEAR_S
 
-# These constants were chosen by judgement. Sizes are of the log-capacity, and so fractions of the capacity.
+# These constants were chosen by judgement, and checked on simulated seeds below 100.
 _BMS_BIAS_YEARS = 3.0
 """The correlation time of a BMS's error: the pack fades while the BMS keeps its figure, until it relearns."""
 
@@ -24,8 +24,8 @@ _SEASON_YEARS = 0.15
 GROSS_ERROR_STD = 0.1
 """The size of an error that a method makes when one of its assumptions fails on a vehicle."""
 
-_GROSS_ERROR_CHANCE = 0.03
-_ANCHORS_GROSS_ERROR_CHANCE = 0.003
+_GROSS_ERROR_CHANCE = 0.02
+_ANCHORS_GROSS_ERROR_CHANCE = 0.002
 """How often that happens to one method or to the BMS's scale, and how often to counts between anchors."""
 
 
