@@ -8,6 +8,7 @@ import polars as pl
 from sklearn.ensemble import ExtraTreesRegressor
 
 from benchmarks.ageing_data import FAMILIES, SEEDS, Family, random_parts, rmse_percent
+from benchmarks.paused_charges import LOGGERS, paused_pieces
 from packsight_models.capacity.charge_curves import CurveTable, LabelledCurve, PartialChargeCurve
 from packsight_models.capacity.learned.training import TrainingOptions, train_capacity_model
 from packsight_models.capacity.learned.windows import labels_of
@@ -15,6 +16,8 @@ from packsight_models.numerics.statistics import Z_90
 
 WINDOW_SHARES = (0.2, 0.4)
 TRACKED_WINDOW_SHARE = 0.4
+PAUSED_FAMILY = FAMILIES["CALCE CS2"]
+PAUSED_WINDOW_SHARE = 0.4
 TREE_TRAINING_WINDOWS = 8000
 TREE_SEED_OFFSET = 10
 """Keeps the trees' training windows apart from the test windows of every seed."""
@@ -54,6 +57,11 @@ def score_default(family: Family, cell: str, seed: int) -> list[dict]:
     rows.append(
         score_row(f"default, {TRACKED_WINDOW_SHARE:.0%}, tracked", tracked.share, tracked.std, labels)
     )
+    if family is PAUSED_FAMILY:
+        for logger in LOGGERS:
+            pieces, truth = paused_pieces(family, cell, PAUSED_WINDOW_SHARE, logger, seed)
+            paused = model.judge(pieces)
+            rows.append(score_row(f"default, through a pause, {logger}", paused.share, paused.std, truth))
     return [row | {"seconds": training_s} for row in rows]
 
 

@@ -4,11 +4,12 @@ A "share" here is an amount of charge as a fraction of the rated capacity.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from packsight_models.capacity.charge_pauses import Pause, count_through_pauses, unlogged_pauses
 from packsight_models.numerics.arrays import Floats, Ints
 from packsight_models.preprocessing.charge_detection import CHARGING_C_RATE, find_largest_charge
 
@@ -37,6 +38,7 @@ class PartialChargeCurve:
     c_rate: Floats
     voltage_v: Floats
     temperature_c: Floats
+    pauses: tuple[Pause, ...] = ()
 
     @property
     def share(self) -> float:
@@ -46,8 +48,16 @@ class PartialChargeCurve:
     def part(self, start_share: float, share: float) -> "PartialChargeCurve":
         """Return the part that begins `start_share` into the curve and takes in at most `share`."""
         start = round(start_share / STEP_SHARE)
-        points = slice(start, start + round(share / STEP_SHARE))
-        return PartialChargeCurve(self.c_rate[points], self.voltage_v[points], self.temperature_c[points])
+        stop = start + round(share / STEP_SHARE)
+        pauses = tuple(
+            pause._replace(share=pause.share - start * STEP_SHARE)
+            for pause in self.pauses
+            if start < round(pause.share / STEP_SHARE) < stop
+        )
+        points = slice(start, stop)
+        return PartialChargeCurve(
+            self.c_rate[points], self.voltage_v[points], self.temperature_c[points], pauses
+        )
 
 
 @dataclass(frozen=True)
@@ -64,7 +74,7 @@ class LabelledCurve:
 def find_charge_curve(
     time_s: Floats, current_a: Floats, voltage_v: Floats, temperature_c: Floats, rated_ah: float
 ) -> PartialChargeCurve:
-    """Resample the largest charge among the rows that no gap or discharge interrupts.
+    """Resample the largest charge among the rows that no gap or discharge interrupts, and note its pauses.
 
     Args:
         time_s: The time of each row.
@@ -77,11 +87,19 @@ def find_charge_curve(
         The curve, which has no points if the rows hold no charge.
     """
     valid = np.isfinite(time_s + current_a) & (voltage_v > _MIN_CELL_V) & (voltage_v < _MAX_CELL_V)
-    charge = find_largest_charge(time_s[valid], current_a[valid], voltage_v[valid], rated_ah)
-    rows = np.flatnonzero(valid)[charge.rows]
-    return resample(
-        charge.charge_ah / rated_ah, current_a[rows] / rated_ah, voltage_v[rows], temperature_c[rows]
+    time_s, current_a, voltage_v, temperature_c = (
+        values[valid] for values in (time_s, current_a, voltage_v, temperature_c)
     )
+    c_rate = current_a / rated_ah
+
+    # With the clock stopped over an unlogged pause, no charge is counted in it, and it is no gap.
+    follows_pause = unlogged_pauses(time_s, c_rate, voltage_v)
+    paused_s = np.cumsum(np.where(follows_pause, np.diff(time_s, prepend=time_s[:1]), 0.0))
+    rows, charge_ah = find_largest_charge(time_s - paused_s, current_a, voltage_v, rated_ah)
+
+    share, pauses = count_through_pauses(rows, charge_ah / rated_ah, follows_pause, time_s, c_rate, voltage_v)
+    curve = resample(share, c_rate[rows], voltage_v[rows], temperature_c[rows])
+    return replace(curve, pauses=pauses)
 
 
 def resample(share: Floats, c_rate: Floats, voltage_v: Floats, temperature_c: Floats) -> PartialChargeCurve:

@@ -16,6 +16,7 @@ from packsight_models.capacity.charge_curves import (
     PartialChargeCurve,
 )
 from packsight_models.capacity.learned.features import BINS
+from packsight_models.capacity.learned.relogging import relogged_copies
 from packsight_models.capacity.learned.windows import WindowPositions, labels_of, random_windows, table_of
 from packsight_models.numerics.arrays import Floats, Ints, Mask
 
@@ -73,7 +74,8 @@ class AugmentedWindows(NamedTuple):
 def augmented_windows(
     labelled: Sequence[LabelledCurve], count: int, augmentation: Augmentation, rng: np.random.Generator
 ) -> AugmentedWindows:
-    """Draw random windows, blend them with other cells' and perturb them."""
+    """Draw random windows from various loggers' charges, blend them with other cells' and perturb them."""
+    labelled, original_index = relogged_copies(labelled, rng)
     table = table_of(labelled)
     labels = labels_of(labelled)
     positions = random_windows(table, count, rng)
@@ -88,7 +90,8 @@ def augmented_windows(
         windows = _blend(windows, partner_windows, rng.normal(0, augmentation.blend, (count, 1)))
 
     windows, window_labels = _perturb(windows, labels[positions.curve_index], augmentation, rng)
-    return AugmentedWindows(windows, window_labels, np.stack([positions.curve_index, partner_index]))
+    source_curves = original_index[np.stack([positions.curve_index, partner_index])]
+    return AugmentedWindows(windows, window_labels, source_curves)
 
 
 def _choose_partners(

@@ -15,6 +15,7 @@ import safetensors.numpy
 from packsight_models.capacity.charge_curves import STEP_SHARE, CurveTable, PartialChargeCurve
 from packsight_models.capacity.learned import features, training_domain
 from packsight_models.capacity.learned.lssvm import Lssvm
+from packsight_models.capacity.learned.readable_parts import readable_part
 from packsight_models.capacity.learned.training_domain import IN_DOMAIN
 from packsight_models.capacity.learned.validation_errors import ValidationErrors
 from packsight_models.capacity.learned.windows import WindowPositions, sliding_windows
@@ -38,6 +39,10 @@ _MIN_CNN_WINDOW_FILL = 0.9
 """Sampling may leave a curve a little shorter than the window that it was cut to. Chosen by judgement."""
 _MIN_TRACKED_SHARE = 0.05
 """Undoing the shrinkage could make a capacity negative, which the tracker cannot take."""
+_CUT_AT_PAUSE = (
+    "The charge pauses otherwise than those trained on, or its pause is logged too coarsely, "
+    "so only its longest unbroken part was tried."
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ class CapacityModel:
         method: "default", "cnn" or "lssvm".
         rated_ah: The rated capacity in ampere-hours, which every share is a fraction of.
         window_share: The most charge that the model reads at a time, as a fraction of rated capacity.
-        arrays: The weights by name, and the `traits` by which it recognises input like its training data.
+        arrays: The weights by name, and the `traits` and `pauses` by which it recognises familiar input.
         onnx: The network in ONNX form. It is empty for LS-SVM.
         errors: The errors measured on cells that were held out of training.
         facts: A description of the training, such as `charges`, `groups` and `held_out_rmse`.
@@ -81,7 +86,7 @@ class CapacityModel:
         """Predict the capacity from each partial charge on its own.
 
         A charge that is too short, or unlike the training data, raises no error: it is declined with a
-        reason.
+        reason. If it has a pause that the model cannot read through, only the longest side is read.
 
         Args:
             pieces: The charges, as curves over the fraction of `rated_ah` taken in.
@@ -90,7 +95,8 @@ class CapacityModel:
             A prediction for each. Its `std` is the random error alone, and leaves out `errors.bias_std`,
             which all the charges of one cell share.
         """
-        table = CurveTable(pieces)
+        parts = [readable_part(piece, self.arrays) for piece in pieces]
+        table = CurveTable(parts)
         windows = sliding_windows(table, self.window_share, self._min_curve_share)
         unfamiliar_trait = self._unfamiliar_traits(table, windows)
         in_domain = unfamiliar_trait == IN_DOMAIN
@@ -99,7 +105,7 @@ class CapacityModel:
 
         if self.method == "lssvm":
             svm = Lssvm.from_arrays(self.arrays)
-            share = svm.predict_curves(pieces)
+            share = svm.predict_curves(parts)
             raw_std: Floats = np.ones(len(pieces))
             lower_v, upper_v = svm.limits_v
             for index in np.flatnonzero(is_familiar):
@@ -109,6 +115,11 @@ class CapacityModel:
                 )
         else:
             share, raw_std = self._predict_curves(table, windows.select(in_domain))
+
+        reasons = [
+            reason if part is piece else f"{_CUT_AT_PAUSE} {reason}"
+            for reason, piece, part in zip(reasons, pieces, parts, strict=True)
+        ]
 
         accepted = is_familiar & np.isfinite(share) & np.isfinite(raw_std)
         return CapacityPredictions(

@@ -13,6 +13,7 @@ from packsight_models.capacity.learned.ensemble import Ensemble, train_ensemble
 from packsight_models.capacity.learned.lssvm import train_lssvm
 from packsight_models.capacity.learned.model import METHODS, CapacityModel
 from packsight_models.capacity.learned.pruning import prune
+from packsight_models.capacity.learned.readable_parts import pause_arrays
 from packsight_models.capacity.learned.thesis_cnn import labelled_images, train_cnn
 from packsight_models.capacity.learned.validation_errors import HeldOutPredictions, measure_errors
 from packsight_models.capacity.learned.windows import labels_of, random_windows, table_of
@@ -152,7 +153,9 @@ def untrained_model(
     """Return a model that has no weights yet, and knows only what its training windows look like."""
     table = table_of(labelled)
     windows = random_windows(table, _DOMAIN_WINDOWS, rng).cut_from(table, training_domain.BINS)
-    return CapacityModel(method, rated_ah, window_share, {"traits": training_domain.window_traits(windows)})
+    arrays = pause_arrays([charge.curve for charge in labelled])
+    arrays["traits"] = training_domain.window_traits(windows)
+    return CapacityModel(method, rated_ah, window_share, arrays)
 
 
 def _window_share(options: TrainingOptions) -> float:
