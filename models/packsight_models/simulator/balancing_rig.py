@@ -101,7 +101,10 @@ def run_rig(
         empty_v=3.0,
         full_v=4.19,
     )
-    ocv_v = np.array([electrodes.curve(lost, material_share * lost).ocv_v for lost in fade])
+    lost_material = material_share * fade
+    ocv_v = np.array(
+        [electrodes.curve(*losses).ocv_v for losses in zip(fade, lost_material, lost_material, strict=True)]
+    )
     aged_ohm = _NEW_OHM * (1 + _RESISTANCE_GROWTH_PER_FADE * fade)
     resistance_ohm = aged_ohm * rng.lognormal(0, _RESISTANCE_LOG_STD, len(fade))
 
