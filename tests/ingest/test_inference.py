@@ -228,6 +228,16 @@ def test_the_code_page_of_one_short_word_is_found(text, code_page):
     assert data.decode(guess_code_page(data)) == data.decode(code_page)
 
 
+def test_a_stray_byte_does_not_make_utf8_a_code_page():
+    assert guess_code_page("Köln,1\n".encode() + b"\xff,2\n") is None
+
+
+@pytest.mark.parametrize("text", ["(1.5)", "1.5-", "-1.5 A", "\u22121.5"])
+def test_each_spelling_of_a_negative_number_is_read(import_log, fleet, text):
+    import_log(csv_log([START_S], values=f"{text},350"))
+    assert fleet.telemetry("v").current_a[0] == -1.5
+
+
 def test_a_milliohm_is_no_megohm():
     assert [unit_name("insulation_kohm", unit) for unit in ("mΩ", "MΩ", "kΩ")] == ["milliohm", "Mohm", "kohm"]
 

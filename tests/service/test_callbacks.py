@@ -1,7 +1,9 @@
 """The dashboard's callbacks, called over HTTP without a browser, even where a page would offer no button."""
 
+import io
 import json
 import sqlite3
+import zipfile
 from contextlib import closing
 
 import numpy as np
@@ -13,6 +15,7 @@ from packsight_compute.runtime.settings import Settings
 from packsight_dashboard.framework.actions import ACTIONS
 from packsight_models.protocol.nameplate import Chemistry, PackSpec
 from packsight_models.simulator import balancing_rig
+from tests.ingest.drives import drive, log_text
 
 ACTION_OUTPUTS = {"notifications": "sendNotifications", "redraw-token": "data", "url": "href"}
 PAGE_OUTPUTS = {"page": "children", "menu": "children", "user": "children"}
@@ -103,6 +106,27 @@ def test_an_unknown_files_columns_are_guessed_and_can_be_corrected(client, store
     assert press(operator, "start_import", upload=upload_key, **correction) == "/data?job=1&vehicle=A"
     run_job(store, Settings(), 1)
     assert store.read("A").signals["bms_soc"].tolist() == [0.77] * 9
+
+
+@pytest.mark.parametrize("is_zipped", [False, True], ids=["plain", "zipped"])
+def test_an_upload_takes_its_date_from_its_name_and_asks_what_an_import_would(client, store, is_zipped):
+    name = "bus-8 2024-05-31.csv"
+    content = log_text("Time,Amps,Volts", lambda row: f"{row.time:%H:%M:%S},20,350", drive()).encode()
+    if is_zipped:
+        packed = io.BytesIO()
+        with zipfile.ZipFile(packed, "w") as archive:
+            archive.writestr(name, content)
+        name = "logs.zip"
+        content = packed.getvalue()
+    operator = client("operator")
+    upload = {"upload": operator.post("/api/v1/uploads/held", content=content).json()["key"], "name": name}
+    assert "Give “Current sign” charge-positive" in press(operator, "start_import", **upload)
+
+    answers = {"current_sign": "discharge-positive", "vehicle_from": "file"}
+    assert press(operator, "start_import", **upload, **answers) == "/data?job=1&vehicle=bus-8"
+    run_job(store, Settings(), 1)
+    rows = store.read("bus-8")
+    assert (str(rows.time[0])[:16], rows.column("current_a")[0]) == ("2024-05-31T14:00", -20)
 
 
 @pytest.mark.slow

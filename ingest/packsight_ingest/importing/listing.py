@@ -1,6 +1,7 @@
 """List the files of an import, and name their vehicles after them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -29,7 +30,9 @@ class ListedFile(NamedTuple):
         Raises:
             InputError: The name cannot be a vehicle's id.
         """
-        vehicle_id = self._file_stem() if source == "file" else self._folder_name()
+        name = self._file_stem() if source == "file" else self._folder_name()
+        # macOS keeps a letter and its accent apart in names, where people type them as one character.
+        vehicle_id = unicodedata.normalize("NFC", name)
         try:
             check_vehicle_id(vehicle_id)
         except InputError as error:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from packsight_ingest.lab.checks import CELL_COLUMNS, check_cell_signals, check_temperature
 from packsight_ingest.readers import TableOptions, read_columns
+from packsight_ingest.readers.rows import SUMMARY_ROW_LABELS
 from packsight_models.capacity.charge_curves import LabelledCurve, PartialChargeCurve, find_charge_curve
 from packsight_models.numerics.arrays import Floats, Ints
 from packsight_models.protocol.errors import InputError
@@ -17,7 +18,6 @@ LABELS_FILE = "capacity.csv"
 
 _CAPACITY_COLUMN = "discharge_capacity_ah"
 _CELL_FILE_SUFFIXES = (".parquet", ".csv", ".csv.gz", ".jsonl", ".xlsx")
-_SUMMARY_ROW_LABELS = ("total", "totals", "sum", "mean", "average")
 _MIN_CAPACITY_RATIO = 0.3
 _MAX_CAPACITY_RATIO = 1.5
 """The median capacity must lie between these multiples of the rated one. Chosen by judgement."""
@@ -160,7 +160,7 @@ def _check_capacities_match_rating(
 def _without_summary_row(columns: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
     """Drop a last row such as "Total", unless a cell really has that name."""
     cells = columns["cell"]
-    if cells[-1].lower() in _SUMMARY_ROW_LABELS and cells[-1] not in cells[:-1]:
+    if cells[-1].lower() in SUMMARY_ROW_LABELS and cells[-1] not in cells[:-1]:
         return {name: values[:-1] for name, values in columns.items()}
     return columns
 

@@ -66,7 +66,9 @@ def _is_utf8(data: bytes) -> bool:
     text = data.decode(errors="replace")
     error_count = text.count(_REPLACEMENT_CHARACTER) - data.count(_REPLACEMENT_CHARACTER.encode())
     non_ascii_count = len(text) - len(text.encode("ascii", "ignore"))
-    return error_count == 0 or non_ascii_count > _UTF8_CHARACTERS_PER_ERROR * error_count
+    # In another code page, these letters' bytes would be pairs such as "Ã¶", which no language has.
+    has_accented_letters = len(re.findall("[À-ÿ]", text)) >= error_count
+    return has_accented_letters or non_ascii_count > _UTF8_CHARACTERS_PER_ERROR * error_count
 
 
 def _distinct_fields(data: bytes) -> bytes:

@@ -27,6 +27,8 @@ _DECIMAL_CHARACTER: dict[DecimalMark, str] = {"point": r"\.", "comma": ","}
 _THOUSANDS_SEPARATOR: dict[DecimalMark, str] = {"point": r"[,\s'\u2019]", "comma": r"[\.\s'\u2019]"}
 _AMBIGUOUS_NUMBER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 """1,234 and 1.234 could each be about one or about a thousand."""
+_ACCOUNTANTS_NEGATIVE = r"^\((\d[^()]*)\)$|^(\d[^-]*)-$"
+"""A spreadsheet may write -1.5 as (1.5) or as 1.5-."""
 _SIGNIFICANT_DIGITS = 12
 """Rounding here removes the binary noise of a unit's prefix, so that 3712 mV is exactly 3.712 V."""
 
@@ -43,6 +45,7 @@ def clean_text(text: pl.Series) -> pl.Series:
 
 def infer_decimal_mark(text: pl.Series) -> DecimalMark | None:
     """Return the decimal mark that most of the unambiguous values use, or None if neither leads."""
+    text = text.str.replace(_ACCOUNTANTS_NEGATIVE, "-$1$2")
     unambiguous = text.filter(text.str.contains("[.,]") & ~text.str.contains(_AMBIGUOUS_NUMBER))
     point_count = int(unambiguous.str.contains(_number_pattern("point")).sum())
     comma_count = int(unambiguous.str.contains(_number_pattern("comma")).sum())
@@ -130,7 +133,7 @@ def _number_pattern(mark: DecimalMark) -> str:
 
 def _parse_formatted(text: pl.Series, mark: DecimalMark) -> pl.Series:
     """Parse numbers with grouped digits or a decimal comma, and the words true, false and inf."""
-    field = pl.first()
+    field = pl.first().str.replace(_ACCOUNTANTS_NEGATIVE, "-$1$2")
     is_number = field.str.contains(_number_pattern(mark))
     plain_number = field.str.replace_all(_THOUSANDS_SEPARATOR[mark], "").str.replace(",", ".")
     is_word = ~field.str.contains(r"\d")

@@ -11,6 +11,9 @@ from packsight_ingest.readers.columns import open_table, read_table
 from packsight_ingest.readers.sheet import TableOptions
 from packsight_models.protocol.timestamps import datetime_from_unix, unix_time_s
 
+SUMMARY_ROW_LABELS = ("total", "totals", "sum", "mean", "average")
+"""What a spreadsheet's last row may have in place of a name."""
+
 
 class TableRow(NamedTuple):
     """One row of a table."""
@@ -31,7 +34,7 @@ def read_rows(
     dates: Sequence[str] = (),
     aliases: Mapping[str, Sequence[str]] | None = None,
 ) -> list[TableRow]:
-    """Read every row of the named columns.
+    """Read every row of the named columns, apart from a last row such as "Total".
 
     Args:
         path: A table of any kind that `open_sheets` reads.
@@ -53,7 +56,13 @@ def read_rows(
         values = {name: _plain_value(column[index]) for name, column in columns.items()}
         filled_values = {name: value for name, value in values.items() if value is not None}
         rows.append(TableRow(table.where(row_number), filled_values))
+    if rows and _is_summary(rows[-1], texts):
+        rows.pop()
     return rows
+
+
+def _is_summary(row: TableRow, texts: Sequence[str]) -> bool:
+    return any(row.values.get(name, "").lower() in SUMMARY_ROW_LABELS for name in texts[:1])
 
 
 def _plain_value(value: Any) -> Any:

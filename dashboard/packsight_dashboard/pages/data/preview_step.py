@@ -41,6 +41,8 @@ def _preview_upload(context: PageContext, options: UploadOptions) -> Preview:
         preview = preview_file(path, import_options)
 
     def reword(message: str) -> str:
+        # The page's title is the file's name, which is repeated only for a file inside an archive.
+        message = message.replace(f"{path}:", "The file:")
         return flags_to_labels(without_temporary_path(message, path, options.name))
 
     preview.problem = preview.problem and reword(preview.problem)

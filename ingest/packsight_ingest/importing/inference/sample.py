@@ -26,6 +26,9 @@ _LIST = "|".join(
 )
 """Several numbers in one field, as opposed to one number with grouped digits."""
 
+_NO_READING_CODES = (0, 511, 65534, 65535, 65.534, 65.535, 6553.4, 6553.5)
+"""Zero, and fields with all their bits set, at the usual scales."""
+
 # These were chosen by judgement.
 _MAX_VALUES_PER_COLUMN = 20_000
 _MAX_VALUES = 1_000_000
@@ -70,8 +73,8 @@ class Column:
 
     @cached_property
     def typical(self) -> float:
-        """The median size of the values that are not zero, which a few invalid codes do not move."""
-        sizes = np.abs(self.numbers[self.numbers != 0])
+        """The median size of the values that are neither zero nor a common code for "no reading"."""
+        sizes = np.abs(self.numbers[~np.isin(self.numbers, _NO_READING_CODES)])
         return float(np.median(sizes)) if len(sizes) else 0.0
 
     @property
