@@ -216,6 +216,8 @@ def test_joining_keeps_every_reading_once_and_moves_none_far(readings):
         ("品川500あ1234", "cp932"),
         ("12가3456", "cp949"),
         ("34허7890", "cp949"),
+        ("서울 교통", "cp949"),
+        ("氛惫霸创", "gbk"),
         ("京A12345", "gbk"),
         ("沪B00001", "gbk"),
         ("时间,总电压,总电流", "gbk"),

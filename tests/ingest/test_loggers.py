@@ -156,6 +156,15 @@ SAMPLES = {
         CAR,
         {},
     ),
+    "a cycler whose headers are BDF's by chance": Sample(
+        log_text(
+            "Data_Point,Test_Time(s),Date_Time,Current(A),Voltage(V),Remaining capacity (%)",
+            lambda r: f"1,{r.elapsed_s},{r.time:%m/%d/%Y %H:%M:%S},{r.current_a},{r.voltage_v},{r.soc}",
+            HOME_BATTERY,
+        ),
+        HOME_BATTERY,
+        {},
+    ),
     "Batrium": Sample(
         log_text(
             "Timestamp,SystemId,ShuntSOC,ShuntVoltage,ShuntCurrent,MinCellVolt,MaxCellVolt,AvgCellVolt,"

@@ -1,5 +1,7 @@
 """Open a file, and decide which mapping it is read with: the user's, a built-in one or an inferred one."""
 
+import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -7,7 +9,7 @@ from pathlib import Path
 
 from packsight_ingest.formats import ColumnLayout, Format, builtin_formats, load_format, recognise
 from packsight_ingest.formats.drafting import with_columns
-from packsight_ingest.formats.mapping import INFER, INFERRED_FORMAT, NATIVE_FORMAT
+from packsight_ingest.formats.mapping import INFER, INFERRED_FORMAT
 from packsight_ingest.importing.inference import Findings, KnownSigns, infer_mapping
 from packsight_ingest.importing.options import UNNAMED_VEHICLE, ImportOptions
 from packsight_ingest.importing.reading import FileReader
@@ -43,7 +45,7 @@ def open_layout(
     """
     with _open_file(path, options) as sheets:
         layout = _known_layout(sheets, options)
-        if layout is not None and options.format is None and _is_native_by_chance(layout):
+        if layout is not None and options.format is None and _fits_by_chance(layout):
             layout = _with_other_signals(layout, sheets, options, findings)
         if layout is None:
             infer_mapping(sheets, options, findings, known_signs)
@@ -71,45 +73,52 @@ def _known_layout(sheets: Sequence[Sheet], options: ImportOptions) -> ColumnLayo
     return recognise(sheets, [mapping], options.table)
 
 
-def _is_native_by_chance(layout: ColumnLayout) -> bool:
-    """Tell a logger's `Current (A)` from our `current_a`, which names are compared too loosely to do."""
-    current_name = layout.table.name(layout.signals["current_a"].first_column)
-    return layout.format.name == NATIVE_FORMAT and any(mark in current_name for mark in "([/")
+def _fits_by_chance(layout: ColumnLayout) -> bool:
+    """Tell whether a file fits a format only because punctuation does not count, as with `Current (A)`."""
+
+    def without_spacing(name: str) -> str:
+        return re.sub(r"[\s_\"'.-]", "", unicodedata.normalize("NFKC", name).casefold())
+
+    current = layout.signals["current_a"]
+    name_in_file = without_spacing(layout.table.name(current.first_column))
+    return name_in_file not in map(without_spacing, current.source.column)
 
 
 def _with_other_signals(
-    native: ColumnLayout, sheets: Sequence[Sheet], options: ImportOptions, findings: Findings
+    built_in: ColumnLayout, sheets: Sequence[Sheet], options: ImportOptions, findings: Findings
 ) -> ColumnLayout | None:
-    """Add by inference the signals that the native format leaves out of a logger's file.
+    """Add by inference the signals that a built-in format leaves out of another logger's file.
 
     Returns:
-        The layout, or None if the file cannot be read as a native one, and so must be inferred whole.
+        The layout, or None if the file cannot be read in that format, and so must be inferred whole.
     """
-    if not _reads_without_objection(native, options):
+    if not _reads_without_objection(built_in, options):
         return None
     inferred = Findings()
     try:
         infer_mapping(sheets, replace(options, current_sign="charge-positive"), inferred, KnownSigns())
     except InputError:
-        return native
+        return built_in
     assert inferred.mapping is not None
-    added = {name: source for name, source in inferred.mapping.signals.items() if name not in native.signals}
+    added = {
+        name: source for name, source in inferred.mapping.signals.items() if name not in built_in.signals
+    }
     if not added or inferred.mapping.header_rows > 1:
-        return native
+        return built_in
 
     findings.columns = {name: inferred.columns[name] for name in added}
     findings.remarks = inferred.remarks
     findings.objections = inferred.objections
     findings.assumed_units = inferred.assumed_units
     findings.warnings = inferred.warnings
-    kept = {name: signal.source for name, signal in native.signals.items()}
+    kept = {name: signal.source for name, signal in built_in.signals.items()}
     changes = {
         "name": INFERRED_FORMAT,
         "description": "",
         "number_repeated_names": inferred.mapping.number_repeated_names,
         "signals": kept | added,
     }
-    findings.mapping = native.format.model_copy(update=changes)
+    findings.mapping = built_in.format.model_copy(update=changes)
     return recognise(sheets, [findings.mapping], options.table)
 
 

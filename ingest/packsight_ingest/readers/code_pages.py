@@ -38,6 +38,9 @@ _EXPECTED_SYMBOL = re.compile(
 """Units and punctuation, where a table would have them."""
 _REPLACEMENT_CHARACTER = "\ufffd"
 
+_MAX_CHAOS = 0.2
+"""The default above which charset-normalizer takes a reading for garbled."""
+
 # These were chosen by judgement.
 _UTF8_CHARACTERS_PER_ERROR = 10
 """Text with more non-ASCII characters than this for each undecodable one is damaged UTF-8."""
@@ -54,9 +57,10 @@ def guess_code_page(data: bytes) -> str | None:
     matches = charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES), threshold=10.0)
     chaos_by_code_page = {name: match.chaos for match in matches for name in match.could_be_from_charset}
 
-    def rank(code_page: str) -> tuple[float, int, float]:
+    def rank(code_page: str) -> tuple[float, int, bool]:
         text = sample.decode(code_page, "replace")
-        return _odd_share(text, code_page), _rarity(text), chaos_by_code_page[code_page]
+        is_garbled = chaos_by_code_page[code_page] > _MAX_CHAOS
+        return _odd_share(text, code_page), _rarity(text), is_garbled
 
     candidates = [code_page for code_page in _CODE_PAGES if code_page in chaos_by_code_page]
     return min(candidates, key=rank, default=_CODE_PAGES[0])
@@ -118,8 +122,9 @@ def _is_odd_word(word: str) -> bool:
 
 
 def _rarity(text: str) -> int:
-    """Give -1 if a text's East Asian characters are all among the most frequent, 1 if none is, and else 0."""
+    """Give -1 to East Asian text that is mostly frequent characters, 1 to unlikely Chinese, and else 0."""
     wide = {letter for letter in text if letter.isalpha() and unicodedata.east_asian_width(letter) == "W"}
-    if wide and wide <= _COMMON_CHARACTERS:
+    if len(wide & _COMMON_CHARACTERS) > len(wide) / 2:
         return -1
-    return int(bool(wide) and wide.isdisjoint(_COMMON_CHARACTERS))
+    # Korean has the same bytes as Chinese, but puts spaces between its words.
+    return int(re.search("[\u4e00-\u9fff] [\u4e00-\u9fff]", text) is not None)

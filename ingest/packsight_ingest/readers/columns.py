@@ -174,7 +174,7 @@ def _read_all_rows(
         row_numbers.append(batch.row_numbers)
         for name, column in columns.items():
             if name in text_names:
-                parts[name].append(_as_strings(table, batch.raw[column]))
+                parts[name].append(_as_strings(table, batch.raw[column], batch.row_numbers))
             else:
                 parts[name].append(widen_to_float64(batch.numbers[column]))
     if not any(map(len, row_numbers)):
@@ -191,10 +191,15 @@ def _raise_first_fault(table: Table, batch: RowBatch) -> None:
         raise InputError(f"{table.where(first.row)}: {first.reason}. Correct or remove it.")
 
 
-def _as_strings(table: Table, column: pl.Series) -> NDArray[Any]:
+def _as_strings(table: Table, column: pl.Series, row_numbers: Ints) -> NDArray[Any]:
     if is_nested_or_binary(column):
         raise InputError(f"{table.path}: a column holds {column.dtype}. Save it as text.")
-    text = column.cast(pl.String).str.strip_chars().fill_null("")
+    text = column.cast(pl.String).str.strip_chars_end("\0").str.strip_chars().fill_null("")
+    broken_rows = row_numbers[text.str.contains("\ufffd", literal=True).to_numpy()]
+    if len(broken_rows):
+        raise InputError(
+            f"{table.where(broken_rows[0])}: a character cannot be read. Correct it, or check --encoding."
+        )
     if column.dtype.is_float():
         # A spreadsheet keeps the id 7 as 7.0.
         text = text.str.strip_suffix(".0")

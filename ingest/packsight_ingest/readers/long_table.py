@@ -117,6 +117,7 @@ class _LongSheet(Sheet):
         if any(is_nested_or_binary(batch.raw[column]) for column in self._label_columns):
             raise InputError(f"{self.path}: its column of names or of units holds no text. Save it as CSV.")
         names, *units = (
-            batch.raw[column].cast(pl.String).str.strip_chars() for column in self._label_columns
+            batch.raw[column].cast(pl.String).str.replace_all(r"\s+", " ").str.strip_chars(" \0")
+            for column in self._label_columns
         )
         return names + _NAME_UNIT_SEPARATOR + units[0].fill_null("") if units else names

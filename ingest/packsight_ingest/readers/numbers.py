@@ -22,6 +22,12 @@ _FULL_WIDTH_OFFSET = 0xFEE0
 _ASCII_BY_FULL_WIDTH = {chr(ord(plain) + _FULL_WIDTH_OFFSET): plain for plain in "0123456789+-.,:/"}
 _PADDING = " \t\u00a0\u200b\u3000\ufeff\"'="
 """Spaces of every kind, and the quotes and equals sign with which spreadsheets protect a field."""
+_PLAIN_TEXT = (
+    pl.first()
+    .str.replace_many(list(_ASCII_BY_FULL_WIDTH), list(_ASCII_BY_FULL_WIDTH.values()))
+    .str.strip_chars(_PADDING)
+    .str.replace("−", "-", literal=True)
+)
 
 _DECIMAL_CHARACTER: dict[DecimalMark, str] = {"point": r"\.", "comma": ","}
 _THOUSANDS_SEPARATOR: dict[DecimalMark, str] = {"point": r"[,\s'\u2019]", "comma": r"[\.\s'\u2019]"}
@@ -35,12 +41,9 @@ _SIGNIFICANT_DIGITS = 12
 
 def clean_text(text: pl.Series) -> pl.Series:
     """Strip the padding from a column of text, and make it null where a word says the value is missing."""
-    has_non_ascii = (text.str.len_bytes() != text.str.len_chars()).any()
-    if has_non_ascii:
-        text = text.str.replace_many(list(_ASCII_BY_FULL_WIDTH), list(_ASCII_BY_FULL_WIDTH.values()))
-    text = text.str.strip_chars(_PADDING).str.replace("−", "-", literal=True)
-    is_missing = text.str.to_lowercase().is_in(MISSING_WORDS).fill_null(False)
-    return text.set(is_missing, None)
+    plain = text.to_frame().lazy().select(_PLAIN_TEXT)
+    is_missing = pl.first().str.to_lowercase().is_in(MISSING_WORDS)
+    return plain.select(pl.when(~is_missing).then(pl.first())).collect().to_series()
 
 
 def infer_decimal_mark(text: pl.Series) -> DecimalMark | None:

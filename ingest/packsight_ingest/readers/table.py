@@ -195,11 +195,17 @@ class Table:
 
 def _has_any_number(frame: pl.DataFrame) -> Mask:
     """Mark the rows that have a typed value, or text that begins as a number does."""
-    is_number = [
-        column.str.contains(r"^\W*\d").fill_null(False) if column.dtype == pl.String else column.is_not_null()
-        for column in frame
-    ]
-    return pl.DataFrame(is_number).select(pl.any_horizontal(pl.all())).to_series().to_numpy().copy()
+    has_number = np.zeros(len(frame), bool)
+    for column in frame:
+        is_number = (
+            column.str.contains(r"^\W*\d").fill_null(False)
+            if column.dtype == pl.String
+            else column.is_not_null()
+        )
+        has_number |= is_number.to_numpy()
+        if has_number.all():
+            break
+    return has_number
 
 
 def _data_rows_above(header: Header, sheet: Sheet) -> list[Fault]:

@@ -34,7 +34,7 @@ def columns_form(context: PageContext, preview: Preview) -> Component:
             _column_cell(context, preview, role),
             _unit_cell(context, preview, role),
             _range_text(preview, role),
-            ", ".join(preview.findings.remarks[role]),
+            _remarks_text(preview, role),
         ]
         for role in dict.fromkeys((*_USUAL_ROLES, *preview.findings.columns))
     ]
@@ -104,6 +104,11 @@ def _unit_cell(context: PageContext, preview: Preview, role: str) -> Component:
         clearable=True,
         **aria(label=f"Unit of {role}"),
     )
+
+
+def _remarks_text(preview: Preview, role: str) -> str:
+    assumption = ["the unit is assumed"] if role in preview.findings.assumed_units else []
+    return ", ".join([*assumption, *preview.findings.remarks[role]])
 
 
 def _range_text(preview: Preview, role: str) -> str:

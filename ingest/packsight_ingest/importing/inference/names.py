@@ -61,6 +61,9 @@ class ColumnName:
         if any_unit_name(self._enclosed_ending) and self._enclosed_ending not in ("1", "cell"):
             text = _ENCLOSED_ENDING.sub("", text)
         words = " ".join(re.findall(r"[^\W_]+", _WORD_BOUNDARY.sub(" ", text).lower()))
+        if "percent" in self._stated_units:
+            # A capacity in percent is what is left of it.
+            words = re.sub(r"^(battery )?(remain(ing)? )?capacity( remaining)?$", "soc", words)
         for phrase, replacement in vocabulary.PHRASES.items():
             words = re.sub(phrase, replacement, words)
         return " ".join(words.split())

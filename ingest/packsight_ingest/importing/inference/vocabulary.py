@@ -25,6 +25,7 @@ PHRASES = {
     r"\breal ?time\b|实时|当前|\b(charge|vehicle) state (?=[a-z])|^sensor\b|\bpowertrain\b": "",
     r"\b(dis)?charge (dis)?charge\b|充放电": "",
     r"\bcurrent (?=time|date)": "",
+    r"\b(low|high) range\b": "channel",
 }
 """What is replaced in a name before its words are looked up."""
 
@@ -34,9 +35,12 @@ QUANTITIES = {
         r"(?<!as)soc(?!k) state_?of_?charge lade(zu)?stand akkustand 荷电 电量",
         r"batt(ery)?_?(level|percent(age)?|charge$|remaining$) charge_level remaining_life",
     ),
-    "odometer": _any_of(r"odo(meter)? mile?age total_?mile kilometerstand km_stand laufleistung 里程"),
+    "odometer": _any_of(
+        r"odo(meter)? mile?age total_?mile total_distance", r"kilometerstand km_stand laufleistung 里程"
+    ),
     "temperature": _any_of(
-        r"(?<!at)temp(erature?)?s? (?<=cell|.max|.min)tem\b \btmp\b thermistor \bntc\b 温度 溫度"
+        r"(?<!at)temp(erature?)?s? (?<=cell|.max|.min)tem\b \btmp\b thermistor \bntc\b",
+        r"\bt(?=(min|max|avg|batt?|cell)\b) 温度 溫度",
     ),
     "voltage": _any_of(
         r"volt(age)?s? (?<![a-z]e)vol\b spannung(en)? 电压 電壓 总压",
@@ -96,13 +100,14 @@ NOT_A_READING = _any_of(
 """Limits, settings and figures that are worked out from readings."""
 
 OTHER_PART = _any_of(
-    r"aux accessory \b(12|24)_?v(olts?)?\b \blv\b starter bordnetz control_module adapter dc_?dc",
+    r"aux accessory \b(12|24)_?v(olts?)?\b \blvb?\b starter bordnetz control_module adapter dc_?dc",
     r"motor \bmg_?[ab12]\b engine generator stator rotor transmission gearbox brake \bfuel lambda \bo_2\b",
     r"heat \bptc\b compressor hvac climate cabin interior inside outside ambient outdoor",
     r"exterior environment \benv\b chamber \boat\b \bair\b intake coolant water",
     r"\boil\b inlet outlet t[iy]re \bfan\b pump driver passenger",
     r"\bmos \bfet\b \bpcb\b board \bcpu\b chip internal power_tube supply phone android",
     r"\bgps\b balanc \bbal\b bypass shunt_?temp mains \bgrid\b \bac\b evse plug phase \bl_[123]\b wallbox",
+    "contactor leak precharge",
     r"au(ss|ß)en umgebung innen kühl heiz netz",
     "电机 控制器 发动机 燃料 环境 车内 车外 室 空调 水 加热 均衡 交流 辅助 充电桩 枪",
 )
