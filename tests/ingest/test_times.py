@@ -104,3 +104,11 @@ def test_each_spelling_of_a_workshop_date_gives_the_same_instant(tmp_path, text)
     path.write_text(f"vehicle;time\nv;2024-01-24\nv;{text}\n")
     rows = read_rows(path, ["time"], dates=["time"])
     assert [row.values["time"].isoformat()[:16] for row in rows] == ["2024-01-24T00:00", "2024-01-25T12:00"]
+
+
+@pytest.mark.parametrize("units_row", ["", "-,(text),Ah\n"])
+def test_a_first_row_of_words_is_no_row_of_units_if_it_names_a_vehicle(tmp_path, units_row):
+    path = tmp_path / "list.csv"
+    path.write_text(f"vehicle,group,rated_ah\n{units_row}bus-1,North,\nbus-2,South,\nTotal,,0\n")
+    rows = read_rows(path, ["vehicle"], ["group"], texts=["vehicle", "group"])
+    assert [row.values["vehicle"] for row in rows] == ["bus-1", "bus-2"]

@@ -77,14 +77,19 @@ def open_table(
     optional: Sequence[str],
     options: TableOptions,
     aliases: Mapping[str, Sequence[str]],
+    keys: Collection[str] = (),
 ) -> Iterator[Table]:
-    """Open the table that has the required columns. The arguments are those of `read_columns`."""
+    """Open the table that has the required columns.
+
+    The arguments are those of `read_columns`, and `keys` are the columns that name what each row is about.
+    """
 
     def match_header(header: Header) -> tuple[Header, None] | None:
         header = _resolve_aliases(header, aliases)
         has_required = all(name_key(name) in header.keys for name in required)
         has_any = any(name_key(name) in header.keys for name in required or optional)
-        return (header, None) if has_required and has_any else None
+        key_columns = [column for column, key in enumerate(header.keys) if key in keys]
+        return (replace(header, key_columns=key_columns), None) if has_required and has_any else None
 
     with open_sheets(path, options) as sheets:
         match = find_table(sheets, match_header, options)

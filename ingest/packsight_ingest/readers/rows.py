@@ -49,7 +49,8 @@ def read_rows(
         InputError: A required column is missing, a row is malformed, or a value is no number or date.
     """
     options = options or TableOptions()
-    with open_table(Path(path), required, optional, options, aliases or {}) as table:
+    keys = set(required) & set(texts)
+    with open_table(Path(path), required, optional, options, aliases or {}, keys) as table:
         columns, row_numbers = read_table(table, [*required, *optional], options, texts, dates)
     rows = []
     for index, row_number in enumerate(row_numbers):

@@ -71,6 +71,8 @@ class Header:
     """How many more or fewer fields than the header a valid row may have."""
     float32_columns: Collection[int] = ()
     """The columns that may be read in single precision."""
+    key_columns: Collection[int] = ()
+    """The columns that name what each row is about. A row with an entry in one is never a row of units."""
 
     @cached_property
     def keys(self) -> list[str]:

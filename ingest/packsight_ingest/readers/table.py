@@ -222,7 +222,9 @@ def _find_units_row(header: Header, sheet: Sheet) -> int | None:
     """Return the index in the sheet's head of the first filled row below the header, if it holds units."""
     for index, fields in enumerate(sheet.head[header.data_start :], header.data_start):
         if any(field.strip() for field in fields):
-            return index if _is_units_row(fields) else None
+            keys = [fields[column] for column in header.key_columns if column < len(fields)]
+            has_key = any(key.strip(_UNIT_BRACKETS).lower() not in MISSING_WORDS for key in keys)
+            return index if _is_units_row(fields) and not has_key else None
     return None
 
 

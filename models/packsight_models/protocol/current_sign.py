@@ -52,6 +52,8 @@ _MIN_DRIFT_S = 60.0
 """Under a smaller fraction of the high current, or for a shorter time, the voltage may be recovering."""
 _MIN_NET_CHARGE_FRACTION = 0.5
 """A stretch's SoC counts only if its net charge is this fraction of all the charge that flowed."""
+_MIN_STRETCH_FRACTION = 0.1
+"""It must also have this fraction of the largest stretch's charge, since a BMS corrects its SoC at rest."""
 _MAX_SOC_RESOLUTION = 0.01
 _MIN_SOC_CHANGE_IN_STEPS = 1.5
 """The SoC must move by more than one of its steps, since a reading may flicker between two."""
@@ -111,11 +113,13 @@ class ChargeBalance:
             return np.asarray(totals[last_rows] - totals[first_rows])
 
         charge_ah = sum_by_stretch(step_ah)
-        is_one_way = np.abs(charge_ah) > _MIN_NET_CHARGE_FRACTION * sum_by_stretch(np.abs(step_ah))
-        soc_change = (soc[last_rows] - soc[first_rows])[is_one_way]
-        self.charge_ah += float(np.abs(charge_ah[is_one_way]).sum())
+        flowed_ah = sum_by_stretch(np.abs(step_ah))
+        is_one_way = np.abs(charge_ah) > _MIN_NET_CHARGE_FRACTION * flowed_ah
+        counts = is_one_way & (flowed_ah > _MIN_STRETCH_FRACTION * flowed_ah.max())
+        soc_change = (soc[last_rows] - soc[first_rows])[counts]
+        self.charge_ah += float(np.abs(charge_ah[counts]).sum())
         self.soc_change += float(np.abs(soc_change).sum())
-        self.soc_change_with_charge += float(soc_change @ np.sign(charge_ah[is_one_way]))
+        self.soc_change_with_charge += float(soc_change @ np.sign(charge_ah[counts]))
         soc_steps = np.abs(np.diff(soc[rows_with_soc]))
         self.soc_resolution = float(soc_steps[soc_steps > 0].min(initial=self.soc_resolution))
 

@@ -18,12 +18,14 @@ from packsight_ingest.readers.times.parser import TimeParser
 from packsight_ingest.readers.times.written_dates import WrittenDates
 from packsight_ingest.readers.times.zones import zone_in_text
 from packsight_models.numerics.arrays import Floats
+from packsight_models.protocol.time_parsing import UNIX_UNITS_US
 
 _Kind = Literal["instant", "date", "clock", "count"]
 """A date with its time; a date alone; h:mm:ss; or a number that counts from some start."""
 
 _UNIT_WORDS = {"us": "microseconds", "ms": "milliseconds", "s": "seconds", "min": "minutes", "h": "hours"}
 _DATE_ALONE = r"^[^:]{6,20}$|[ T]0?0:00(:00(\.0+)?)?$"
+_CLOCK_WITHOUT_COLONS = r"\d{6}[T _-]\d{6}|\d[ _T]\d\d[-.h时]\d\d"
 _STATES_OFFSET = r"(?i)(\dZ|:\d\d(\.\d+)? ?[+-]\d\d(:?\d\d)?)$| (utc|gmt|[pme][sd]t|ces?t)\b"
 
 # These were chosen by judgement.
@@ -44,6 +46,7 @@ class _Candidate:
     numbers: Floats | None = None
     """For a clock, its seconds; for a count, its values."""
     is_utc: bool = False
+    is_unix: bool = False
 
     @property
     def distinct_count(self) -> int:
@@ -115,9 +118,7 @@ def _classify(column: Column, structure: Structure, options: ImportOptions) -> _
         return _Candidate(column, "clock", numbers=seconds[np.isfinite(seconds)])
     if WrittenDates(fields).date_count() < _MIN_FRACTION * len(fields):
         return None
-    has_time = ~fields.str.contains(_DATE_ALONE) | fields.str.contains(
-        r"\d{6}[T _-]\d{6}|\d[ _T]\d\d[-.h时]\d\d"
-    )
+    has_time = ~fields.str.contains(_DATE_ALONE) | fields.str.contains(_CLOCK_WITHOUT_COLONS)
     if not has_time.any():
         return _Candidate(column, "date")
     return _Candidate(column, "instant", is_utc=bool(fields.str.contains(_STATES_OFFSET).any()))
@@ -131,7 +132,8 @@ def _classify_numbers(column: Column, numbers: Floats, options: ImportOptions) -
     if is_named_time and _is_packed_without_year(numbers, options):
         return _Candidate(column, "instant", "MDDhhmmss")
     if spelling not in (None, "spreadsheet"):
-        return _Candidate(column, "instant", is_utc=spelling != "YYYYMMDDhhmmss")
+        is_unix = spelling in UNIX_UNITS_US
+        return _Candidate(column, "instant", is_utc=is_unix, is_unix=is_unix)
     if not is_named_time or name.says(vocabulary.DAY_NUMBER):
         return None
     if WrittenDates(pl.Series([f"{median:.0f}"])).has_any_date():
@@ -157,7 +159,6 @@ def _best(candidates: list[_Candidate], options: ImportOptions, has_date: bool) 
     def rank(candidate: _Candidate) -> tuple[bool, ...]:
         name = candidate.column.name
         is_complete = candidate.kind == "instant" or (candidate.kind == "clock" and has_date)
-        is_unix = candidate.is_utc and candidate.spelling == "auto" and is_complete and _is_numeric(candidate)
         return (
             candidate.distinct_count > 1,
             is_complete,
@@ -166,16 +167,12 @@ def _best(candidates: list[_Candidate], options: ImportOptions, has_date: bool) 
             candidate.distinct_count >= _MIN_DISTINCT_FRACTION * most_distinct,
             name.says(vocabulary.TIME),
             not name.says(vocabulary.ARRIVAL_TIME),
-            is_unix or (candidate.is_utc and not options.table.timezone),
+            candidate.is_unix or (candidate.is_utc and not options.table.timezone),
             not name.says(vocabulary.SATELLITE_TIME),
             candidate.kind == "clock",
         )
 
     return max(candidates, key=rank)
-
-
-def _is_numeric(candidate: _Candidate) -> bool:
-    return candidate.column.fields.head(1).cast(pl.String).str.contains(r"^[\d.,]+$").all()
 
 
 def _stated_unit(column: Column, options: ImportOptions) -> str | None:
