@@ -44,11 +44,11 @@ def car_scanner_readings(row):
         ("[BMS] State of Charge Display", row.soc + 3, "%"),
         ("[BMS] State of Charge BMS", row.soc, "%"),
         ("[MCU] Inverter Capacitor Voltage", row.voltage_v - 2, "V"),
-        *((f"[BMS] Cell Voltage {cell:02}", row.cell_v, "V") for cell in range(1, 97)),
+        *((f"[BMS] Cell Voltage {cell:02}", row.cell_v, "V") for cell in range(1, 25)),
     ]
     start_s = 14 * 3600 + row.elapsed_s
     lines = (
-        f'"{start_s + 0.02 * order:.4f}";"{name}";"{value}";"{unit}";"52.1";"13.4";'
+        f'"{start_s + 0.05 * order:.4f}";"{name}";"{value}";"{unit}";"52.1";"13.4";'
         for order, (name, value, unit) in enumerate(readings)
     )
     return "\n".join(lines)
@@ -86,7 +86,7 @@ SAMPLES = {
             "temperature_max_c": 25,
             "cell_voltage_max_v": 4.01,
             "insulation_kohm": 1000,
-            "cell_voltage_v": CAR_CELLS,
+            "cell_voltage_v": (24, CAR[0].cell_v),
         },
         name="2024-05-31 13-59-52.csv",
     ),
