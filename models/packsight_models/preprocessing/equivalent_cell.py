@@ -67,6 +67,8 @@ class EquivalentCellSeries:
     charge_variance_ah2: Floats
     cell_v: Floats
     """The voltage of the cell that limits the pack."""
+    mean_cell_v: Floats
+    """The pack's voltage over its series count."""
     temperature_c: Floats
     bms_soc: Floats
     onboard_soc: Floats
@@ -119,6 +121,7 @@ def build_equivalent_cell(
         charge_ah=charge_ah,
         charge_variance_ah2=count_variance_ah2(time_s, current_a, logged),
         cell_v=mean_cell_v + offset_v,
+        mean_cell_v=mean_cell_v,
         temperature_c=_fill_by_interpolation(time_s, _pack_temperature_c(telemetry)),
         bms_soc=bms_soc,
         onboard_soc=telemetry.column("onboard_soc"),
