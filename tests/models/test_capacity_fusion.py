@@ -155,3 +155,11 @@ def test_a_shift_of_the_soc_scale_is_no_fall_in_capacity():
     assert len(fuse_capacity(evidence, errors, end_s).steps) == 1
     shifted = replace(errors, soc_scale_shifts_s=[evidence[40].time_s])
     assert fuse_capacity(evidence, shifted, end_s).steps == []
+
+
+def test_two_counts_half_a_year_apart_show_the_fade_between_them():
+    evidence = [
+        CapacityEvidence(day * DAY_S, ah, 1.0, CapacityMethod.ANCHORS) for day, ah in [(0, 99), (180, 81)]
+    ]
+    history = estimated(evidence, times_s=[0.0, 180 * DAY_S]).history
+    assert history.value_ah == pytest.approx([99, 81], abs=1)

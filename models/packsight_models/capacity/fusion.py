@@ -37,6 +37,9 @@ _DAILY_MEANS_S = 4 * WEEK_S
 _NEIGHBOURS = 4
 """A measurement is compared with the median of this many on either side."""
 
+_MAX_NEIGHBOUR_GAP_S = 60 * DAY_S
+"""Measurements across a longer gap are no neighbours, since the pack may have faded in between."""
+
 _OUTLIER_STDS = 4.0
 _HALF_WEIGHT_STDS = 3
 """Beyond that distance from the median a measurement is an outlier, and at this one its weight is halved."""
@@ -191,11 +194,13 @@ class _PeriodMeans:
 
     def _downweight_outliers(self) -> None:
         for number, method in enumerate(_METHODS):
-            rows = self._method == number
-            if rows.any() and method is not CapacityMethod.WORKSHOP:
-                relative_std = self._weight[rows] ** -0.5
-                self._weight[rows], self.is_outlier[rows] = _robust_weights(
-                    self._log_capacity[rows], relative_std
+            rows = np.flatnonzero(self._method == number)
+            if not len(rows) or method is CapacityMethod.WORKSHOP:
+                continue
+            for run in np.split(rows, np.flatnonzero(np.diff(self._time_s[rows]) > _MAX_NEIGHBOUR_GAP_S) + 1):
+                relative_std = self._weight[run] ** -0.5
+                self._weight[run], self.is_outlier[run] = _robust_weights(
+                    self._log_capacity[run], relative_std
                 )
 
     def _downweight_stale_bms(self) -> None:
