@@ -28,7 +28,7 @@ from packsight_edge.sources import open_source
 from packsight_edge.sources.native import Row, as_telemetry
 from packsight_edge.spool import Key, Spool
 from packsight_edge.uplink import Uplink
-from packsight_models.alert_rules.findings import Finding
+from packsight_models.alert_rules.findings import Finding, Severity
 from packsight_models.alert_rules.stream_check import StreamCheck
 from packsight_models.deployment.bundle import NO_BUNDLE, Bundle
 from packsight_models.numerics.arrays import Floats
@@ -123,8 +123,10 @@ class Agent:
         for warning in new_warnings:
             log.warning("%s", warning)
         new_alerts = [finding for finding in findings if self._alerts.record(finding)]
-        if new_alerts:
+        # The later rows of a critical event go ahead of any backlog too.
+        if new_alerts or any(finding.severity is Severity.CRITICAL for finding in findings):
             self._save(urgent=True)
+        if new_alerts:
             self._uplink.wake()
 
     def switch_bundle(self, content: bytes, fallback: bytes | None = None) -> None:

@@ -87,7 +87,10 @@ def test_offline_it_raises_the_alarm_and_that_batch_goes_first(tmp_path):
     assert shown["alerts"][0]["cell"] == 7
     assert shown["spool"]["rows"] == 120
     assert shown["link_problem"] == "It is not enrolled."
-    assert [part.signals["temperature_max_c"].max() for part in spooled(Spool(agent.state, 200))] == [106, 26]
+    # The burning minute may be taken in several turns, and so be in several batches.
+    hottest_c = [part.signals["temperature_max_c"].max() for part in spooled(Spool(agent.state, 200))]
+    assert hottest_c[0] == 106
+    assert 26 in hottest_c
 
 
 def test_a_full_spool_thins_the_oldest_rows_and_says_so(tmp_path, caplog):

@@ -18,7 +18,8 @@ from packsight.web.openapi import BINARY_CONTENT, documented_as, errors
 from packsight.web.schemas.agents import Agent, AgentNameplate, AgentStatus, Enrolment, EnrolmentCode
 from packsight.web.schemas.common import Page
 from packsight_compute.auth.callers import CALLER, Forbidden
-from packsight_compute.inventory.devices import Device, list_devices, update_device
+from packsight_compute.inventory.devices import Device, list_devices
+from packsight_compute.live.agent_alerts import record_status
 from packsight_compute.ota import enrolment, signing
 from packsight_compute.ota.bundling import bundle_for
 from packsight_models.protocol.nameplate import PackSpec
@@ -72,7 +73,7 @@ def enrol(context: Context, nameplate: AgentNameplate) -> Json:
 @router.put(f"{VEHICLE_PATH}/status", summary="Report an agent's status", status_code=204)
 def report_status(vehicle: CallingVehicle, context: Context, status: AgentStatus) -> None:
     """Record which bundle the agent runs and how it is doing. Rollouts are judged by this."""
-    update_device(context.store, vehicle, agent=status.model_dump())
+    record_status(context.store, vehicle, status.model_dump())
 
 
 @router.get(

@@ -48,6 +48,27 @@ class Refusal(RequestBody):
     """Why the agent refused it."""
 
 
+class AgentAlert(BaseModel):
+    """An alert that the safety rules raised on board."""
+
+    model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
+
+    kind: str = Field(max_length=40)
+    """Its kind. One that this server does not know is passed over."""
+    severity: str = Field(max_length=40)
+    """`warning` or `critical`."""
+    cell: int | None = Field(None, ge=1, le=MAX_SERIES)
+    """The cell that it is about, counted from 1."""
+    first_s: float
+    """When it was raised, in Unix seconds by the vehicle's clock."""
+    last_s: float
+    """When it was last seen, likewise."""
+    message: str = Field(max_length=400, pattern=r"^[^\x00]*$")
+    """What was seen."""
+    unconfirmed: bool = False
+    """Whether it may be the sensor."""
+
+
 class AgentStatus(BaseModel):
     """What an agent reports about itself. Unknown fields are ignored, since a later agent may send more."""
 
@@ -75,6 +96,8 @@ class AgentStatus(BaseModel):
     """Its latest capacity estimate, in Ah."""
     bcr: list[float] | None = Field(None, max_length=MAX_SERIES)
     """Each cell's balancing current ratio."""
+    alerts: list[AgentAlert] = Field([], max_length=50)
+    """Its latest alerts. The server raises them too."""
     spool: dict[str, int] = Field({}, max_length=20)
     """Counts of its unsent data: `rows`, `bytes`, `refused_batches` and `rows_given_up`."""
 

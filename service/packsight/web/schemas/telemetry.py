@@ -90,7 +90,7 @@ class Sender(ResponseBody):
     masked: dict[str, int]
     """The number of invalid values in all its batches, by signal."""
     warnings: list[str]
-    """The problems that stand, such as a reversed current."""
+    """The problems that stand, such as a reversed current or an agent's source that gives no rows."""
 
 
 class SignalEnvelope(ResponseBody):
