@@ -33,7 +33,9 @@ RECORDS = [tesla_record(time, PackCurrent=20 + n, PackVoltage=380) for n, time i
 OTHER_LINES = (
     logged("request_start")
     + logged("record_payload", data=[{"Name": "UI_a000"}], metadata={"txtype": "alerts"}, vin=VIN)
-    + logged("record_payload", data={"Vin": VIN, "CreatedAt": TIMES[0], "Status": "CONNECTED"})
+    + logged(
+        "record_payload", data={"Vin": VIN, "CreatedAt": 1740823200}, metadata={"txtype": "connectivity"}
+    )
     + "2025/03/01 10:00:00 http: TLS handshake error: EOF\n"
 )
 VISS_HISTORY = json.dumps(
@@ -57,6 +59,7 @@ VISS_HISTORY = json.dumps(
         pytest.param(OTHER_LINES.join(RECORDS), id="mixed"),
         pytest.param(logged("request_start") * 300 + "".join(RECORDS), id="late start"),
         pytest.param(tesla_record(TIMES[0], VehicleSpeed=3) * 300 + "".join(RECORDS), id="other signals"),
+        pytest.param("".join(f"app-1  | {record}" for record in RECORDS), id="a prefix"),
     ],
 )
 def test_every_vehicle_record_of_teslas_logger_is_stored_and_no_other_line_is_damage(fleet, import_log, log):

@@ -83,7 +83,8 @@ def _parse_tesla(document: dict[str, Any]) -> list[_Change]:
     if isinstance(data, list) and any("key" in item for item in data):
         values = {item["key"]: item.get("value") for item in data}
         return [_Change(str(document["vin"]), document["createdAt"], values)]
-    if isinstance(data, dict) and "Vin" in data:
+    is_vehicle_data = document.get("metadata", {}).get("txtype", "V") == "V"
+    if is_vehicle_data and isinstance(data, dict) and "Vin" in data:
         return [_Change(str(data["Vin"]), data["CreatedAt"], data)]
     # The server also writes of its own work, and of vehicles' alerts, errors and connections.
     return []
