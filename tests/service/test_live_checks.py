@@ -11,6 +11,7 @@ from packsight_edge.spool import Spool
 from packsight_models.protocol.batches import from_binary, gunzip
 
 BUS = "/api/v1/vehicles/bus"
+NAMEPLATE = {"rated_ah": 150, "chemistry": "nmc", "series": 96}
 TIME_S = (1_714_557_600 + 10 * np.arange(30)).tolist()
 OVERCHARGE = {
     "current_a": [20] * 30,
@@ -25,7 +26,7 @@ OVERCHARGE = {
 @pytest.fixture
 def operator(client):
     caller = client("operator")
-    caller.put(BUS, json={"rated_ah": 150, "chemistry": "nmc", "series": 96}).raise_for_status()
+    caller.put(BUS, json=NAMEPLATE).raise_for_status()
     return caller
 
 
@@ -75,6 +76,13 @@ def test_masked_values_and_a_reversed_current_are_told_to_the_sender_and_the_ope
     assert alerts(operator) == {("reversed_current", "warning")}
     (sender,) = operator.get("/api/v1/feeds/senders").json()["items"]
     assert (sender["masked"], sender["warnings"]) == (receipt["masked"], receipt["warnings"])
+
+
+def test_the_operator_sees_that_an_agents_source_gives_no_rows(client, operator):
+    code = client("admin").post(f"{BUS}/enrolment-code").json()["code"]
+    token = client(token=code).post("/api/v1/enrolment", json=NAMEPLATE).json()["token"]
+    client(token=token).put(f"{BUS}/status", json={"bundle": 0, "source_problem": "No rows."})
+    assert operator.get("/api/v1/feeds/senders").json()["items"][0]["warnings"] == ["No rows."]
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 from enum import StrEnum
 from typing import Any
 
+from packsight_compute.inventory.devices import list_devices
 from packsight_ingest.store import Store
 from packsight_ingest.store.catalog.feed_items import FeedItemRow
 from packsight_models.alert_rules.stream_check import StreamCheck
@@ -64,13 +65,17 @@ def list_problems(store: Store, limit: int) -> list[dict[str, Any]]:
 
 
 def list_senders(store: Store) -> list[dict[str, Any]]:
-    """Return each live sender whose rows were converted, masked or doubted, in order of vehicle id."""
+    """Return each live sender whose rows were converted, masked or doubted, or whose agent has none."""
+    saved_checks = store.devices.input_checks()
     senders = []
-    for vehicle_id, saved in sorted(store.devices.input_checks().items()):
-        check = StreamCheck.from_dict(saved)
-        facts = {"converted": check.converted, "masked": check.masked, "warnings": check.warnings}
+    for device in list_devices(store):
+        check = StreamCheck.from_dict(saved_checks.get(device.id))
+        warnings = check.warnings
+        if device.agent and device.agent.get("source_problem"):
+            warnings.append(device.agent["source_problem"])
+        facts = {"converted": check.converted, "masked": check.masked, "warnings": warnings}
         if any(facts.values()):
-            senders.append({"vehicle": vehicle_id} | facts)
+            senders.append({"vehicle": device.id} | facts)
     return senders
 
 

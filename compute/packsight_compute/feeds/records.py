@@ -14,6 +14,7 @@ from packsight_ingest.importing.values import ValueReader
 from packsight_ingest.readers import RowBatch, TableOptions, name_key
 from packsight_ingest.readers.decoded.change_streams import records_of_changes
 from packsight_ingest.readers.decoded.decoded_sheet import RecordsSheet
+from packsight_ingest.readers.json_lines import flatten_record
 from packsight_ingest.readers.limits import LIMITS, check_column_count
 from packsight_ingest.readers.text import without_lone_surrogates
 from packsight_models.numerics.arrays import Times
@@ -133,7 +134,7 @@ class RecordMapper:
         return {column: content["value"], self._time_keys[0]: time}
 
     def _record(self, document: dict[str, Any]) -> Record:
-        values = document.items()
+        values = flatten_record(document).items()
         record = {name_key(name): _as_text(value) for name, value in values if value not in (None, "")}
         # Senders may differ in which of the format's names they give to the time.
         times = [record.pop(key) for key in self._time_keys if key in record]

@@ -5,7 +5,7 @@ import logging
 import time
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 from pydantic import ValidationError
@@ -16,6 +16,7 @@ from packsight_compute.jobs.uploads import UploadOptions
 from packsight_compute.runtime.settings import Settings
 from packsight_ingest.formats import Format, builtin_formats, load_format
 from packsight_ingest.importing import ImportOptions, import_files
+from packsight_ingest.importing.listing import ListedFile
 from packsight_ingest.store import Store
 from packsight_ingest.store.catalog.feed_items import FeedItemRow
 from packsight_ingest.store.segments.backends import BucketBackend
@@ -170,12 +171,14 @@ class Watcher:
     def _options_for(self, name: str) -> ImportOptions:
         if self._options.vehicle_from != "folder":
             return self._options
-        *folders, _ = PurePosixPath(name).parts
-        if not folders:
+        try:
+            # The watched folder's own name is no vehicle's, so it stands as the root.
+            vehicle_id = ListedFile(Path("/", name), named_path=Path("/")).vehicle_id("folder")
+        except InputError:
             raise InputError(
-                "It is in no vehicle's folder. Move it into one that is named after its vehicle."
-            )
-        return replace(self._options, vehicle=folders[0], vehicle_from=None)
+                "It is in no vehicle's folder. Move it into one named after its vehicle."
+            ) from None
+        return replace(self._options, vehicle=vehicle_id, vehicle_from=None)
 
     def _save(self, item: FeedItemRow) -> None:
         self._store.feed_items.replace(item)

@@ -19,7 +19,7 @@ def sections(context: PageContext) -> list[Component]:
     ]
     return [
         panel("Refused files and messages", _item_table(problems, "Nothing has been refused.")),
-        panel("Live senders", table(["Vehicle", "What its rows need"], senders, "None needs attention.")),
+        panel("Live senders", table(["Vehicle", "What the checks found"], senders, "None needs attention.")),
         panel(
             "Imported from the watched folder",
             _item_table(imported, "None yet. The setting watch_folder names a folder to watch."),
