@@ -9,6 +9,7 @@ from packsight_models.calibration.degradation.curve_points import CurvePoints
 from packsight_models.calibration.degradation.half_cell_model import (
     HalfCellModel,
     losses_of,
+    top_shares_of,
     with_other_anode,
 )
 from packsight_models.cell.half_cells import ELECTRODE_PAIRS
@@ -25,6 +26,9 @@ _KEPT_GUESSES = 2
 
 _ANODE_CHANGES = ((0.0, -0.12), (0.0, 0.12), (-0.15, -0.15), (0.15, 0.15))
 """Graphite's steps are small, and a fit may match the wrong one. So it is tried again with these anodes."""
+
+_MIN_LFP_TOP_SHARE = 0.96
+"""An LFP curve ends in the cathode's knee. A fit that bends the plateau into that knee is a false one."""
 
 _MAX_EVALUATIONS = 60
 _COST_TOLERANCE = 2e-3
@@ -67,6 +71,8 @@ def fit_half_cells(points: CurvePoints, chemistry: Chemistry, first_loss: float)
     for early_change, now_change in _ANODE_CHANGES:
         guess = with_other_anode(best.unknowns, early_change, now_change)
         fits.append(_descend(best.model, guess, _MAX_EVALUATIONS))
+    if chemistry is Chemistry.LFP:
+        fits = [fit for fit in fits if top_shares_of(fit.unknowns).min() >= _MIN_LFP_TOP_SHARE]
     return [fit for fit in fits if fit.has_converged]
 
 

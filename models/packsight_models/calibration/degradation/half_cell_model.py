@@ -148,6 +148,11 @@ def with_other_anode(unknowns: Floats, early_change: float, now_change: float) -
     return moved
 
 
+def top_shares_of(unknowns: Floats) -> Floats:
+    """Return the cathode's share at the last point of each curve."""
+    return np.asarray(_PRIOR_MEAN[_TOP_SHARES] + _TOP_SHARE_STD * unknowns[_TOP_SHARES])
+
+
 def losses_of(unknowns: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     """Return the fractions lost of the cathode, the anode and the lithium, and their standard deviations."""
     kept = np.exp(_LOG_KEPT + _LOG_KEPT_STD * unknowns[_KEPT])

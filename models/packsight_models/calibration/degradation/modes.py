@@ -33,7 +33,7 @@ _MIN_SHARED_SPAN = 0.4
 _WIDE_SHARED_SPAN = 0.8
 """The same for the charge between the voltages that both curves reach, over the nominal capacity."""
 
-_LFP_KNEES_V = (3.2, 3.42)
+_LFP_KNEES_V = (3.25, 3.42)
 """An LFP charge is placed only if it runs from below its plateau to above it."""
 
 _MAX_FIRST_LOSS = 0.4
@@ -51,8 +51,8 @@ _MAX_HALF_INTERVAL = 0.05
 _NO_CHARGES = "No steady charge was logged closely enough to give a curve of charge against voltage."
 _LOG_TOO_SHORT = f"It needs {_MIN_LOG_DAYS} days between the first and the last steady charge of this pack."
 _LFP_PLATEAU = (
-    "Its charges stay on the flat plateau of LFP, where the voltage shows neither electrode. A slow charge "
-    "from nearly empty to full, now and again some months later, would settle it."
+    "On the flat plateau of LFP the voltage shows neither electrode, and too few of its charges run right "
+    "across it. A slow charge from nearly empty to full, now and again some months later, would settle it."
 )
 _NO_FIT = "No pair of electrode curves describes both its early and its present charges."
 
@@ -85,7 +85,9 @@ def estimate_modes(fragments: Sequence[Fragment], chemistry: Chemistry, nominal_
     if chemistry is Chemistry.LFP:
         whole_charges = [fragment for fragment in fragments if covers(fragment, *_LFP_KNEES_V)]
         if not whole_charges or _span_days(whole_charges) < _MIN_LOG_DAYS:
-            return ModeEstimate(*_early_and_now(fragments), why_not_identified=_LFP_PLATEAU)
+            early, now = _early_and_now(fragments)
+            reason = _too_fast(now.c_rate) if now.c_rate > _MAX_C_RATE else _LFP_PLATEAU
+            return ModeEstimate(early, now, why_not_identified=reason)
         fragments = whole_charges
     return compare_curves(*_early_and_now(fragments), chemistry, nominal_ah)
 
@@ -136,7 +138,7 @@ def compare_curves(
     reason = None
     if unsure_names:
         cause = _cause_of_doubt(chemistry, c_rate, early_span)
-        reason = f"The curves do not pin down {' or '.join(unsure_names)}. {cause}"
+        reason = f"The curves do not pin down {', nor '.join(unsure_names)}. {cause}"
     return ModeEstimate(early, now, lost_cathode, lost_anode, lost_lithium, reason)
 
 

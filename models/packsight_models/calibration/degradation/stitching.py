@@ -35,8 +35,10 @@ _CONSTANT_VOLTAGE_MARGIN_V = 0.004
 """A charge is cut where it first comes this near its highest voltage, at which the charger then holds it."""
 
 _SETTLING_CHARGE_SHARE = 0.04
-_SETTLING_RISE_V = 0.25
-"""The voltage first rises by polarisation. It has settled after this much charge, or this much rise."""
+_SETTLING_RISE_V = 0.06
+_SETTLING_RISE_AT_1C_V = 0.4
+"""The voltage first rises by polarisation. It has settled after that much charge, or after a rise that is
+more than hysteresis and the current could cause."""
 
 _MIN_CHARGE_SHARE = 0.05
 _MAX_CHARGE_SHARE_PER_ROW = 0.03
@@ -92,7 +94,9 @@ def cut_fragment(series: EquivalentCellSeries, first_row: int, last_row: int) ->
     if len(rows) < _SPIKE_FILTER_ROWS:
         return None
     cell_v = median_filter(series.cell_v[rows], _SPIKE_FILTER_ROWS, mode="mirror")
-    steady = _steady_part(series.currents_a[rows, 0], series.charge_ah[rows] / series.nominal_ah, cell_v)
+    steady = _steady_part(
+        series.currents_a[rows, 0] / series.nominal_ah, series.charge_ah[rows] / series.nominal_ah, cell_v
+    )
     rows = rows[steady]
     charge_ah = series.charge_ah[rows]
     if len(rows) < 2 or np.ptp(charge_ah) < _MIN_CHARGE_SHARE * series.nominal_ah:
@@ -121,17 +125,20 @@ def cut_fragment(series: EquivalentCellSeries, first_row: int, last_row: int) ->
     )
 
 
-def _steady_part(current_a: Floats, charge_share: Floats, cell_v: Floats) -> Ints:
+def _steady_part(c_rate: Floats, charge_share: Floats, cell_v: Floats) -> Ints:
     """Return the longest run of a charge at a nearly constant current, once its voltage has settled."""
     stop = 1 + np.argmax(cell_v >= cell_v.max() - _CONSTANT_VOLTAGE_MARGIN_V)
-    current_a = current_a[:stop]
-    usual_a = np.median(current_a)
-    run: Ints = np.arange(stop)[_longest_run(np.abs(current_a - usual_a) < _STEADY_TOLERANCE * usual_a)]
+    c_rate = c_rate[:stop]
+    usual_c_rate = np.median(c_rate)
+    run: Ints = np.arange(stop)[
+        _longest_run(np.abs(c_rate - usual_c_rate) < _STEADY_TOLERANCE * usual_c_rate)
+    ]
     if not len(run):
         return run
     taken_share = charge_share[run] - charge_share[run[0]]
     risen_v = np.maximum.accumulate(cell_v[run]) - cell_v[run[0]]
-    has_settled: Mask = (taken_share >= _SETTLING_CHARGE_SHARE) | (risen_v >= _SETTLING_RISE_V)
+    settling_v = _SETTLING_RISE_V + _SETTLING_RISE_AT_1C_V * usual_c_rate
+    has_settled: Mask = (taken_share >= _SETTLING_CHARGE_SHARE) | (risen_v >= settling_v)
     return run[has_settled]
 
 
