@@ -66,7 +66,7 @@ class PackTypeModels:
     version_ids: tuple[int, ...] = ()
     """The ids of these in the registry."""
     profile_note: str | None = None
-    """Why the type's profile could not be fitted, or why its laboratory profile was set aside."""
+    """Why the type's profile could not be fitted, or why its laboratory profile is not trusted."""
 
 
 def versions_in_use(store: Store, pack_type: str) -> dict[ModelKind, ModelVersion]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from packsight_compute.inventory.pack_settings import PackSettings
-from packsight_models.calibration.field.calibration import Calibration
+from packsight_models.calibration.field.calibration import Calibration, SocScale
 from packsight_models.calibration.field.fit import calibrate
 from packsight_models.calibration.field.fit_checks import FitFailed
 from packsight_models.calibration.field.laboratory import within_limits
@@ -18,6 +18,16 @@ _LAB_PROFILE_SET_ASIDE = (
     "The laboratory profile does not suit the voltages of its pack type, and was not used: {cause}. "
     "Give a profile of the type's own cells, or remove it with `packsight pack-type NAME --profile none`."
 )
+_LAB_PROFILE_IN_DOUBT = (
+    "The laboratory profile gives its pack type {difference:.0%} {direction} capacity than the BMS's scale "
+    "does, and was used. The BMS may be wrong or hide buffers, or the profile may be of other cells. A "
+    "workshop test on one pack would settle it."
+)
+
+# These constants were chosen by judgement.
+_MAX_RIVAL_SCALE_STD = 0.05
+"""A BMS's scale is compared with the laboratory's only if it is this sure, which a stuck BMS's is not."""
+_MIN_DISAGREEMENT = 0.1
 
 
 @dataclass(frozen=True)
@@ -26,7 +36,7 @@ class ProfileFit:
 
     calibration: Calibration | None
     note: str | None = None
-    """Why there is no calibration, or why it does not rest on the laboratory profile."""
+    """Why there is no calibration, or why the laboratory profile was set aside or is in doubt."""
 
 
 def fit_type_profile(
@@ -35,16 +45,27 @@ def fit_type_profile(
     """Fit a profile to the windows of each source block. A fit that fails gives a note, and no error."""
     assert layout.chemistry
     assert layout.nominal_ah
-    notes = []
-    if lab_profile := settings.lab_profile:
-        lab_profile = within_limits(lab_profile, settings.cell_voltage_limits_v)
-        try:
-            return ProfileFit(calibrate(samples, layout.chemistry, layout.nominal_ah, lab_profile))
-        except FitFailed as failure:
-            notes.append(_LAB_PROFILE_SET_ASIDE.format(cause=failure))
     try:
-        calibration = calibrate(samples, layout.chemistry, layout.nominal_ah)
+        field_fit = ProfileFit(calibrate(samples, layout.chemistry, layout.nominal_ah))
     except FitFailed as failure:
-        calibration = None
-        notes.append(_FIT_FAILED.format(cause=failure))
-    return ProfileFit(calibration, " ".join(notes) or None)
+        field_fit = ProfileFit(None, _FIT_FAILED.format(cause=failure))
+    if settings.lab_profile is None:
+        return field_fit
+
+    lab_profile = within_limits(settings.lab_profile, settings.cell_voltage_limits_v)
+    try:
+        calibration = calibrate(samples, layout.chemistry, layout.nominal_ah, lab_profile)
+    except FitFailed as failure:
+        notes = [_LAB_PROFILE_SET_ASIDE.format(cause=failure), field_fit.note]
+        return ProfileFit(field_fit.calibration, " ".join(filter(None, notes)))
+    return ProfileFit(calibration, _describe_disagreement(calibration, field_fit.calibration))
+
+
+def _describe_disagreement(by_lab: Calibration | None, by_field: Calibration | None) -> str | None:
+    """Compare the two scales, since the profile of a similar cell can fit partial charges equally well."""
+    if not (by_lab and by_field) or by_field.scale is SocScale.GENERIC_CURVE:
+        return None
+    excess = by_lab.profile.capacity_ah / by_field.profile.capacity_ah - 1
+    if by_field.scale_std > _MAX_RIVAL_SCALE_STD or abs(excess) < _MIN_DISAGREEMENT:
+        return None
+    return _LAB_PROFILE_IN_DOUBT.format(difference=abs(excess), direction="more" if excess > 0 else "less")

@@ -38,9 +38,17 @@ NO_USABLE_SHARE = (
 )
 _BEHIND = "Data or a new release has come since it was analysed; the next analysis will take it in."
 _REPEATS_RATING = (
-    "Its BMS gives back the rated capacity, and nothing has checked that. If the pack is not nearly new, it "
-    "may hold less than the interval says. A workshop test or a charge from empty to full would settle it."
+    "Its BMS gives back the rated capacity, and nothing has checked that. That is right for a nearly new "
+    "pack, but an older one may hold much less. A workshop test or a charge from empty to full would settle "
+    "it."
 )
+_ABOVE_NEW_PACK = (
+    "On the laboratory's scale it holds more than a new pack should. The profile may be of other cells, or "
+    "include buffers that the vehicle hides. A workshop test, or the cells' voltage limits, would settle it."
+)
+
+_MAX_NEW_PACK_SOH = 1.05
+"""A new pack may hold this much of its baseline. Chosen by judgement."""
 
 _MIN_BMS_DISAGREEMENT = 0.05
 """A BMS whose capacity is this fraction from ours is worth a note. Chosen by judgement."""
@@ -162,6 +170,9 @@ class VehicleHealth:
             notes.append(self.summary.profile_note)
         if self.summary and (disagreement := _describe_bms_disagreement(self.summary)):
             notes.append(disagreement)
+        is_on_lab_scale = self.summary and self.summary.scale is SocScale.LABORATORY
+        if is_on_lab_scale and self.soh and self.soh.value > _MAX_NEW_PACK_SOH:
+            notes.append(_ABOVE_NEW_PACK)
         if self.summary and _only_repeats_rating(self.summary, self.vehicle.spec.rated_ah):
             notes.append(_REPEATS_RATING)
         if self.summary and self.summary.layout.doubt:

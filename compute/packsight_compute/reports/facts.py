@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from packsight_compute.queries.health import VehicleHealth
 from packsight_compute.reports.formatting import UNKNOWN
-from packsight_compute.results.schema import Estimate, VehicleSummary, WarrantyRisk
+from packsight_compute.results.schema import DegradationModes, Estimate, VehicleSummary, WarrantyRisk
 from packsight_models.calibration.field.calibration import SocScale
 
 _SOH_METHOD = "The capacity that the pack has now, over that of a new pack."
@@ -21,6 +21,11 @@ _RESISTANCE_METHOD = (
 _CYCLES_METHOD = (
     "The charge drawn in driving over the rated capacity. The odometer fills in what was not logged."
 )
+_LITHIUM_METHOD = (
+    "Lithium that no longer cycles (LLI), by half-cell curves fitted to its early and its latest charges."
+)
+_ANODE_METHOD = "Active material that the anode has lost (LAM), by the same fit."
+_CATHODE_METHOD = "Active material that the cathode has lost (LAM), by the same fit."
 
 
 class Fact(NamedTuple):
@@ -71,6 +76,22 @@ def wear_facts(health: VehicleHealth) -> list[Fact]:
     return [_resistance_fact(health.summary), _cycles_fact(health.summary)]
 
 
+def degradation_facts(modes: DegradationModes) -> list[Fact]:
+    """Describe the lost lithium, and what each electrode has lost."""
+    losses = [
+        ("Lost lithium", modes.lost_lithium, _LITHIUM_METHOD),
+        ("Lost anode material", modes.lost_anode, _ANODE_METHOD),
+        ("Lost cathode material", modes.lost_cathode, _CATHODE_METHOD),
+    ]
+    since = f"; since {modes.since:%b %Y}" if modes.since else ""
+    return [
+        estimate_fact(label, loss, "{:.1%}", method, "", since)
+        if loss
+        else Fact(label, "not identified", "", method)
+        for label, loss, method in losses
+    ]
+
+
 def warranty_line(risk: WarrantyRisk) -> str:
     """Describe one warranty term, and the chance of breaking it."""
     term = risk.term
@@ -96,8 +117,7 @@ def _soh_fact(health: VehicleHealth) -> Fact:
     else:
         why_unknown = "It has no rated capacity."
     method = f"{_SOH_METHOD} {health.soh_baseline or ''}".strip()
-    baseline = f"; 100% is {health.baseline_ah:.4g} Ah" if health.baseline_ah else ""
-    return estimate_fact("State of health", health.soh, "{:.1%}", method, why_unknown, baseline)
+    return estimate_fact("State of health", health.soh, "{:.1%}", method, why_unknown)
 
 
 def _capacity_fact(health: VehicleHealth) -> Fact:

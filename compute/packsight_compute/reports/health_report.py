@@ -9,7 +9,7 @@ from jinja2 import Environment, StrictUndefined
 
 from packsight_compute.inventory.vehicle_records import vehicle_records
 from packsight_compute.queries.health import vehicle_detail, vehicle_health
-from packsight_compute.reports.facts import health_facts, warranty_line, wear_facts
+from packsight_compute.reports.facts import degradation_facts, health_facts, warranty_line, wear_facts
 from packsight_compute.reports.formatting import cell_list
 from packsight_compute.results.schema import CapacityPoint
 from packsight_ingest.store import Store
@@ -43,6 +43,7 @@ class _CapacityChart:
 def health_report(store: Store, vehicle_id: str) -> str:
     """Return the vehicle's report as HTML. Raise `NotFound` if the fleet has no such vehicle."""
     health = vehicle_health(store, vehicle_id)
+    modes = health.summary.degradation if health.summary else None
     source = (files("packsight_compute.reports") / "report.html").read_text("utf-8")
     template = Environment(autoescape=True, undefined=StrictUndefined).from_string(source)
     return template.render(
@@ -51,6 +52,8 @@ def health_report(store: Store, vehicle_id: str) -> str:
         records=vehicle_records(health.vehicle),
         today=datetime.now(UTC).date(),
         facts=health_facts(health) + wear_facts(health),
+        modes=modes,
+        mode_facts=degradation_facts(modes) if modes else [],
         warranty=[warranty_line(risk) for risk in health.forecast.warranty],
         cells=cell_list(health),
         alerts=[alert for alert in health.alerts if alert.severity is not Severity.INFO],

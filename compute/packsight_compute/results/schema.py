@@ -334,7 +334,7 @@ class VehicleSummary(FrozenModel):
     scale: SocScale | None = None
     """What fixed empty and full on the type's voltage curve. Null if the type has no cell profile."""
     profile_note: str | None = None
-    """Why the type's profile could not be fitted, or why its laboratory profile was set aside."""
+    """Why the type's profile could not be fitted, or why its laboratory profile is not trusted."""
     rating: Rating | None = None
     """Null unless the operator has said whether the rated capacity is gross or usable."""
     capacity_ah: Estimate | None = None

@@ -6,10 +6,11 @@ from packsight_compute.alerts.alert import Alert
 from packsight_compute.analysis.accumulators.habits import FAST_C_RATE, FULL_SOC, HOT_C
 from packsight_compute.queries.health import VehicleHealth, vehicle_detail, vehicle_health
 from packsight_compute.queries.overview import VehicleOverview, fleet_overview
-from packsight_compute.reports.facts import Fact, health_facts, warranty_line, wear_facts
+from packsight_compute.reports.facts import Fact, degradation_facts, health_facts, warranty_line, wear_facts
 from packsight_compute.reports.formatting import UNKNOWN, cell_list
 from packsight_compute.results.schema import SocComparison, VehicleDetail, VehicleSummary
 from packsight_dashboard.figures.capacity_charts import capacity_forecast, capacity_history
+from packsight_dashboard.figures.voltage_charts import charge_against_voltage, incremental_capacity
 from packsight_dashboard.framework.components import (
     Component,
     cards,
@@ -37,6 +38,8 @@ def layout(context: PageContext) -> Component:
     """Lay out /vehicle?id=VEHICLE."""
     health = vehicle_health(context.store, context.text("id"))
     sections = [*map(notice, health.notes), _needs_action_panel(health), cards(health_facts(health))]
+    if health.soh:
+        sections.append(muted(f"State of health: {health.soh_baseline}"))
     summary = health.summary
     if summary:
         detail = vehicle_detail(context.store, health.vehicle.id)
@@ -45,6 +48,7 @@ def layout(context: PageContext) -> Component:
         sections += [
             _history_and_forecast(health, detail),
             cards([_rank_among_peers(health, peers), *wear_facts(health), _weakest_cells(health, summary)]),
+            _degradation_panel(summary, detail),
             columns(_habits_panel(summary, peers), _data_quality_panel(health, summary, detail)),
         ]
     return vehicle_page(health, "Health", *sections)
@@ -86,6 +90,23 @@ def _forecast_panel(health: VehicleHealth, detail: VehicleDetail) -> Component:
         capacity_forecast(health, detail),
         *map(muted, warranty_lines or ["Its warranty terms have ended."]),
         help_text="The forecast is of the date. The line to it only guides the eye.",
+    )
+
+
+def _degradation_panel(summary: VehicleSummary, detail: VehicleDetail) -> Component:
+    modes = summary.degradation
+    if modes is None:
+        return None
+    curves = detail.voltage_curves
+    return panel(
+        "How its cells have aged",
+        cards(degradation_facts(modes)),
+        muted(modes.why_not_identified) if modes.why_not_identified else None,
+        columns(charge_against_voltage(curves), incremental_capacity(curves)) if curves else None,
+        help_text=(
+            "Each curve is stitched from the steady parts of some weeks' charges. Peaks of dQ/dV that "
+            "shrink or move show what the cells have lost. Cold or faster charging moves them too."
+        ),
     )
 
 

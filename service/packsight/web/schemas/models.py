@@ -53,7 +53,7 @@ class ModelMetrics(ResponseBody):
     scale: SocScale | None = None
     """For a cell profile: what its SoC scale was taken from."""
     note: str | None = None
-    """For a cell profile: why the fit failed, or why the laboratory profile was set aside."""
+    """For a cell profile: why the fit failed, or why the laboratory profile was set aside or is in doubt."""
     error: float | None = None
     """For a capacity model: its error on held-out vehicles, as a fraction of rated capacity."""
     baseline_error: float | None = None
