@@ -13,6 +13,7 @@ from packsight_ingest.importing import ImportOptions
 from packsight_ingest.importing.joining import RowJoiner
 from packsight_ingest.importing.preview import preview_file
 from packsight_ingest.readers.code_pages import guess_code_page
+from packsight_ingest.readers.limits import Limits
 from packsight_models.protocol.signals import Telemetry, concatenate
 from tests.ingest.drives import assert_is_stored, drive, log_text
 from tests.ingest.log_files import START_S, csv_log, stored_times
@@ -181,6 +182,12 @@ def test_a_slow_reading_is_not_repeated_in_later_rows(import_log, fleet):
     np.testing.assert_array_equal(telemetry.voltage_v, [350, 380, 410, 440, 470])
     np.testing.assert_array_equal(telemetry.current_a, [-50, np.nan, np.nan, np.nan, -50])
     assert stored_times(fleet)[0] == "2024-05-31T14:00:01"
+
+
+def test_a_file_with_too_many_readings_to_join_is_refused(import_log, monkeypatch):
+    monkeypatch.setattr("packsight_ingest.importing.reading.LIMITS", Limits(joined_readings=3))
+    with pytest.raises(InputError, match="over 3 readings to join"):
+        import_log(csv_log(range(START_S, START_S + 4), "time,name,value", "Pack current,1"))
 
 
 @given(st.lists(st.tuples(st.integers(0, 200), st.integers(0, 3)), min_size=1, max_size=40, unique=True))
