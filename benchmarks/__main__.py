@@ -8,6 +8,8 @@ import polars as pl
 NAMES = (
     "cell_filter",
     "real_cells",
+    "degradation",
+    "lab_profiles",
     "fleet_accuracy",
     "varied_fleets",
     "soc",
