@@ -11,8 +11,11 @@ from benchmarks.ingest import minute
 from packsight import InputError, StorageError, open_fleet
 from packsight_compute.auth import tokens
 from packsight_compute.live.compaction import compact
+from packsight_compute.ota import signing
 from packsight_ingest.store.transaction import Transaction
+from packsight_models.deployment.bundle import target_path
 from packsight_models.protocol.batches import to_json
+from tests.service.test_callbacks import page_json, press
 
 VEHICLES = "/api/v1/vehicles"
 LIST = """\
@@ -80,6 +83,12 @@ def test_a_workshop_test_with_no_capacity_or_a_future_date_is_named_by_line(
     with pytest.raises(InputError, match=f"line 3: .*{cause}"):
         fleet.import_tests(tmp_path / "tests.csv")
     assert len(fleet.records("bus")["tests"]) == 1
+
+
+def test_accents_and_spaces_that_only_look_the_same_name_the_same_vehicle(fleet, operator):
+    operator.post(VEHICLES, content="vehicle,rated_ah\nKöln 2,100\n")
+    operator.post(VEHICLES, content="vehicle,group\nKo\u0308ln\u00a02,Su\u0308d\n")
+    assert {name: vehicle["group"] for name, vehicle in fleet.registrations().items()} == {"Köln 2": "Süd"}
 
 
 def test_removing_every_row_by_a_range_keeps_the_nameplate_records_and_alerts(fleet, store, agent):
@@ -202,3 +211,28 @@ def test_the_command_line_makes_all_changes_or_none_and_deletes_only_when_told_y
     run("vehicle", "7", "--delete", "--yes")
     with open_fleet(tmp_path / "new") as fleet:
         assert list(fleet.registrations()) == ["bus-8"]
+
+
+def test_a_renamed_vehicles_updates_are_signed_for_the_id_that_its_agent_knows(fleet, store, agent):
+    signing.current_root(store)
+    fleet.rename("bus", "coach")
+    targets = agent.get(f"{VEHICLES}/bus/updates/targets.json").json()["signed"]["targets"]
+    assert list(targets) == [target_path("bus")]
+    assert agent.get(f"{VEHICLES}/another/updates/targets.json").status_code == 403
+
+
+def test_the_dashboards_buttons_take_a_vehicle_through_its_life(fleet, client, operator):
+    pasted = "Vehicle\tRated capacity (Ah)\tDepot\na\t100\tNorth\nb\t\t\n"
+    assert "2 added" in press(operator, "register_vehicle_list", vehicle_list=pasted)
+    press(operator, "record_pack_change", id="b", fitted="2024-01-01", pack_from="a")
+    press(operator, "retire_vehicle", id="a", retired="2024-01-02")
+    assert press(operator, "rename_vehicle", id="b", new_id="c") == "/settings?id=c"
+    vehicles = fleet.registrations()
+    assert (vehicles["a"]["retired"][:10], vehicles["c"]["rated_ah"]) == ("2024-01-02", 100)
+    assert "Forget the last change" in page_json(operator, "/settings", "id=c")
+
+    assert "admin role" in press(operator, "delete_vehicle", id="c", confirmed_id="c")
+    admin = client("admin")
+    assert "cannot be undone" in press(admin, "delete_vehicle", id="c", confirmed_id="a")
+    press(admin, "delete_vehicle", id="c", confirmed_id="c")
+    assert list(fleet.registrations()) == ["a"]

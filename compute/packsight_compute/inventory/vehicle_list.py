@@ -5,7 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from packsight_compute.inventory.devices import register
-from packsight_compute.inventory.vehicle_records import VEHICLE_HEADERS, change_records, check_filled
+from packsight_compute.inventory.vehicle_records import (
+    VEHICLE_HEADERS,
+    change_records,
+    check_filled,
+    listed_id,
+    usual_spelling,
+)
 from packsight_ingest.readers import TableOptions, read_rows
 from packsight_ingest.store import Store
 from packsight_models.protocol.errors import InputError
@@ -64,6 +70,8 @@ def register_vehicles(store: Store, path: Path, options: TableOptions | None = N
                 continue
             try:
                 check_filled(row, ["vehicle"])
+                row["vehicle"] = listed_id(store, row["vehicle"])
+                row.update({name: usual_spelling(row[name]) for name in _TEXT_COLUMNS if name in row})
                 if rows_by_id.setdefault(row["vehicle"], row) != row:
                     raise InputError(
                         f"{row['vehicle']!r} is listed twice, with different values. Keep one row."

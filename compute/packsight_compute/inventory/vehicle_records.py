@@ -1,6 +1,7 @@
 """Keep what an operator records of a vehicle: when it entered service, and its workshop capacity tests."""
 
 import math
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
@@ -106,7 +107,7 @@ def import_tests(store: Store, path: Path, options: TableOptions | None = None) 
     for where, row in rows:
         try:
             check_filled(row, _REQUIRED_TEST_COLUMNS)
-            vehicle = store.registration(row["vehicle"])
+            vehicle = store.registration(listed_id(store, row["vehicle"]))
             tests_by_vehicle[vehicle.id].append(_parse_test(vehicle, row))
         except InputError as error:
             raise InputError(f"{where}: {error}") from error
@@ -133,6 +134,16 @@ def change_records(store: Store, vehicle_id: str, in_service: str | None, forget
     if in_service_time or removed_test_time:
         amendment = partial(_amend, in_service=in_service_time, removed_test_time=removed_test_time)
         store.amend_records({vehicle_id: amendment})
+
+
+def usual_spelling(text: str) -> str:
+    """Undo two changes that spreadsheets make unseen: accents stored apart, and spaces that do not break."""
+    return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
+
+
+def listed_id(store: Store, text: str) -> str:
+    """Return the id that a table means: as written if the fleet has that, or else its usual spelling."""
+    return text if store.find_registration(text) else usual_spelling(text)
 
 
 def check_filled(row: dict[str, Any], columns: Sequence[str]) -> None:

@@ -44,7 +44,7 @@ def pack_panel(vehicle: dict[str, Any]) -> Component:
     changes = vehicle["pack_changes"]
     fields = [
         text_field("fitted", "Another pack was fitted on", placeholder=_DATE_EXAMPLE),
-        text_field("pack_from", "From the vehicle, if it is one of ours"),
+        text_field("pack_from", "From our vehicle, if any"),
         text_field("taken_out", "Taken out of that one on, if earlier", placeholder=_DATE_EXAMPLE),
     ]
     return panel(
