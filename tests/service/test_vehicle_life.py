@@ -3,12 +3,13 @@
 import json
 import shutil
 import sqlite3
+import sys
 from contextlib import closing
 
 import pytest
 
 from benchmarks.ingest import minute
-from packsight import InputError, StorageError, open_fleet
+from packsight import InputError, StorageError, cli, open_fleet
 from packsight_compute.auth import tokens
 from packsight_compute.live.compaction import compact
 from packsight_compute.ota import signing
@@ -85,9 +86,14 @@ def test_a_workshop_test_with_no_capacity_or_a_future_date_is_named_by_line(
     assert len(fleet.records("bus")["tests"]) == 1
 
 
+def test_a_list_with_no_number_in_it_keeps_its_first_row(operator):
+    response = operator.post(VEHICLES, content="vehicle,group\nbus-1,North\nbus-2,South\n")
+    assert response.json()["added"] == ["bus-1", "bus-2"]
+
+
 def test_accents_and_spaces_that_only_look_the_same_name_the_same_vehicle(fleet, operator):
     operator.post(VEHICLES, content="vehicle,rated_ah\nKöln 2,100\n")
-    operator.post(VEHICLES, content="vehicle,group\nKo\u0308ln\u00a02,Su\u0308d\n")
+    operator.post(VEHICLES, content="vehicle,group\nKo\u0308ln\u00a02,Su\u0308d\n").raise_for_status()
     assert {name: vehicle["group"] for name, vehicle in fleet.registrations().items()} == {"Köln 2": "Süd"}
 
 
@@ -195,19 +201,24 @@ def test_a_retired_vehicle_keeps_its_figures_and_is_not_missed(simulated, tmp_pa
         assert "silent" in van_after_analysis()[1]
 
 
-@pytest.mark.slow
-def test_the_command_line_makes_all_changes_or_none_and_deletes_only_when_told_yes(packsight, tmp_path):
+def test_the_command_line_makes_all_changes_or_none_and_deletes_only_on_yes(tmp_path, monkeypatch, capsys):
     def run(*arguments, code=0):
-        return packsight(*arguments, "--fleet", tmp_path / "new", code=code)
+        monkeypatch.setattr(
+            sys, "argv", ["packsight", *map(str, arguments), "--fleet", str(tmp_path / "new")]
+        )
+        with pytest.raises(SystemExit) as ending:
+            cli.main()
+        assert ending.value.code == code
+        return capsys.readouterr()
 
     (tmp_path / "list.csv").write_text(LIST)
-    assert "2 added" in run("register", tmp_path / "list.csv").stdout
-    assert "already has" in run("vehicle", "007", "--series", 1, "--rename", "bus-8", code=2).stderr
+    assert "2 added" in run("register", tmp_path / "list.csv").out
+    assert "already has" in run("vehicle", "007", "--series", 1, "--rename", "bus-8", code=2).err
     changes = ["--new-pack", "2024-01-01", "--rated-ah", 700, "--retire", "2025-01-01", "--rename", "7"]
-    shown = json.loads(run("vehicle", "007", *changes).stdout)
+    shown = json.loads(run("vehicle", "007", *changes).out)
     assert [shown[name] for name in ("id", "rated_ah", "series")] == ["7", 700, 162]
     assert (shown["retired"][:10], shown["pack_changes"][0]["time"][:10]) == ("2025-01-01", "2024-01-01")
-    assert "--yes" in run("vehicle", "7", "--delete", code=2).stderr
+    assert "--yes" in run("vehicle", "7", "--delete", code=2).err
     run("vehicle", "7", "--delete", "--yes")
     with open_fleet(tmp_path / "new") as fleet:
         assert list(fleet.registrations()) == ["bus-8"]
