@@ -220,8 +220,7 @@ def test_the_command_line_makes_all_changes_or_none_and_deletes_only_on_yes(tmp_
     assert (shown["retired"][:10], shown["pack_changes"][0]["time"][:10]) == ("2025-01-01", "2024-01-01")
     assert "--yes" in run("vehicle", "7", "--delete", code=2).err
     run("vehicle", "7", "--delete", "--yes")
-    with open_fleet(tmp_path / "new") as fleet:
-        assert list(fleet.registrations()) == ["bus-8"]
+    assert [vehicle["id"] for vehicle in json.loads(run("vehicles").out)] == ["bus-8"]
 
 
 def test_a_renamed_vehicles_updates_are_signed_for_the_id_that_its_agent_knows(fleet, store, agent):

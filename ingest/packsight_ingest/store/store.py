@@ -154,7 +154,7 @@ class Store:
         registration = self.find_registration(vehicle_id)
         if registration is None:
             raise NotFound(
-                f"The fleet has no vehicle {vehicle_id!r}. `packsight vehicle` lists those it has."
+                f"The fleet has no vehicle {vehicle_id!r}. `packsight vehicles` lists those it has."
             )
         return registration
 

@@ -49,6 +49,7 @@ _COMMANDS_BY_PANEL: dict[str, dict[str, Callable[..., None]]] = {
     "Analyse and report": {"analyze": analyze.run, "report": report.run, "alerts": alerts.run},
     "Manage vehicles and models": {
         "register": vehicles.register,
+        "vehicles": vehicles.list_vehicles,
         "vehicle": vehicles.vehicle,
         "pack-type": pack_type.run,
         "passport": passport.run,

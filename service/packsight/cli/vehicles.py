@@ -1,4 +1,4 @@
-"""`packsight register`, `packsight vehicle` and `packsight workshop`: keep the records of vehicles."""
+"""`packsight register`, `vehicles`, `vehicle` and `workshop`: keep the records of vehicles."""
 
 import getpass
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from packsight.cli.options import DEFAULT_FLEET, FleetOption
+from packsight.cli.options import DEFAULT_FLEET, FleetOption, VehicleArgument
 from packsight.cli.output import print_json
 from packsight.cli.table_options import TableKeywords, reads_tables
 from packsight_models.protocol.errors import InputError
@@ -56,10 +56,16 @@ def workshop(
     typer.echo(f"Tests stored: {test_count}. Now run `packsight analyze`.")
 
 
+def list_vehicles(fleet: FleetOption = DEFAULT_FLEET) -> None:
+    """List every vehicle with its nameplate and records, whether or not it has telemetry."""
+    from packsight import open_fleet
+
+    with open_fleet(fleet) as opened:
+        print_json(list(opened.registrations().values()))
+
+
 def vehicle(
-    vehicle_id: Annotated[
-        str | None, typer.Argument(metavar="[ID]", help="The vehicle's id. Without one, all are listed.")
-    ] = None,
+    vehicle_id: VehicleArgument,
     in_service: Annotated[
         str | None, typer.Option(metavar="DATE", help="The date from which the vehicle's warranty runs.")
     ] = None,
@@ -110,8 +116,6 @@ def vehicle(
         retire,
     )
     changes_something = forget_pack_change or reinstate or any(value is not None for value in values)
-    if vehicle_id is None and (changes_something or delete):
-        raise InputError("Name the vehicle to change, as in `packsight vehicle bus-7 --rated-ah 645`.")
     if delete and changes_something:
         raise InputError("Give --delete with no other change.")
     if new_pack is None and (pack_from or taken_out):
@@ -121,9 +125,6 @@ def vehicle(
 
     user = getpass.getuser()
     with Store(fleet) as store:
-        if vehicle_id is None:
-            print_json([vehicle_life.describe_vehicle(store, known.id) for known in store.registrations()])
-            return
         store.registration(vehicle_id)  # This refuses a mistyped id before anything else.
         if delete:
             if not yes:
