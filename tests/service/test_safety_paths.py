@@ -11,6 +11,7 @@ import pytest
 from packsight_compute.alerts.lifecycle import list_alerts
 from packsight_compute.analysis import fleet_pipeline, safety_pass
 from packsight_compute.analysis.safety_pass import check_safety, vehicles_to_check
+from packsight_compute.auth import tokens
 from packsight_compute.inventory.devices import register
 from packsight_compute.inventory.pack_changes import take_pack_out
 from packsight_compute.live.agent_alerts import record_status
@@ -90,6 +91,7 @@ def test_a_dangerous_log_raises_its_alerts_on_import(fleet, store, case):
     stated = {name: EXPECTED[case][name] for name in ("rated_ah", "chemistry", "series")}
     fleet.import_files(CASES / case, vehicle="bus", **stated)
     assert raised(store) == expected_alerts(case)
+    assert not any("check --" in alert.message for alert in list_alerts(store))
 
 
 @pytest.mark.parametrize("size", [4, 500])
@@ -131,6 +133,35 @@ def test_a_danger_is_told_whatever_the_clock_says_and_both_alerts_last(
     assert raised(store) == [("clock_fault", "warning"), ("over_temperature", "warning")]
     assert sorted(alert.id for alert in alerts) == ids
     assert all(alert.state == "open" and abs(alert.last_s - time.time()) < 600 for alert in alerts)
+
+
+@pytest.mark.slow
+def test_a_new_vehicles_wrong_clock_is_one_alert_however_often_it_is_compacted(store, client):
+    operator = client("operator")
+    register(store, "bus", NMC)
+    for path in sorted((CASES.parent / "clock").iterdir()):
+        receipt = operator.put(f"/api/v1/vehicles/bus/batches/{path.stem}", json=json.loads(path.read_text()))
+        assert receipt.json()["set_aside"] > 0
+        compact(store)
+        assert [(alert.id, alert.kind, alert.state) for alert in list_alerts(store)] == [
+            (1, "clock_fault", "open")
+        ]
+
+
+@pytest.mark.slow
+def test_the_status_of_the_first_releases_agent_raises_its_alert(store, client):
+    register(store, "bus", NMC)
+    agent = client(token=tokens.issue(store, tokens.TokenKind.VEHICLE, "bus")["token"])
+    now_s = time.time()
+    entry = {"kind": "thermal_event", "severity": "critical", "cell": 7, "first_s": now_s, "last_s": now_s}
+    status = {
+        "bundle": 0,
+        "alerts": [entry | {"message": "Hottest probe: 106 °C, against a limit of 55 °C."}],
+    }
+    agent.put("/api/v1/vehicles/bus/status", json=status).raise_for_status()
+    assert [(alert.title, alert.severity) for alert in list_alerts(store)] == [
+        ("Thermal event: cell 7", "critical")
+    ]
 
 
 def test_late_rows_that_come_one_at_a_time_still_meet_a_hold_time(store):

@@ -98,13 +98,17 @@ def _check_capacity(telemetry: Telemetry, rated_ah: float | None) -> _Checked[fl
 
 
 def _check_series(telemetry: Telemetry, spec: PackSpec, typical_pack_v: float) -> _Checked[int | None]:
-    note = None
-    if spec.series:
-        cell_v = typical_pack_v / spec.series
-        if _MIN_TYPICAL_CELL_V < cell_v < _MAX_TYPICAL_CELL_V:
-            return _Checked(spec.series)
-        note = f"{spec.series} cells in series would be at {cell_v:.2f} V each: check --series."
-    return _Checked(_series_from_voltages(telemetry, spec.chemistry), note)
+    if not spec.series:
+        return _Checked(_series_from_voltages(telemetry, spec.chemistry))
+    cell_v = typical_pack_v / spec.series
+    if _MIN_TYPICAL_CELL_V < cell_v < _MAX_TYPICAL_CELL_V:
+        return _Checked(spec.series)
+    by_voltages = _series_from_voltages(telemetry, spec.chemistry)
+    if by_voltages == spec.series:
+        return _Checked(spec.series)  # The cells really are at that voltage.
+    return _Checked(
+        by_voltages, f"{spec.series} cells in series would be at {cell_v:.2f} V each: check --series."
+    )
 
 
 def _check_chemistry(stated: Chemistry | None, typical_cell_v: float) -> _Checked[Chemistry]:
