@@ -1,6 +1,6 @@
 """Measure the alerts: detection and severity against fault size and interval, and false alerts on real data.
 
-It takes about five minutes on one core.
+It takes a few minutes on one core.
 """
 
 import tempfile

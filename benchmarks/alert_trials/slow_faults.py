@@ -9,12 +9,12 @@ from benchmarks.simulated import analysed, start_of
 from packsight_compute.alerts.lifecycle import list_alerts
 from packsight_models.alert_rules.findings import AlertKind, Severity
 from packsight_models.protocol.timestamps import DAY_S, unix_time_s
-from packsight_models.simulator.faults import FAULTS, Fault
+from packsight_models.simulator.faults import FAULTS, FROM_FIRST_DAY, Fault
 from packsight_models.simulator.plans import plan_fleet
 
 DAYS = 70
 FAULT_DAY = 14
-INTERVALS_S = (30, 300)
+INTERVALS_S = (30, 300, 900)
 HEALTHY_CARS = 3
 
 
@@ -47,11 +47,11 @@ def score_slow_faults(client, seed: int) -> pl.DataFrame:
         )
         for number, (car, (fault, size, interval_s)) in enumerate(zip(cars, cases, strict=True))
     ]
-    onset_s = unix_time_s(start_of(seed)) + FAULT_DAY * DAY_S
+    start_s = unix_time_s(start_of(seed))
     with analysed(client, plans, seed, DAYS) as (store, _):
         scores = [
             {"fault": fault.label if fault else "None", "size": size, "interval_s": interval_s}
-            | _score_car(plan.fault, list_alerts(store, plan.id), onset_s)
+            | _score_car(plan.fault, list_alerts(store, plan.id), start_s)
             for plan, (fault, size, interval_s) in zip(plans, cases, strict=True)
         ]
     return pl.DataFrame(scores, infer_schema_length=None)
@@ -61,10 +61,12 @@ def _fault(fault: SlowFault | None, size: float, cell: int) -> Fault | None:
     if fault is None:
         return None
     mildest, worst = fault.simulator_range
-    return Fault(fault.name, FAULT_DAY, cell, size=(size - mildest) / (worst - mildest))
+    day = 0 if fault.name in FROM_FIRST_DAY else FAULT_DAY
+    return Fault(fault.name, day, cell, size=(size - mildest) / (worst - mildest))
 
 
-def _score_car(fault: Fault | None, alerts, onset_s: float) -> dict:
+def _score_car(fault: Fault | None, alerts, start_s: float) -> dict:
+    onset_s = start_s + (fault.day if fault else 0) * DAY_S
     # An old pack may truly be near its warranty's floor, with no fault at all.
     alerts = [alert for alert in alerts if alert.kind is not AlertKind.WARRANTY_RISK]
     hits = [
