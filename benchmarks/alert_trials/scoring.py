@@ -53,7 +53,7 @@ def due_grades(trial: Trial) -> np.ndarray:
 def safety_findings(host: Host, rows: Telemetry) -> list[Finding]:
     """Run the rules as the pass over stored rows does."""
     monitor = SafetyMonitor(default_limits(host.chemistry), host.series, host.rated_ah)
-    return merge_findings(monitor.check(rows) + monitor.last_words())
+    return merge_findings(monitor.check(rows) + monitor.pending_findings())
 
 
 def score_trial(trial: Trial, rows: Telemetry) -> dict:

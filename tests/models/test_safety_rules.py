@@ -147,7 +147,7 @@ def test_one_critical_reading_of_a_sparse_log_is_told():
 def test_a_critical_last_reading_is_told_although_it_has_not_lasted():
     monitor = new_monitor()
     assert monitor.check(log(T, temperature_max_c=99 * STEP).rows(T <= 400)) == []
-    (finding,) = monitor.last_words()
+    (finding,) = monitor.pending_findings()
     assert (finding.kind, finding.unconfirmed, finding.first_s) == ("thermal_event", True, START_S + 400)
 
 

@@ -154,11 +154,11 @@ def _check_segments(
             continue
         for index_of_rows, pack_rows in _split_by_pack(rows, packs):
             if index_of_rows != pack_index:
-                findings = findings + monitor.last_words()
+                findings = findings + monitor.pending_findings()
                 pack_index = index_of_rows
                 monitor = packs[pack_index].setup.new_monitor()
             findings = merge_findings(findings + monitor.check(pack_rows))
-    return findings + monitor.last_words(), progress, damage
+    return findings + monitor.pending_findings(), progress, damage
 
 
 def _split_by_pack(rows: Telemetry, packs: list[_FittedPack]) -> Iterator[tuple[int, Telemetry]]:

@@ -52,7 +52,7 @@ class SafetyMonitor:
         ]
         return findings_of(told, rows, readings)
 
-    def last_words(self) -> list[Finding]:
+    def pending_findings(self) -> list[Finding]:
         """Return the critical readings that still wait for their hold time, for a log that may end here."""
         verdicts = [verdict for rule in self._rules.values() if (verdict := rule.pending())]
         told = self._muting.filter(self._reader.clock.elapsed_us / 1e6, verdicts)
