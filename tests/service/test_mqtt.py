@@ -92,9 +92,8 @@ def row_count(store, vehicle_id="bus"):
     return vehicle.rows if vehicle else 0
 
 
-@pytest.mark.parametrize("version", ["5", "3.1.1"])
-def test_nothing_is_lost_when_the_subscriber_and_the_broker_are_killed_in_turn(stack, store, broker, version):
-    subscriber = start_subscriber(stack, store, broker, version)
+def test_nothing_is_lost_when_the_subscriber_and_the_broker_are_killed_in_turn(stack, store, broker):
+    subscriber = start_subscriber(stack, store, broker, version="5")
     wait_until(store, "working")
     broker.publish_rows(range(10))
     eventually(lambda: row_count(store) == 10, 60)
@@ -107,7 +106,8 @@ def test_nothing_is_lost_when_the_subscriber_and_the_broker_are_killed_in_turn(s
         subscriber.wait()
     broker.publish_rows(range(20, 70))
     broker.publish(("values/van/current_a", str(amps)) for amps in range(50))
-    start_subscriber(stack, store, broker, version)
+    # The older version is the harder case, since it gets the backlog only 20 messages at a time.
+    start_subscriber(stack, store, broker, version="3.1.1")
     eventually(lambda: row_count(store) == 70, 60)
     # Values with no time are not stored as if they had all been measured just now.
     eventually(lambda: len(list_items(store, 0, 99, "refused")) == 50, 60)
