@@ -26,20 +26,30 @@ nav:
   - For operators:
       - operators/tutorial.md
       - operators/importing.md
+      - operators/logger-files.md
+      - operators/feeds.md
+      - operators/live-checks.md
       - operators/exporting.md
       - operators/analysing.md
+      - operators/pack-types.md
+      - operators/vehicles.md
       - operators/dashboard.md
       - operators/alerts.md
       - operators/reports.md
+      - operators/passport.md
       - operators/agent.md
       - operators/models.md
       - operators/service.md
+      - operators/retention.md
       - operators/access.md
       - operators/deployment.md
+      - operators/connections.md
+      - operators/upgrading.md
       - operators/troubleshooting.md
   - Methods:
       - methods/assumptions.md
       - methods/benchmarks.md
+      - methods/alert-benchmarks.md
       - methods/data.md
       - Cell models:
           - methods/preprocessing.md
@@ -49,6 +59,7 @@ nav:
           - methods/least-squares.md
       - State of charge:
           - methods/soc.md
+          - methods/soc-fleet.md
           - methods/soc-filter.md
           - methods/soc-filter-update.md
           - methods/soc-bank.md
@@ -63,15 +74,21 @@ nav:
       - Health:
           - methods/capacity.md
           - methods/capacity-evidence.md
+          - methods/peer-index.md
           - methods/pack-type-scale.md
+          - methods/bms-soc-scale.md
           - methods/capacity-models.md
+          - methods/capacity-pauses.md
+          - methods/degradation-modes.md
           - methods/forecast.md
           - methods/cells.md
           - methods/balancing-current-ratio.md
           - methods/alert-rules.md
+          - methods/trend-rules.md
           - methods/onboard.md
       - Simulation:
           - methods/simulator.md
+          - methods/simulator-variation.md
           - methods/simulator-physics.md
   - Reference:
       - reference/glossary.md
@@ -82,6 +99,7 @@ nav:
       - reference/routes.md
       - reference/report-fields.md
       - reference/formats.md
+      - reference/can.md
       - reference/storage.md
       - reference/analysis.md
       - reference/architecture.md
