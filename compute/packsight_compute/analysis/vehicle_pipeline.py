@@ -19,8 +19,14 @@ from packsight_compute.analysis.accumulators.episodes import EpisodeAccumulator
 from packsight_compute.analysis.accumulators.habits import HabitAccumulator
 from packsight_compute.analysis.accumulators.soc_errors import SocErrorAccumulator
 from packsight_compute.analysis.accumulators.wear import WearAccumulator
-from packsight_compute.analysis.block_soc import BlockSoc, SocTraceWriter, estimate_block_soc
+from packsight_compute.analysis.block_soc import (
+    BlockSoc,
+    SocTraceWriter,
+    estimate_block_soc,
+    rescale_block_soc,
+)
 from packsight_compute.analysis.blocks import Block, BlockSeries, VehicleHistory
+from packsight_compute.analysis.charges import voltage_limits
 from packsight_compute.analysis.checkpoint import PipelineState, checkpoint_key
 from packsight_compute.analysis.pack_health import PackAssessment, assess_pack
 from packsight_compute.analysis.pack_type_models import PackTypeModels
@@ -181,7 +187,10 @@ class VehiclePipeline:
         if not self._calibration:
             return None
         capacity_ah = self._capacity.recent_capacity_ah(self._calibration.profile.capacity_ah)
-        return estimate_block_soc(series, self._calibration.profile_at(capacity_ah), self._settings)
+        soc = estimate_block_soc(series, self._calibration.profile_at(capacity_ah), self._settings)
+        fused_ah = self._capacity.capacity_at(float(np.median(series.cell_series.time_s[series.inner_rows])))
+        limits = voltage_limits(self._member.layout, self._settings)
+        return rescale_block_soc(soc, series, self._calibration, fused_ah, limits, self._settings)
 
     def _compare_reported_soc(self, series: BlockSeries, soc: BlockSoc) -> None:
         cell_series = series.cell_series
