@@ -113,17 +113,22 @@ def test_the_only_critical_alert_is_the_thermal_event_at_its_first_row(real):
     assert alert["time"] == "2019-07-09T14:14:40Z"
 
 
-def test_the_drifting_cell_is_found_by_the_middle_of_july(fleet, data_dir):
-    """The data runs to the end of 15 July, the first day on which the rule is met.
+def test_the_drifting_cell_is_found_by_the_first_days_of_july(fleet, data_dir):
+    """The data runs to the end of 3 July, before the cell's steep fall.
 
     By the manifest the cell sits 28 mV low in April and May, 39 mV in June and 98 mV in July. The data
     gives no date by which it must be found, so this guards against the alert coming later than it does,
     or before the cell began to drift.
     """
     fleet.import_files(data_dir / "field" / source_path("car2"), vehicle="car2")
-    fleet.remove("car2", start="2019-07-16")
+    fleet.remove("car2", start="2019-07-04")
     fleet.analyze()
     (alert,) = (alert for alert in fleet.alerts("car2") if alert["kind"] == "cell_drift")
     assert alert["cell"] == 83
     assert alert["state"] == "open"
     assert alert["time"] >= "2019-06-01"
+
+
+def test_no_healthy_cell_or_probe_of_the_real_vehicles_is_raised_as_leaking_or_warm(real):
+    slow_faults = [alert for alert in real.fleet.alerts() if alert["kind"] in ("cell_drift", "warm_probe")]
+    assert [(alert["vehicle"], alert["cell"]) for alert in slow_faults] == [("car2", 83)]

@@ -12,30 +12,34 @@ import numpy as np
 
 from packsight_compute.analysis.accumulators.balancing import BalancingAccumulator, BalancingState
 from packsight_compute.analysis.accumulators.cells import CellAccumulator, CellVoltageState
-from packsight_compute.results.schema import CellHealth, CellWeeks, Estimate, PackHealth, Spread
+from packsight_compute.results.schema import CellHealth, CellLeak, CellWeeks, Estimate, PackHealth, Spread
+from packsight_models.alert_rules.cell_rules import cell_findings
 from packsight_models.alert_rules.findings import AlertKind, Finding
-from packsight_models.alert_rules.trends import CellHistory, TrendLimits, cell_findings, spread_findings
+from packsight_models.alert_rules.leak_rules import spread_findings
+from packsight_models.alert_rules.trends import TrendLimits
 from packsight_models.numerics.arrays import Floats, Ints, evenly_spaced_indices
 from packsight_models.numerics.statistics import nan_median
 from packsight_models.pack.deviation import outlying_cells
+from packsight_models.pack.history import CellHistory
+from packsight_models.pack.leaks import LossRate, find_leaks
 from packsight_models.pack.limiting_cells import WEAKEST_LISTED, pack_limits, weakest_first
 from packsight_models.pack.spread import spread_trend
-from packsight_models.pack.tracking import CAPACITY_DEFICIT, DRIFT, OFFSET, RESISTANCE, CellStates
+from packsight_models.pack.tracking import CAPACITY_DEFICIT, OFFSET, RESISTANCE, CellStates
 from packsight_models.protocol.timestamps import DAY_S, WEEK_S, datetime_from_unix
 
 # The values below were chosen by judgement.
-_MAX_REPORTED_STD = {"capacity": 0.025, "soc_offset": 0.02, "resistance": 0.1, "self_discharge": 0.02}
+_MAX_REPORTED_STD = {"capacity": 0.03, "soc_offset": 0.02, "resistance": 0.1, "self_discharge": 0.02}
 """A field of `CellHealth` is reported once the median cell's standard deviation is below this fraction."""
 _MIN_SELF_DISCHARGE_SPAN_S = 14 * DAY_S
-"""The shortest history from which self-discharge is reported."""
-_SELF_DISCHARGE_DAYS = 30
-"""Self-discharge is reported as the SoC lost in this many days."""
+"""The shortest history from which self-discharge is reported, unless a cell is found to leak."""
 _OFFSET_REFERENCE_SOC = 0.9
 """The pack's SoC at which each cell's SoC offset is reported."""
 _MIN_CAPACITY_RATIO = 0.2
 """A floor on the median cell's capacity over any cell's, which keeps its inverse finite."""
 _BCR_STD = 0.005
 """The error that all batches share in a capacity from the balancing current ratio, as a fraction."""
+_BCR_RELATIVE_STD = 0.25
+"""The share of a difference in capacity that it may miss, since it does not see lost lithium."""
 _MAX_WEEKS_SHOWN = 80
 """The most rows that a `CellWeeks` holds."""
 _MAX_WEEKS_SHOWN_DAILY = 8
@@ -77,7 +81,7 @@ def assess_pack(
         rated_ah: The rated capacity, which each cell's SoH needs.
     """
     state = cells.state
-    tracked = cells.tracker.now
+    tracked = cells.cell_states
     if tracked is None and not len(state.calm_deviations_v):
         return _assess_from_extremes(state, limits)
     assessment = _assess_from_deviations(state, balancing.why_not_used)
@@ -124,10 +128,20 @@ def _add_tracked_states(
         deficit = _capacity_deficit_from_bcr(batches)
         cells = _with_bcr_figures(cells, batches, rated_ah)
     else:
-        deficit = _PerCell(tracked.mean[:, CAPACITY_DEFICIT], tracked.capacity_deficit_std)
-    figures = _reportable_figures(tracked, deficit, history)
+        deficit = _PerCell(tracked.mean[:, CAPACITY_DEFICIT], tracked.std[:, CAPACITY_DEFICIT])
+    leaks = find_leaks(state.daily_offsets, limits.cell_leak)
+    rate = leaks.rate_on(len(history.time_s) - 1)
+    deviations_v = state.day_deviations_v.astype(np.float32)
+    findings = cell_findings(history, leaks, deviations_v, state.capacity_ah, limits)
+    cell_leaks = _open_leaks(findings, rate, state.capacity_ah)
+    figures = _reportable_figures(tracked, deficit)
+    if cell_leaks or _is_rate_known(rate, history):
+        figures["self_discharge"] = _PerCell(*rate)
+        figures["leakage_current_ma"] = _PerCell(*rate.as_current_ma(state.capacity_ah))
 
-    health = PackHealth(route="bcr" if uses_bcr else "cell_voltages", why_not_bcr=balancing.why_not_used)
+    health = PackHealth(
+        route="bcr" if uses_bcr else "cell_voltages", why_not_bcr=balancing.why_not_used, leaks=cell_leaks
+    )
     weakest = assessment.weakest_cells
     if "capacity" in figures and uses_bcr:
         # An active balancer already gives the pack its cells' mean capacity, so no cell limits it.
@@ -137,7 +151,6 @@ def _add_tracked_states(
         health = _with_limiting_cells(health, tracked, deficit)
         weakest = weakest_first(tracked.mean[:, OFFSET], deficit.value)
 
-    findings = cell_findings(history, state.day_deviations_v.astype(np.float32), limits)
     outlying = _without_repeats(_alerted_cells(findings) + assessment.outlying_cells)
     faulty_sensors = set((np.flatnonzero(tracked.faulty) + 1).tolist())
     return PackAssessment(
@@ -154,7 +167,9 @@ def _capacity_deficit_from_bcr(batches: BalancingState) -> _PerCell:
     """Return the median cell's capacity over each cell's, less 1."""
     capacity = 1 + batches.bcr.mean(axis=0)
     relative_capacity = capacity / np.median(capacity)
-    return _PerCell(1 / relative_capacity - 1, np.hypot(batches.bcr.std(axis=0), _BCR_STD))
+    deficit = 1 / relative_capacity - 1
+    variance = batches.bcr.var(axis=0) + _BCR_STD**2 + (_BCR_RELATIVE_STD * deficit) ** 2
+    return _PerCell(deficit, np.sqrt(variance))
 
 
 def _with_bcr_figures(
@@ -172,7 +187,7 @@ def _with_bcr_figures(
     return updated
 
 
-def _reportable_figures(tracked: CellStates, deficit: _PerCell, history: CellHistory) -> dict[str, _PerCell]:
+def _reportable_figures(tracked: CellStates, deficit: _PerCell) -> dict[str, _PerCell]:
     """Return the figures that the data has narrowed enough, by their field names in `CellHealth`."""
     std = tracked.std
     figures = {
@@ -180,10 +195,30 @@ def _reportable_figures(tracked: CellStates, deficit: _PerCell, history: CellHis
         "soc_offset": _PerCell(*tracked.offset_at(_OFFSET_REFERENCE_SOC)),
         "resistance": _PerCell(tracked.mean[:, RESISTANCE], std[:, RESISTANCE]),
     }
-    if np.ptp(history.time_s) >= _MIN_SELF_DISCHARGE_SPAN_S:
-        soc_lost = -_SELF_DISCHARGE_DAYS * tracked.mean[:, DRIFT]
-        figures["self_discharge"] = _PerCell(soc_lost, _SELF_DISCHARGE_DAYS * std[:, DRIFT])
     return {name: each for name, each in figures.items() if np.median(each.std) < _MAX_REPORTED_STD[name]}
+
+
+def _is_rate_known(rate: LossRate, history: CellHistory) -> bool:
+    is_long_enough = np.ptp(history.time_s) >= _MIN_SELF_DISCHARGE_SPAN_S
+    return bool(is_long_enough and np.median(rate.std) < _MAX_REPORTED_STD["self_discharge"])
+
+
+def _open_leaks(findings: list[Finding], rate: LossRate, capacity_ah: float) -> list[CellLeak]:
+    """List the cells that have a standing drift finding and still lose charge, the fastest first."""
+    current_ma = rate.as_current_ma(capacity_ah)
+    leaks = []
+    for finding in findings:
+        if finding.kind is AlertKind.CELL_DRIFT and not finding.cleared:
+            # A pack that reports only its extremes has one rate, whichever cell its BMS names.
+            index = finding.cell - 1 if finding.cell and len(rate.value) > 1 else 0
+            leak = CellLeak(
+                cell=finding.cell,
+                self_discharge=Estimate.around(rate.value[index], rate.std[index]),
+                leakage_current_ma=Estimate.around(current_ma.value[index], current_ma.std[index]),
+            )
+            if leak.self_discharge.low > 0:
+                leaks.append(leak)
+    return sorted(leaks, key=lambda leak: -leak.self_discharge.value)
 
 
 def _with_estimates(
@@ -209,6 +244,7 @@ def _with_limiting_cells(health: PackHealth, tracked: CellStates, deficit: _PerC
     return PackHealth(
         route=health.route,
         why_not_bcr=health.why_not_bcr,
+        leaks=health.leaks,
         limiting_cell=limits.first_empty,
         first_full_cell=limits.first_full,
         rebalancing_gain=_as_estimate(limits.by_rebalancing),
@@ -228,7 +264,7 @@ def _alerted_cells(findings: list[Finding]) -> list[int]:
 
 def _weekly_history(history: CellHistory, reported: set[str]) -> CellWeeks:
     days = _days_to_show(history.time_s)
-    tables = {"soc_offset": history.high, "capacity": history.capacity, "resistance": history.resistance}
+    tables = {"soc_offset": history.offset, "capacity": history.capacity, "resistance": history.resistance}
     shown = {
         name: table[days].astype(float).round(4).tolist()
         for name, table in tables.items()
@@ -257,12 +293,14 @@ def _assess_from_extremes(state: CellVoltageState, limits: TrendLimits) -> PackA
         lowest_cell=lowest_cell,
         lowest_share=round(lowest_share, 2) if lowest_cell else None,
     )
-    findings = spread_findings(trend.time_s, trend.widening, limits)
+    leaks = find_leaks(trend.lowest_cell, limits.cell_leak)
+    findings = spread_findings(trend.widening, leaks, state.capacity_ah, limits)
     weakest = []
     if lowest_cell and lowest_share >= _MIN_LOWEST_CELL_SHARE:
         weakest = [lowest_cell]
         findings = [each if each.cleared else replace(each, cell=lowest_cell) for each in findings]
-    health = PackHealth(route="extremes", spread=spread)
+    rate = leaks.rate_on(len(trend.widening) - 1)
+    health = PackHealth(route="extremes", spread=spread, leaks=_open_leaks(findings, rate, state.capacity_ah))
     return PackAssessment(health=health, weakest_cells=weakest, findings=findings)
 
 

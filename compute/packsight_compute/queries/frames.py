@@ -43,6 +43,7 @@ _DETAIL_SCHEMAS: dict[str, dict[str, Any]] = {
         "soc_offset": _ESTIMATE,
         "resistance": _ESTIMATE,
         "self_discharge": _ESTIMATE,
+        "leakage_current_ma": _ESTIMATE,
         "bcr": float,
         "fusion_weight": float,
         "soh": float,

@@ -10,6 +10,7 @@ from packsight_compute.reports.facts import Fact, estimate_fact
 from packsight_compute.reports.formatting import UNKNOWN
 from packsight_compute.results.schema import (
     CellHealth,
+    CellLeak,
     CellWeeks,
     Estimate,
     PackHealth,
@@ -46,16 +47,21 @@ class CellMetric:
     """The colours span at least this much each way, in `unit`, so that a healthy pack looks even."""
     high_is_bad: bool
     help_text: str
+    scale: float = 100
+    """What an estimate is multiplied by to give `unit`."""
 
     def value(self, cell: CellHealth) -> float | None:
         """Return a cell's value in `unit`, or None if it is unknown."""
         stored: Estimate | float | None = getattr(cell, self.name)
-        return 100 * stored.value if isinstance(stored, Estimate) else stored
+        return self.scale * stored.value if isinstance(stored, Estimate) else stored
 
     def interval_text(self, cell: CellHealth) -> str:
         """Return the ends of a cell's 90% interval in `unit`, or an empty string if it has none."""
         stored: Estimate | float | None = getattr(cell, self.name)
-        return f"{100 * stored.low:+.1f} to {100 * stored.high:+.1f}" if isinstance(stored, Estimate) else ""
+        if not isinstance(stored, Estimate):
+            return ""
+        low, high = sorted((self.scale * stored.low, self.scale * stored.high))
+        return f"{low:+.1f} to {high:+.1f}"
 
 
 # The colour limits were chosen by judgement. The first three lie at or near the default limits of the alerts.
@@ -65,7 +71,7 @@ _CAPACITY = CellMetric(
     unit="%",
     min_colour_limit=6,
     high_is_bad=False,
-    help_text="From how far its SoC swings against the median cell's.",
+    help_text="From how its voltage curve is stretched and shifted against the median cell's.",
 )
 _SOC_OFFSET = CellMetric(
     name="soc_offset",
@@ -88,8 +94,19 @@ _SELF_DISCHARGE = CellMetric(
     label="Drift",
     unit="points a month",
     min_colour_limit=3,
+    high_is_bad=False,
+    help_text="How its SoC moves against the other cells'. It is negative for a cell that is sinking.",
+    # The stored figure is a loss.
+    scale=-100,
+)
+_LEAKAGE_CURRENT = CellMetric(
+    name="leakage_current_ma",
+    label="Leakage",
+    unit="mA",
+    min_colour_limit=5,
     high_is_bad=True,
-    help_text="The SoC that it loses beyond the median cell.",
+    help_text="The steady current that would drain what it loses beyond the other cells.",
+    scale=1,
 )
 _VOLTAGE_DEVIATION = CellMetric(
     name="deviation_mv",
@@ -99,7 +116,7 @@ _VOLTAGE_DEVIATION = CellMetric(
     high_is_bad=False,
     help_text="At low current, over the last two weeks with data.",
 )
-_METRICS = (_CAPACITY, _SOC_OFFSET, _RESISTANCE, _SELF_DISCHARGE, _VOLTAGE_DEVIATION)
+_METRICS = (_CAPACITY, _SOC_OFFSET, _RESISTANCE, _SELF_DISCHARGE, _LEAKAGE_CURRENT, _VOLTAGE_DEVIATION)
 
 _METRIC_BY_ALERT_KIND = {
     AlertKind.CELL_DRIFT: _SOC_OFFSET,
@@ -187,7 +204,22 @@ def _selected_metric(
 
 def _pack_cards(pack: PackHealth) -> Component:
     spread_facts = _spread_facts(pack.spread) if pack.spread else []
-    return cards([*_limiting_cell_facts(pack), *_gain_facts(pack), *spread_facts])
+    return cards(
+        [*map(_leak_fact, pack.leaks), *_limiting_cell_facts(pack), *_gain_facts(pack), *spread_facts]
+    )
+
+
+def _leak_fact(leak: CellLeak) -> Fact:
+    current = leak.leakage_current_ma
+    return Fact(
+        label=f"Leak in cell {leak.cell}" if leak.cell else "Leak in the lowest cell",
+        value=f"{current.value:.1f} mA",
+        detail=(
+            f"{current.low:.1f} to {current.high:.1f} mA. "
+            f"It loses {100 * leak.self_discharge.value:.1f} points of SoC a month."
+        ),
+        method="Its present loss against the other cells, after what the balancer makes up.",
+    )
 
 
 def _limiting_cell_facts(pack: PackHealth) -> list[Fact]:
@@ -272,8 +304,8 @@ def _cell_tile(selection: _Selection, cell: CellHealth, colour_limit: float, is_
 def _cell_detail_columns(selection: _Selection, weeks: CellWeeks) -> Component:
     cell = selection.cell
     title = f"Cell {cell.number}"
-    # Self-discharge has no weekly series. It is the slope of the offset, which has one.
-    metric = _SOC_OFFSET if selection.metric is _SELF_DISCHARGE else selection.metric
+    # A leak has no weekly series. It is the slope of the offset, which has one.
+    metric = _SOC_OFFSET if selection.metric in (_SELF_DISCHARGE, _LEAKAGE_CURRENT) else selection.metric
     weekly_values: list[list[float]] = getattr(weeks, metric.name, [])
     if len(weekly_values) < 2:
         return columns(panel(title, _cell_table(cell)))

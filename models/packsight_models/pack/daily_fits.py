@@ -15,7 +15,12 @@ from packsight_models.cell.profile import OCV_SOC
 from packsight_models.numerics.arrays import Floats, Ints, Mask
 from packsight_models.numerics.compilation import kernel, kernel_helper
 from packsight_models.numerics.statistics import nan_median
-from packsight_models.pack.deviation import MIN_CELLS_READ, MIN_SHARE_READ, min_soc_difference
+from packsight_models.pack.deviation import (
+    MIN_CELLS_READ,
+    MIN_SHARE_READ,
+    interquartile_mean_v,
+    min_soc_difference,
+)
 from packsight_models.protocol.timestamps import DAY_S
 
 _REGRESSORS = 4
@@ -60,9 +65,6 @@ _RELATIVE_RIDGE = 1e-5
 _MIN_GRAM_DIAGONAL = 1e-6
 """These keep the normal equations solvable on a day whose regressors hardly vary."""
 
-_WELL_FITTING_QUANTILE = 0.25
-"""A cell's misfit is its residual variance beyond this quantile of the pack's."""
-
 
 @dataclass(frozen=True)
 class LoadVoltages:
@@ -98,8 +100,6 @@ class DailyCellFit:
     """The weighted products of the regressors with each cell's deviations, shaped (regressors, cells)."""
     variance: Floats
     """Of each cell's residuals. It is infinite for a cell that was not read."""
-    misfit_v2: Floats
-    """How much worse than the pack's best cells a cell fits: the sign that its curve has another shape."""
     deviation_v: Floats
     """Each cell's median voltage above the typical cell."""
     sum_excess: float
@@ -107,6 +107,20 @@ class DailyCellFit:
     sum_v: float
     frozen: Mask
     """The cells whose reading stood still while the others' moved."""
+
+    def soc_offset(self, resistance: Floats) -> Floats:
+        """Return each cell's offset of SoC by this day's rows alone (docs/methods/leaks.md, eq. 1).
+
+        Args:
+            resistance: Each cell's resistance over the typical cell's, less 1.
+        """
+        offset = (self.moments[0] - self.gram[0, 2] * resistance) / self.gram[0, 0]
+        return np.where(np.isfinite(self.variance), offset, np.nan)
+
+    @property
+    def soc_offset_variance(self) -> float:
+        """The variance of `soc_offset` for the median cell. It is large on a flat part of the OCV curve."""
+        return float(min(np.median(self.variance) / self.gram[0, 0], 1.0))
 
 
 def fit_cell_days(cell_v: Floats, load: LoadVoltages, ocv_v: Floats) -> list[DailyCellFit]:
@@ -117,21 +131,20 @@ def fit_cell_days(cell_v: Floats, load: LoadVoltages, ocv_v: Floats) -> list[Dai
         load: The typical cell's load at the same rows.
         ocv_v: The OCV at each of `OCV_SOC`.
     """
-    sorted_v = np.sort(cell_v, axis=1)
-    cells_read = np.isfinite(sorted_v).sum(axis=1, dtype=np.int32)
+    cells_read = np.isfinite(cell_v).sum(axis=1, dtype=np.int32)
     rows, used = _rows_by_day(cells_read, load)
     if not len(rows):
         return []
     row_counts = used.sum(axis=1)
-    typical_v = _interquartile_mean_v(sorted_v, cells_read)[rows]
+    typical_v = interquartile_mean_v(cell_v)[rows]
     load = load.rows(rows)
 
     typical_ocv_v = np.clip(typical_v - load.drop_v - load.hysteresis_v, ocv_v[1], ocv_v[-1])
     soc = np.interp(typical_ocv_v, ocv_v, OCV_SOC)
     slope_v = np.interp(soc, OCV_SOC, np.gradient(ocv_v, OCV_SOC))
     regressors = np.stack([slope_v, slope_v * (soc - 0.5), load.drop_v, np.ones_like(soc)], axis=2)
-    timing_error = load.timing_error_v / _HALF_WEIGHT_TIMING_ERROR_V
-    weight = np.where(used, 1 / (1 + timing_error**2 + (slope_v / _HALF_WEIGHT_SLOPE_V) ** 2), 0.0)
+    relative_variance = 1 / timing_weight(load.timing_error_v) + (slope_v / _HALF_WEIGHT_SLOPE_V) ** 2
+    weight = np.where(used, 1 / relative_variance, 0.0)
 
     # This array holds the voltages until the kernel below turns them into deviations.
     deviation_v = cell_v[rows]
@@ -162,8 +175,6 @@ def fit_cell_days(cell_v: Floats, load: LoadVoltages, ocv_v: Floats) -> list[Dai
         day_v[:] = np.where(np.isnan(day_v), np.nan_to_num(nan_median(day_v.T)), day_v)
 
     gram, moments, variance = _robust_fit(regressors, linearised_v, weight, used)
-    well_fitting_variance = np.quantile(variance, _WELL_FITTING_QUANTILE, axis=1, keepdims=True)
-    misfit_v2 = np.maximum(variance - well_fitting_variance, 0.0)
     variance *= np.maximum(weight.sum(axis=1, keepdims=True) / _MAX_INDEPENDENT_ROWS, 1.0)
     variance[(2 * plausible_counts < row_counts[:, None]) | frozen] = np.inf
     median_deviation_v = nan_median(deviation_v.transpose(0, 2, 1)).astype(float)
@@ -174,7 +185,6 @@ def fit_cell_days(cell_v: Floats, load: LoadVoltages, ocv_v: Floats) -> list[Dai
             gram=gram[day],
             moments=moments[day],
             variance=variance[day],
-            misfit_v2=misfit_v2[day],
             deviation_v=median_deviation_v[day],
             sum_excess=float(sum_excess[day]),
             sum_v=float(sum_v[day]),
@@ -182,6 +192,11 @@ def fit_cell_days(cell_v: Floats, load: LoadVoltages, ocv_v: Floats) -> list[Dai
         )
         for day in range(len(rows))
     ]
+
+
+def timing_weight(timing_error_v: Floats) -> Floats:
+    """Return the weight of rows whose cells were read at slightly different moments, from 0 to 1."""
+    return np.asarray(1 / (1 + (timing_error_v / _HALF_WEIGHT_TIMING_ERROR_V) ** 2))
 
 
 def _rows_by_day(cells_read: Ints, load: LoadVoltages) -> tuple[Ints, Mask]:
@@ -195,16 +210,6 @@ def _rows_by_day(cells_read: Ints, load: LoadVoltages) -> tuple[Ints, Mask]:
     used = np.arange(row_counts.max(initial=0)) < row_counts[row_counts >= MIN_ROWS_PER_DAY, None]
     kept_rows = np.flatnonzero(usable & (row_counts[day] >= MIN_ROWS_PER_DAY))
     return kept_rows[used.cumsum().reshape(used.shape) - 1], used
-
-
-def _interquartile_mean_v(sorted_v: Floats, cells_read: Ints) -> Floats:
-    """Average each row's middle half, which unlike its median does not move in the sensor's steps."""
-    mean_v = np.zeros(len(cells_read))
-    for count in np.unique(cells_read[cells_read > 0]):
-        rows = cells_read == count
-        quarter = (count + 1) // 4
-        mean_v[rows] = sorted_v[rows, quarter : count - quarter].mean(axis=1, dtype=float)
-    return mean_v
 
 
 @kernel

@@ -13,6 +13,9 @@ MIN_CELLS_READ = 3
 MIN_SHARE_READ = 0.8
 """A row is used if it has that many cells' voltages, and this fraction of those of the day's fullest row."""
 
+MIN_CELLS_FOR_SCATTER = 12
+"""A pack with fewer cells has too few to measure their scatter."""
+
 _MIN_ROWS = 10
 
 _OUTLIER_V = 0.008
@@ -36,6 +39,28 @@ def deviation_v(low_current_cell_v: Floats) -> Floats | None:
         return None
     above_median_v = cell_v - nan_median(cell_v)[:, None]
     return nan_median(above_median_v.T)
+
+
+def interquartile_mean_v(cell_v: Floats) -> Floats:
+    """Return the typical cell's voltage in each row, or NaN if no cell was read.
+
+    It is the mean of the row's middle half, which unlike the median does not move in the sensor's steps.
+    """
+    sorted_v = np.sort(cell_v, axis=1)
+    cells_read = np.isfinite(sorted_v).sum(axis=1, dtype=np.int32)
+    mean_v = np.full(len(cell_v), np.nan)
+    for count in np.unique(cells_read[cells_read > 0]):
+        rows = cells_read == count
+        quarter = (count + 1) // 4
+        mean_v[rows] = sorted_v[rows, quarter : count - quarter].mean(axis=1, dtype=float)
+    return mean_v
+
+
+def scatter(values: Floats) -> Floats:
+    """Return a robust standard deviation about 0 over the cells, on the last axis; 0 if they are too few."""
+    if values.shape[-1] < MIN_CELLS_FOR_SCATTER:
+        return np.zeros(values.shape[:-1])
+    return MAD_TO_STD * nan_median(np.abs(values))
 
 
 def outlying_cells(recent_deviation_v: Floats) -> list[int]:

@@ -8,6 +8,7 @@ import numpy as np
 from packsight_models.numerics.arrays import Floats
 from packsight_models.numerics.statistics import nan_median
 from packsight_models.pack.deviation import min_soc_difference
+from packsight_models.pack.leaks import DailyOffsets
 from packsight_models.protocol.timestamps import DAY_S
 
 # These constants were chosen by judgement.
@@ -29,6 +30,12 @@ _BASELINE_START_DAYS = 120
 _BASELINE_END_DAYS = 7
 _MIN_BASELINE_DAYS = 3
 """A band's usual spread is its median from 120 to 7 days before, and needs this many days with data."""
+
+_REFERENCE_DAYS = 5
+"""A band's first spread is its median over this many of its first days."""
+
+_BAND_STD = 0.003
+"""The error of one band's spread on one day."""
 
 _RECENT_DAYS = 45
 """The present spread and its growth are taken from this last part of the history."""
@@ -59,9 +66,10 @@ class SpreadGrowth(NamedTuple):
 class SpreadTrend:
     """A pack's spread of SoC, as fractions."""
 
-    time_s: Floats
+    lowest_cell: DailyOffsets
+    """Each day's spread less that of the first days, with the sign of an offset of the lowest cell."""
     widening: Floats
-    """At each of `time_s`, the day's spread less the usual spread of the months before."""
+    """On each of those days, the spread less the usual spread of the months before. It is NaN at first."""
     now: float
     now_std: float
     growth: SpreadGrowth | None
@@ -100,15 +108,21 @@ def spread_trend(time_s: Floats, daily_spreads: Floats) -> SpreadTrend | None:
     if not len(present_spreads):
         return None
     present = np.median(present_spreads)
-    widening = _widening(time_s, daily_spreads)
-    has_widening = np.isfinite(widening)
+    band_count = np.isfinite(daily_spreads).sum(axis=1)
+    days = band_count >= _MIN_BANDS_IN_DAY
+    offset = nan_median(_first_spreads(daily_spreads) - daily_spreads[days])
     return SpreadTrend(
-        time_s=time_s[has_widening],
-        widening=widening[has_widening],
+        lowest_cell=DailyOffsets(time_s[days], offset[:, None], _BAND_STD**2 / band_count[days]),
+        widening=_widening(time_s, daily_spreads)[days],
         now=float(present),
         now_std=float(np.hypot(present_spreads.std(), _RELATIVE_MODEL_STD * present)),
         growth=_growth(time_s[recent], daily_spreads[recent]),
     )
+
+
+def _first_spreads(daily_spreads: Floats) -> Floats:
+    is_among_first = np.isfinite(daily_spreads).cumsum(axis=0) <= _REFERENCE_DAYS
+    return nan_median(np.where(is_among_first, daily_spreads, np.nan).T)
 
 
 def _widening(time_s: Floats, daily_spreads: Floats) -> Floats:

@@ -62,15 +62,12 @@ _INITIAL_INNOVATION_STD_V = 0.001
 _INNOVATION_SMOOTHING = 0.2
 """The weight of a new day in the running size of the innovations."""
 
-_MISFIT_DAYS = 10
-"""The number of days over which a cell's misfit is averaged."""
-
 _MODEL_RELATIVE_STD = 0.12
 _MODEL_STD = np.array([0.001, 0.002, 0.015, 0.0, 0.0])
 """The linear model's own error is that fraction of each state, and this much whatever the state."""
 
-_DEFICIT_STD_PER_MISFIT_V = 12.0
-"""The error of the capacity deficit for each volt by which a cell fits worse than the pack's best."""
+_MAX_SECOND_ORDER_STD = 0.025
+"""The capacity deficit also errs by its own square, which the linear model leaves out, up to this much."""
 
 _SENSOR_STEP_V = 0.03
 _SENSOR_STEP_DAYS = 4
@@ -98,20 +95,19 @@ class CellStates:
     """Shaped (cells, states, states)."""
     faulty: Mask
     """The cells whose sensor was frozen, or is off by a step that the pack's voltage did not take."""
-    misfit_v: Floats
 
     @property
     def std(self) -> Floats:
         """Each state's standard deviation, including the linear model's own error."""
         filter_variance = np.diagonal(self.covariance, axis1=-2, axis2=-1)
-        return np.asarray(np.sqrt(filter_variance + (_MODEL_RELATIVE_STD * self.mean) ** 2 + _MODEL_STD**2))
+        variance = filter_variance + (_MODEL_RELATIVE_STD * self.mean) ** 2 + _MODEL_STD**2
+        second_order_std = np.minimum(self.mean[..., CAPACITY_DEFICIT] ** 2, _MAX_SECOND_ORDER_STD)
+        variance[..., CAPACITY_DEFICIT] += second_order_std**2
+        return np.asarray(np.sqrt(variance))
 
-    @property
-    def capacity_deficit_std(self) -> Floats:
-        """The capacity deficit's standard deviation, widened for a cell whose OCV curve has another shape."""
-        return np.asarray(
-            np.hypot(self.std[..., CAPACITY_DEFICIT], _DEFICIT_STD_PER_MISFIT_V * self.misfit_v)
-        )
+    def on_day(self, day: int) -> "CellStates":
+        """Select one day from states that have an axis of days."""
+        return CellStates(self.mean[day], self.covariance[day], self.faulty[day])
 
     def offset_at(self, soc: float) -> tuple[Floats, Floats]:
         """Return each cell's SoC less the median cell's when that is at `soc`, and its standard deviation."""
@@ -137,7 +133,6 @@ class CellTrackerState:
     """The step that each cell's voltage sensor is believed to have taken."""
     change_scores: Floats
     """The summed log-likelihood ratio of each kind of sudden change, shaped (kinds, cells)."""
-    misfit_v2: Floats
     faulty: Mask
     day_count: Ints
     innovation_std_v: Floats
@@ -157,7 +152,6 @@ class CellTracker:
             covariance=np.diag(_INITIAL_STD**2)[:, :, None].repeat(cells, axis=2),
             sensor_step_v=np.zeros(cells),
             change_scores=np.zeros((len(_SUDDEN_CHANGE_STD), cells)),
-            misfit_v2=np.zeros(cells),
             faulty=np.zeros(cells, bool),
             day_count=np.array(0),
             innovation_std_v=np.array(_INITIAL_INNOVATION_STD_V),
@@ -180,20 +174,19 @@ class CellTracker:
         state = self._state
         if not state.day_count:
             return None
-        return _against_median_cell(state.mean, state.covariance, state.faulty, state.misfit_v2)
+        return _against_median_cell(state.mean, state.covariance, state.faulty)
 
     def add(self, days: Sequence[DailyCellFit]) -> CellStates:
         """Take one or more days in time order, and return the states after each of them."""
         history = []
         for day in days:
             self._add_day(day)
-            # A day replaces the four arrays that are read below, so a shallow copy keeps them.
+            # A day replaces the three arrays that are read below, so a shallow copy keeps them.
             history.append(copy(self._state))
         return _against_median_cell(
             mean=np.array([state.mean for state in history]),
             covariance=np.array([state.covariance for state in history]),
             faulty=np.array([state.faulty for state in history]),
-            misfit_v2=np.array([state.misfit_v2 for state in history]),
         )
 
     def _add_day(self, day: DailyCellFit) -> None:
@@ -213,8 +206,6 @@ class CellTracker:
         state.last_sum_excess[...] = day.sum_excess
         state.last_deviation_v = day.deviation_v
         state.day_count += 1
-        averaged_days = min(int(state.day_count), _MISFIT_DAYS)
-        state.misfit_v2 = state.misfit_v2 + (day.misfit_v2 - state.misfit_v2) / averaged_days
         state.faulty = day.frozen | (np.abs(state.sensor_step_v) > _SENSOR_STEP_V)
         self._update(*self._information_of_day(day, residual_moments))
 
@@ -282,13 +273,12 @@ class CellTracker:
         state.sensor_step_v[recovered | day.frozen] = 0.0
 
 
-def _against_median_cell(mean: Floats, covariance: Floats, faulty: Mask, misfit_v2: Floats) -> CellStates:
+def _against_median_cell(mean: Floats, covariance: Floats, faulty: Mask) -> CellStates:
     centred = mean - nan_median(mean)[..., None]
     return CellStates(
         mean=np.moveaxis(centred, -1, -2),
         covariance=np.moveaxis(covariance, -1, -3),
         faulty=faulty,
-        misfit_v=np.sqrt(misfit_v2),
     )
 
 

@@ -95,14 +95,14 @@ class BalancingAccumulator:
         long_batches = [
             (start, stop)
             for start, stop in split_batches(step_s[inner], cell_series.c_rate[inner], ~logged[inner])
-            if np.ptp(np.clip(soc.soc[start:stop], *_SOC_WINDOW)) >= MIN_BATCH_SOC_SPAN
+            if np.ptp(np.clip(soc.filtered.soc[inner][start:stop], *_SOC_WINDOW)) >= MIN_BATCH_SOC_SPAN
         ]
         for start, stop in long_batches[-_MAX_BATCHES_PER_BLOCK:]:
             rows = np.arange(inner.start + start, inner.start + stop)
             batch = self._read_batch(signal, cell_series, rows, step_s[rows])
             if batch is None:
                 continue
-            batch_soc = soc.soc[start:stop]
+            batch_soc = soc.filtered.soc[rows]
             hysteresis_v = soc.profile.hysteresis(batch_soc) * cell_series.hysteresis[rows]
             overpotential_v = soc.overpotential_v[rows] + hysteresis_v
             model = StaticModel(soc.profile.ocv_v, overpotential_v, soc.profile.capacity_ah)

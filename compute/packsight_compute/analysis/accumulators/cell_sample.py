@@ -6,11 +6,20 @@ from packsight_compute.analysis.block_soc import BlockSoc
 from packsight_compute.analysis.blocks import BlockSeries
 from packsight_models.numerics.arrays import Floats, Ints, Mask, evenly_spaced_indices
 from packsight_models.pack.daily_fits import LoadVoltages
+from packsight_models.preprocessing.alignment import align_to_current
 from packsight_models.preprocessing.equivalent_cell import EquivalentCellSeries
 from packsight_models.protocol.signals import Telemetry
 from packsight_models.protocol.timestamps import rows_by_day, unix_seconds
 
-CELL_SIGNALS = ("cell_voltage_v", "cell_voltage_min_v", "cell_voltage_max_v", "voltage_v", "lowest_cell")
+CELL_SIGNALS = (
+    "current_a",
+    "cell_voltage_v",
+    "cell_voltage_min_v",
+    "cell_voltage_max_v",
+    "voltage_v",
+    "lowest_cell",
+    "balancing",
+)
 """The signals that `CellSample.fill_from` reads."""
 
 # The values below were chosen by judgement.
@@ -43,6 +52,7 @@ class CellSample:
 
         row_count = len(self.rows)
         self.cell_v = np.full((row_count, cell_count), np.nan, np.float32)
+        self.balancing = np.full((row_count, cell_count), np.nan, np.float32)
         self.min_cell_v = np.full(row_count, np.nan)
         self.max_cell_v = np.full(row_count, np.nan)
         self.pack_v = np.full(row_count, np.nan)
@@ -50,6 +60,9 @@ class CellSample:
 
     def fill_from(self, telemetry: Telemetry) -> None:
         """Copy the voltages at those chosen rows that lie within this part of the block."""
+        telemetry = align_to_current(telemetry)
+        if not len(telemetry):
+            return
         time_s = unix_seconds(telemetry.time)
         start = np.searchsorted(self.time_s, time_s[0])
         stop = np.searchsorted(self.time_s, time_s[-1], "right")
@@ -61,6 +74,9 @@ class CellSample:
         cell_v = telemetry.signals.get("cell_voltage_v")
         if cell_v is not None:
             self.cell_v[start:stop, : cell_v.shape[1]] = cell_v[source_rows]
+        flags = telemetry.signals.get("balancing")
+        if flags is not None and flags.shape[1] == self.balancing.shape[1]:
+            self.balancing[start:stop] = flags[source_rows]
 
     def load_voltages(self, block_soc: BlockSoc) -> LoadVoltages:
         """Model what the load adds to the typical cell's open-circuit voltage at the chosen rows."""

@@ -20,6 +20,8 @@ class CellHealth(ResponseBody):
     """Its relative difference in resistance: 0.2 means 20% more."""
     self_discharge: Estimate | None
     """The SoC that it loses in 30 days beyond what the balancer makes up, as a fraction."""
+    leakage_current_ma: Estimate | None
+    """The same loss as a steady current, in mA."""
     bcr: float | None
     """Its balancing current ratio."""
     fusion_weight: float | None
@@ -41,6 +43,17 @@ class SocSpread(ResponseBody):
     """The fraction of the readings in which that cell is the lowest."""
 
 
+class CellLeak(ResponseBody):
+    """A cell that is losing charge against the others, and how fast."""
+
+    cell: int | None
+    """The cell's number, or null if the vehicle reports only its extremes and does not name its lowest."""
+    self_discharge: Estimate
+    """The SoC that it loses in 30 days beyond what the balancer makes up, as a fraction."""
+    leakage_current_ma: Estimate
+    """The same loss as a steady current, in mA."""
+
+
 class PackHealth(ResponseBody):
     """How well a pack's cells match, and what repairs would give back."""
 
@@ -58,3 +71,5 @@ class PackHealth(ResponseBody):
     """What replacing the worst cells would give back, in the same unit, by the number replaced."""
     spread: SocSpread | None
     """The spread of SoC between the extreme cells, or null."""
+    leaks: list[CellLeak]
+    """The cells that are losing charge, the fastest first."""
