@@ -11,6 +11,7 @@ from packsight_compute.analysis.accumulators.cells import CellVoltageState
 from packsight_compute.analysis.accumulators.degradation import DegradationState
 from packsight_compute.analysis.accumulators.episodes import EpisodeState
 from packsight_compute.analysis.accumulators.habits import HabitState
+from packsight_compute.analysis.accumulators.probes import ProbeState
 from packsight_compute.analysis.accumulators.soc_errors import SocErrorState
 from packsight_compute.analysis.accumulators.wear import WearState
 from packsight_compute.analysis.blocks import VehicleHistory
@@ -41,6 +42,7 @@ class PipelineState:
     cell_tracker: CellTrackerState
     wear: WearState
     habits: HabitState
+    probes: ProbeState
 
 
 def checkpoint_key(

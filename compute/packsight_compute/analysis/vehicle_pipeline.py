@@ -17,6 +17,7 @@ from packsight_compute.analysis.accumulators.cells import CellAccumulator
 from packsight_compute.analysis.accumulators.degradation import DegradationAccumulator, DegradationResult
 from packsight_compute.analysis.accumulators.episodes import EpisodeAccumulator
 from packsight_compute.analysis.accumulators.habits import HabitAccumulator
+from packsight_compute.analysis.accumulators.probes import ProbeAccumulator
 from packsight_compute.analysis.accumulators.soc_errors import SocErrorAccumulator
 from packsight_compute.analysis.accumulators.wear import WearAccumulator
 from packsight_compute.analysis.block_soc import (
@@ -143,6 +144,7 @@ class VehiclePipeline:
         self._cells = CellAccumulator(history.signal_widths.get("cell_voltage_v", 0))
         self._wear = WearAccumulator(member.vehicle.pack_changed)
         self._habits = HabitAccumulator()
+        self._probes = ProbeAccumulator(history)
 
     def add_blocks(self, blocks: list[Block]) -> None:
         """Add the blocks, and end the SoC trace's file with them, so that a checkpoint can follow."""
@@ -152,6 +154,7 @@ class VehiclePipeline:
 
     def add_block(self, block: Block) -> None:
         """Take in one block, which must be later than all before it."""
+        self._probes.add(block)
         series = self._read_series(block)
         if series is None:
             return
@@ -212,6 +215,7 @@ class VehiclePipeline:
             cell_tracker=self._cells.tracker.snapshot(),
             wear=self._wear.state,
             habits=self._habits.state,
+            probes=self._probes.state,
         )
 
     def restore(self, state: PipelineState) -> None:
@@ -226,6 +230,7 @@ class VehiclePipeline:
         self._cells.tracker.restore(state.cell_tracker)
         self._wear.state = state.wear
         self._habits.state = state.habits
+        self._probes.state = state.probes
 
     def result(self) -> VehicleResult:
         """Fuse the capacity evidence, assess the cells, and run the trend rules."""
@@ -243,7 +248,7 @@ class VehiclePipeline:
         return VehicleResult(
             summary=self._summarise(capacity, degradation, pack),
             detail=detail.model_dump(mode="json") | {"episodes": self._episodes.to_json()},
-            findings=pack.findings + self._bms_soc_errors.findings(limits),
+            findings=pack.findings + self._probes.findings(limits) + self._bms_soc_errors.findings(limits),
         )
 
     def _summarise(
