@@ -181,6 +181,7 @@ class ResultMethods(FleetBase):
         Returns:
             A row for each cell, with its `number` and `deviation_mv`. `capacity`, `soc_offset`, `resistance`
             and `self_discharge` (SoC in 30 days) are fractions, each with `_low` and `_high` columns.
+            `leakage_current_ma` is the self-discharge as a current, with the same columns.
             `bcr`, `fusion_weight` and `soh` need balancing currents. What the data cannot tell is null.
 
         Raises:
