@@ -21,7 +21,14 @@ CAR, VAN = (plan.cell.electrodes for plan in plan_fleet(2, seed=5))
 
 
 def charge(
-    electrodes, day, losses=(0, 0, 0), soc=(0.0, 1.0), c_rate=0.05, ohm=9e-4, alter=lambda volts: volts
+    electrodes,
+    day,
+    losses=(0, 0, 0),
+    soc=(0.0, 1.0),
+    c_rate=0.05,
+    ohm=9e-4,
+    alter=lambda volts: volts,
+    lowest_cell_lag_v=0.0,
 ):
     """Return the fragment of a steady charge of the simulator's cell, whose curves the fit is not given."""
     curve = electrodes.curve(*losses)
@@ -31,6 +38,7 @@ def charge(
     time_s = 86400 * day + 3600 * (socs - socs[0]) * capacity_ah / current_a
     volts = alter(np.interp(socs, TABLE_SOC, curve.ocv_v) + ohm * current_a)
     signals = {"current_a": np.full(len(socs), current_a), "voltage_v": volts.round(3)}
+    signals |= {"cell_voltage_max_v": volts, "cell_voltage_min_v": volts - lowest_cell_lag_v}
     series = build_equivalent_cell(Telemetry((1e6 * time_s).astype("datetime64[us]"), signals), 1, RATED_AH)
     return cut_fragment(series, 0, len(series) - 1)
 
@@ -65,6 +73,10 @@ def test_one_wrong_reading_at_the_end_of_a_charge_adds_no_bins():
     clean = charge(CAR, 0, soc=(0.2, 0.6))
     spiked = charge(CAR, 0, soc=(0.2, 0.6), alter=with_spike)
     assert spiked.charge_ah == pytest.approx(clean.charge_ah, abs=0.05)
+
+
+def test_one_cell_that_lags_behind_does_not_change_the_curve():
+    assert charge(CAR, 0, lowest_cell_lag_v=0.1) == charge(CAR, 0)
 
 
 def test_slow_whole_charges_tell_lost_lithium_from_a_lost_cathode():

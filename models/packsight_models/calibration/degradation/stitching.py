@@ -88,12 +88,15 @@ class StitchedCurve:
 
 
 def cut_fragment(series: EquivalentCellSeries, first_row: int, last_row: int) -> Fragment | None:
-    """Sort the steady part of a charge into bins of voltage (eq. 1). Return None if that part is short."""
+    """Sort the steady part of a charge into bins of voltage (eq. 1). Return None if that part is short.
+
+    The mean cell's voltage is used. On the limiting cell's, one cell that drifts would look like ageing.
+    """
     rows = np.arange(first_row, last_row + 1)
-    rows = rows[np.isfinite(series.cell_v[rows])]
+    rows = rows[np.isfinite(series.mean_cell_v[rows])]
     if len(rows) < _SPIKE_FILTER_ROWS:
         return None
-    cell_v = median_filter(series.cell_v[rows], _SPIKE_FILTER_ROWS, mode="mirror")
+    cell_v = median_filter(series.mean_cell_v[rows], _SPIKE_FILTER_ROWS, mode="mirror")
     steady = _steady_part(
         series.currents_a[rows, 0] / series.nominal_ah, series.charge_ah[rows] / series.nominal_ah, cell_v
     )
