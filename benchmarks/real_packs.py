@@ -80,7 +80,7 @@ def run() -> None:
     scores = pl.DataFrame(rows, infer_schema_length=None).drop("spread")
     scores = scores.with_columns(over_all_equal=pl.col("capacity") / pl.col("all_equal"))
     table = scores.group_by("charges only", "cells").agg(
-        pl.all().mean().round(2),
+        pl.all().cast(pl.Float64).mean().round(2),
         packs=pl.len(),
         capacity_unknown=pl.col("capacity").null_count(),
         resistance_unknown=pl.col("resistance").null_count(),

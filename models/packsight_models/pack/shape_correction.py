@@ -10,6 +10,7 @@ import numpy as np
 
 from packsight_models.numerics.arrays import Floats, Mask
 from packsight_models.numerics.statistics import MAD_TO_STD, nan_median
+from packsight_models.pack.deviation import scatter
 from packsight_models.pack.electrode_fit import ElectrodeFit
 from packsight_models.pack.tracking import CAPACITY_DEFICIT, OFFSET, RESISTANCE, CellStates
 
@@ -36,6 +37,9 @@ _FAR_TRACKED_OFFSET_AT_FULL = 0.025
 _FAR_FITTED_OFFSET_AT_FULL = 0.01
 _FAR_FITTED_OFFSET_AT_HALF = 0.035
 """A cell is far from the others if it is beyond the first of these, and beyond either of the others."""
+
+_FAR_TRACKED_ERRORS = 3.0
+"""The first grows by this many times the scatter of offsets that the tracker sees, and the fit does not."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,9 @@ def _is_far(fitted: Floats, tracked: Floats) -> Mask:
     """
     is_fitted_far = _distance_at_full(fitted) > _FAR_FITTED_OFFSET_AT_FULL
     is_fitted_far |= np.abs(fitted[:, OFFSET]) > _FAR_FITTED_OFFSET_AT_HALF
-    return np.asarray(is_fitted_far & (_distance_at_full(tracked) > _FAR_TRACKED_OFFSET_AT_FULL))
+    tracked_error = np.maximum(scatter(_distance_at_full(tracked)) - scatter(_distance_at_full(fitted)), 0)
+    tracked_limit = _FAR_TRACKED_OFFSET_AT_FULL + _FAR_TRACKED_ERRORS * tracked_error
+    return np.asarray(is_fitted_far & (_distance_at_full(tracked) > tracked_limit))
 
 
 def _distance_at_full(mean: Floats) -> Floats:
