@@ -82,6 +82,8 @@ nav:
           - methods/degradation-modes.md
           - methods/forecast.md
           - methods/cells.md
+          - methods/cell-capacity.md
+          - methods/leaks.md
           - methods/balancing-current-ratio.md
           - methods/alert-rules.md
           - methods/trend-rules.md
