@@ -137,8 +137,8 @@ def _usable_evidence(evidence: Sequence[CapacityEvidence], scale: PackTypeScale)
     if not scale.curve_is_usable:
         # The networks were taught by that curve.
         unusable |= {CapacityMethod.VOLTAGE, *LEARNED_METHODS}
-        if scale.bms_is_stuck:
-            unusable.add(CapacityMethod.BMS_COUNT)
+    if scale.bms_is_stuck and (scale.curve_is_independent or not scale.curve_is_usable):
+        unusable.add(CapacityMethod.BMS_COUNT)
     return drop_double_counted([item for item in evidence if item.method not in unusable])
 
 
