@@ -57,8 +57,8 @@ _OWN_STD_PER_MISFIT_V = 5.0
 """Packs that age in other ways than by losing lithium fit the model worse than that, and are misread by
 this share for each volt more. From simulated seeds below 100; on LFP the two were unrelated."""
 
-_LABORATORY_CURVE_OWN_STD = 0.03
-"""A laboratory's curve is that of one cell at one age. On the development cells a pack was 3 to 6% off."""
+_LABORATORY_CURVE_OWN_STD = 0.06
+"""A laboratory's curve is that of one cell at one age. Most development packs were 3 to 6% off."""
 
 _PRIOR_VEHICLES = 2
 """`_BMS_OWN_STD` counts as much as this many vehicles on which the BMS was compared with the voltage."""

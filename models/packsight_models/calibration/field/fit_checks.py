@@ -13,6 +13,10 @@ from packsight_models.numerics.arrays import Floats
 _MAX_STEP_IN_STDS = 0.15
 """A fit has converged once a step moves the capacities by less than this many of the scale's errors."""
 
+_MAX_CYCLE_STEPS = 4
+_MAX_CYCLE_STEP_IN_STDS = 1.0
+"""Robust weights can send a fit round a short cycle. It has converged too, if its steps are this small."""
+
 _MAX_SCALE_STD = 0.1
 """A scale that is less sure than this does not excuse larger steps."""
 
@@ -41,14 +45,17 @@ class FitFailed(Exception):
 
 
 def has_settled(log_capacities: Sequence[Floats], scale_std: float) -> bool:
-    """Tell whether the last step hardly moved the capacities (docs/methods/field-calibration.md, eq. 7).
+    """Tell whether the capacities have stopped moving on (docs/methods/field-calibration.md, eq. 7).
 
     Args:
         log_capacities: The logarithm of each source's capacity, after each step so far.
         scale_std: The relative error that the capacities share.
     """
-    step = log_capacities[-1] - log_capacities[-2]
-    return bool(np.sqrt(np.mean(step**2)) <= _MAX_STEP_IN_STDS * min(scale_std, _MAX_SCALE_STD))
+    earlier = np.array(log_capacities[-1 - _MAX_CYCLE_STEPS : -1])
+    distances = np.sqrt(np.mean((earlier - log_capacities[-1]) ** 2, axis=1))
+    *earlier_stds, step_stds = distances / min(scale_std, _MAX_SCALE_STD)
+    has_come_back = min(earlier_stds, default=np.inf) <= _MAX_STEP_IN_STDS
+    return bool(step_stds <= _MAX_STEP_IN_STDS or (has_come_back and step_stds <= _MAX_CYCLE_STEP_IN_STDS))
 
 
 def check_calibration(calibration: Calibration) -> None:
