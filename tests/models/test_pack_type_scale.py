@@ -10,7 +10,8 @@ import pytest
 from packsight_models.calibration.field.calibration import SocScale
 from packsight_models.capacity.estimate import ErrorModel, estimate_capacity
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
-from packsight_models.capacity.pack_type_scale import PackTypeScale, VehicleSample, fit_pack_type_scale
+from packsight_models.capacity.pack_type_fit import VehicleSample, fit_pack_type_scale
+from packsight_models.capacity.pack_type_scale import PackTypeScale
 from packsight_models.capacity.peer_index import peer_indices
 from packsight_models.capacity.unknown import LogFacts, why_unknown
 from packsight_models.capacity.voltage_bins import BinnedCharge

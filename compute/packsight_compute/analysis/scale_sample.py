@@ -12,7 +12,8 @@ from packsight_ingest.store import Store
 from packsight_models.calibration.field.calibration import Calibration
 from packsight_models.capacity.evidence import CapacityEvidence
 from packsight_models.capacity.levels import MAX_DISTANCE_S
-from packsight_models.capacity.pack_type_scale import PackTypeScale, VehicleSample, fit_pack_type_scale
+from packsight_models.capacity.pack_type_fit import VehicleSample, fit_pack_type_scale
+from packsight_models.capacity.pack_type_scale import PackTypeScale
 from packsight_models.capacity.voltage_bins import BinnedCharge
 
 BlockSample = list[CapacityEvidence | BinnedCharge]
