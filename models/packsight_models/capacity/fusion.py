@@ -12,13 +12,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from packsight_models.capacity.evidence import CapacityEvidence, CapacityMethod
 from packsight_models.capacity.shared_errors import GROSS_ERROR_STD, SharedErrors
-from packsight_models.capacity.trend import CapacityTrend, GaussianEstimates
+from packsight_models.capacity.trend import CapacityTrend, mixture_quantiles
 from packsight_models.numerics.arrays import Floats, Mask
-from packsight_models.numerics.statistics import Z_90
 from packsight_models.protocol.timestamps import DAY_S, WEEK_S, YEAR_S
 
 _METHODS = list(CapacityMethod)
 _REFERENCE_TEMPERATURE_C = 25.0
+_QUANTILES = (0.05, 0.5, 0.95)
 
 # These constants were chosen by judgement. Sizes are of the log-capacity, and so fractions of the capacity.
 _FLUCTUATION_STDS = (0.003, 0.01, 0.03, 0.1)
@@ -122,13 +122,12 @@ def fuse_capacity(
         return _join_at_step(before, step, after)
 
     means = _PeriodMeans(evidence, errors, daily_from_s=evidence[-1].time_s - _DAILY_MEANS_S)
-    log_capacity = means.log_capacity_at(time_s)
-    half_interval = Z_90 * log_capacity.std
+    low_ah, value_ah, high_ah = np.exp(means.log_capacity_quantiles(time_s))
     return CapacityHistory(
         time_s=time_s,
-        value_ah=np.exp(log_capacity.mean),
-        low_ah=np.exp(log_capacity.mean - half_interval),
-        high_ah=np.exp(log_capacity.mean + half_interval),
+        value_ah=value_ah,
+        low_ah=low_ah,
+        high_ah=high_ah,
         is_outlier=means.is_outlier.tolist(),
         steps=[],
     )
@@ -213,8 +212,8 @@ class _PeriodMeans:
             self.is_outlier |= stale
             self._weight[stale] *= _STALE_BMS_WEIGHT
 
-    def log_capacity_at(self, time_s: Floats) -> GaussianEstimates:
-        """Estimate the log-capacity. If the methods disagree, average over which of them is wrong (eq. 3)."""
+    def log_capacity_quantiles(self, time_s: Floats) -> Floats:
+        """Return the `_QUANTILES` of the log-capacity, allowing for a gross error of any method (eq. 3)."""
         trend = self.best_trend(_FLUCTUATION_STDS)
         trends = [trend]
         log_odds = [0.0]
@@ -227,7 +226,7 @@ class _PeriodMeans:
             if likely:
                 trends.append(trend.with_shared_error(GROSS_ERROR_STD * is_wrong))
         years = (time_s - self.first_s) / YEAR_S
-        return GaussianEstimates.mixture([each.at(years) for each in trends], chances[is_likely])
+        return mixture_quantiles([each.at(years) for each in trends], chances[is_likely], _QUANTILES)
 
     def best_trend(self, fluctuation_stds: Sequence[float]) -> CapacityTrend:
         """Return the likeliest trend, over these sizes of fluctuation and the sizes of temperature effect."""

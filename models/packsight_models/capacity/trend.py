@@ -31,6 +31,11 @@ _CYCLE_FLUCTUATION_STDS = (0.003, 0.01)
 _BLOCK_CYCLES = 750
 """Readings are fitted in blocks of this many, each with the block before it, to bound the cubic cost."""
 
+_MIN_STD = 1e-9
+_SEARCH_STDS = 6
+_BISECTIONS = 30
+"""A quantile is sought within that many standard deviations of the means, by halving this many times."""
+
 _MIN_INFORMATION = 1e-12
 """Avoids a division by zero for a regressor that the data cannot see."""
 
@@ -41,12 +46,25 @@ class GaussianEstimates(NamedTuple):
     mean: Floats
     std: Floats
 
-    @classmethod
-    def mixture(cls, parts: Sequence["GaussianEstimates"], weights: Floats) -> "GaussianEstimates":
-        """Return the mean and the standard deviation of a weighted mixture."""
-        mean = np.average([part.mean for part in parts], axis=0, weights=weights)
-        variances = [part.std**2 + (part.mean - mean) ** 2 for part in parts]
-        return cls(mean, np.sqrt(np.average(variances, axis=0, weights=weights)))
+
+def mixture_quantiles(
+    parts: Sequence[GaussianEstimates], weights: Floats, chances: Sequence[float]
+) -> Floats:
+    """Return a weighted mixture's quantiles by bisection, shaped (chances, estimates in each part)."""
+    # Imported late, because the on-board agent imports this module and has no SciPy.
+    from scipy.special import ndtr
+
+    means = np.array([part.mean for part in parts])[:, None]
+    stds = np.maximum([part.std for part in parts], _MIN_STD)[:, None]
+    wanted = np.array(chances)[:, None]
+    low = (means - _SEARCH_STDS * stds).min(axis=0)
+    high = (means + _SEARCH_STDS * stds).max(axis=0)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_below = np.tensordot(weights / weights.sum(), ndtr((middle - means) / stds), axes=1) < wanted
+        low = np.where(is_below, middle, low)
+        high = np.where(is_below, high, middle)
+    return np.asarray((low + high) / 2)
 
 
 class CapacityTrend:
