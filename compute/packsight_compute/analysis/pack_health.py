@@ -40,8 +40,8 @@ _BCR_STD = 0.005
 """The error that all batches share in a capacity from the balancing current ratio, as a fraction."""
 _BCR_RELATIVE_STD = 0.25
 """The share of a difference in capacity that it may miss, since it does not see lost lithium."""
-_MAX_OUTLIERS_FIRST = 2
-"""At most this many outlying cells are listed before the cell that lacks the most capacity or charge."""
+_LEADING_WEAKEST = 2
+"""This many of the cells that lack the most capacity or charge are listed right after the worst outlier."""
 _MAX_WEEKS_SHOWN = 80
 """The most rows that a `CellWeeks` holds."""
 _MAX_WEEKS_SHOWN_DAILY = 8
@@ -90,7 +90,7 @@ def assess_pack(
     if tracked is not None:
         assessment = _add_tracked_states(assessment, tracked, state, balancing, limits, rated_ah)
     outlying = assessment.outlying_cells
-    leading = outlying[:_MAX_OUTLIERS_FIRST] + assessment.weakest_cells[:1]
+    leading = outlying[:1] + assessment.weakest_cells[:_LEADING_WEAKEST]
     weakest = _without_repeats(leading + outlying + assessment.weakest_cells)
     return replace(assessment, weakest_cells=weakest[:WEAKEST_LISTED])
 
