@@ -11,12 +11,12 @@ def test_capacity_and_its_interval_meet_their_targets_on_200_simulated_vehicles(
     """The intervals must be neither too narrow nor too wide.
 
     The coverage of true 90% intervals over 200 vehicles has a binomial standard deviation of 2.1 points,
-    so the bounds lie 2.4 of those below 90% and 3.3 above. Over 60 vehicles it would be 3.9 points, and
-    even 100% coverage would lie within three of them.
+    so the lower bound lies 2.4 of those below 90%. The upper one lies further off, because the intervals
+    also allow for kinds of ageing and faults of a method that these vehicles do not have.
     """
     scores = score_fleets(range(2000, 2010), vehicles=20, days=60)
     rmse_percent = dict(summarise(scores).select("chemistry", "rmse").rows())
     assert scores["error"].count() == 200
     assert rmse_percent["nmc"] <= 1.5
     assert rmse_percent["lfp"] <= 3
-    assert 0.85 <= scores["covered"].mean() <= 0.97
+    assert 0.85 <= scores["covered"].mean() <= 0.98
