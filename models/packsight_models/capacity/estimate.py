@@ -104,7 +104,7 @@ def estimate_capacity(
     has_bms_count = any(item.method is CapacityMethod.BMS_COUNT for item in evidence)
     independent_methods = {*ABSOLUTE_METHODS, CapacityMethod.PEERS}
     if errors.scale.curve_is_independent:
-        independent_methods.add(CapacityMethod.VOLTAGE)
+        independent_methods |= {CapacityMethod.VOLTAGE, *LEARNED_METHODS}
     has_other_scale = any(item.method in independent_methods for item in fused)
     return CapacityEstimate(scaled, fused, history, is_stuck and has_bms_count and not has_other_scale)
 
