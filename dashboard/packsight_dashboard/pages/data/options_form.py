@@ -57,7 +57,8 @@ def options_form(context: PageContext, preview: Preview) -> list[Component]:
     main_fields = [_option_field(context, option, preview) for option in _MAIN_OPTIONS]
     folded_fields = [_option_field(context, option, preview) for option in _FOLDED_OPTIONS]
     problem = preview.problem or ""
-    is_open = any(option.flag in problem or context.text(option.name) for option in _FOLDED_OPTIONS)
+    # The problem has been through `flags_to_labels`, so it asks for a field by its label.
+    is_open = any(f"“{option.label}”" in problem or context.text(option.name) for option in _FOLDED_OPTIONS)
     fold = html.Details(
         [html.Summary("Times, text and other details"), form_grid(folded_fields)], open=is_open
     )
