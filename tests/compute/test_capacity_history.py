@@ -56,13 +56,13 @@ def test_a_workshop_test_moves_the_figure_and_can_be_taken_back(
     ("bad_row", "message"),
     [
         ("nobody,2024-02-01,500", "no vehicle"),
-        ("bus-004,soon,500", "not a time"),
+        ("bus-004,soon,500", "not a date"),
         ("bus-004,2024-02-01,0.93", "ampere"),
     ],
 )
 def test_a_table_with_one_bad_row_stores_no_test(analysed_fleet, tmp_path, bad_row, message):
     table = tmp_path / "tests.csv"
     table.write_text(f"vehicle,time,capacity_ah\nvan-002,2024-02-01,180\n{bad_row}\n")
-    with pytest.raises(InputError, match=f"row 2: .*{message}"):
+    with pytest.raises(InputError, match=f"line 3: .*{message}"):
         analysed_fleet.import_tests(table)
     assert analysed_fleet.records("van-002")["tests"] == []
