@@ -72,7 +72,8 @@ def test_new_late_and_removed_rows_give_the_results_of_a_full_run(
         """Analyse, check the results against a full run's, and return how many blocks the first read."""
         scanned_blocks.clear()
         assert analyse_fleet(store, client).analysed == [plan.id]
-        block_count = len(scanned_blocks)
+        # The cells and the temperature probes each scan a block for their own signals.
+        block_count = len(set(scanned_blocks))
         resumed = stored_results(store, plan.id)
         analyse_fleet(store, client, full=True)
         assert stored_results(store, plan.id) == resumed
