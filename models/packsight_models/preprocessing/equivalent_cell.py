@@ -8,6 +8,7 @@ from packsight_models.cell.dynamics import hysteresis_states, rc_branch_currents
 from packsight_models.numerics.arrays import Floats, Ints, Mask
 from packsight_models.preprocessing.alignment import align_to_current
 from packsight_models.preprocessing.gaps import (
+    LOW_C_RATE,
     Continuity,
     classify_continuity,
     count_variance_ah2,
@@ -40,9 +41,8 @@ HYSTERESIS_SOC = 0.05
 REST_C_RATE = 0.015
 """Below this current, in C, a pack is idle, unless its SoC or its voltage shows a slow charge."""
 
-_LOW_C_RATE = 0.05
 _LOW_FILTERED_C_RATE = 0.2
-"""A row is at low current if its current is below the first, and its quickest RC branch's below this."""
+"""At low current, a row's current is below `LOW_C_RATE`, and its quickest RC branch's below this."""
 
 _STEADY_CHARGE_TOLERANCE = 0.2
 """A charge is steady if the quickest RC branch's current is within this fraction of the current."""
@@ -147,7 +147,7 @@ def _hysteresis(charge_ah: Floats, nominal_ah: float, bms_soc: Floats, continuit
 
 
 def _at_low_current(c_rates: Floats) -> Mask:
-    return np.asarray((np.abs(c_rates[:, 0]) < _LOW_C_RATE) & (np.abs(c_rates[:, 1]) < _LOW_FILTERED_C_RATE))
+    return np.asarray((np.abs(c_rates[:, 0]) < LOW_C_RATE) & (np.abs(c_rates[:, 1]) < _LOW_FILTERED_C_RATE))
 
 
 def _limiting_cell_offset_v(

@@ -36,7 +36,8 @@ _MAX_SLEEP_VOLTAGE_CHANGE = 0.005
 _LFP_PLATEAU_V = (3.15, 3.45)
 """Between these cell voltages, an LFP pack may be driven or charged with hardly a change in its voltage."""
 
-_RESTING_C_RATE = 0.05
+LOW_C_RATE = 0.05
+"""Below this current, in C, a voltage is close to that at rest."""
 
 MAX_CHARGING_STEP_S = 1200.0
 """A steady charge is counted across steps up to this long, since many loggers send a row in 15 minutes."""
@@ -150,13 +151,13 @@ class _Gaps:
         unchanged = (soc_step <= _MAX_SLEEP_SOC_CHANGE) & ~self.moved
         # A BMS that raises its SoC while the voltage falls is correcting itself; a charge would raise both.
         not_charged = (self.soc_change < 0) | (self.voltage_change <= 0)
-        was_resting = np.abs(self.c_rate_before) < _RESTING_C_RATE
+        was_resting = np.abs(self.c_rate_before) < LOW_C_RATE
         corrected = self.parked & was_resting & (soc_step <= _MAX_SOC_CORRECTION) & not_charged
         return np.asarray(unchanged | corrected)
 
     def is_sleep_by_voltage(self) -> Mask:
         """Judge the gaps that have no SoC, by whether the pack rests at one voltage on both sides."""
-        is_resting = np.maximum(np.abs(self.c_rate_before), np.abs(self.c_rate_after)) < _RESTING_C_RATE
+        is_resting = np.maximum(np.abs(self.c_rate_before), np.abs(self.c_rate_after)) < LOW_C_RATE
         unchanged = is_resting & (np.abs(self.voltage_change) <= _MAX_SLEEP_VOLTAGE_CHANGE)
         is_sloped = (self.cell_v < _LFP_PLATEAU_V[0]) | (self.cell_v > _LFP_PLATEAU_V[1])
         return np.asarray(np.isnan(self.soc_change) & unchanged & is_sloped & ~self.moved)
